@@ -1,0 +1,21 @@
+"""GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
+
+from ax_integration import storage  # noqa: F401
+from ax_integration.analyses import CostTracePlot, SourceHistoryPlot
+from ax_integration.campaign import CampaignError, run_campaign
+from ax_integration.editing import add_source, attach_results
+from ax_integration.results import best_trial, cost_trace, pareto_front
+from ax_integration.strategy import gpplus_strategy
+
+__all__ = [
+    "CampaignError",
+    "CostTracePlot",
+    "SourceHistoryPlot",
+    "add_source",
+    "attach_results",
+    "best_trial",
+    "cost_trace",
+    "gpplus_strategy",
+    "pareto_front",
+    "run_campaign",
+]

@@ -1,0 +1,136 @@
+"""What `gpplus_strategy` was given, checked and in a form that Ax can store."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from ax.exceptions.core import UserInputError
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_gpplus import tables
+from botorch_gpplus.limits import check_size
+from botorch_gpplus.tables import Label
+
+FORMAT_VERSION = 1
+ACQUISITIONS = ("safe", "composite")
+CostModel = Model | Callable[[Tensor], Tensor]
+
+
+class SettingsError(UserInputError, ValueError):
+    """An argument is wrong, or does not fit the experiment."""
+
+
+@dataclass
+class GPPlusSettings:
+    """Labels are kept in pairs, not as keys, because JSON would turn numbers into text."""
+
+    source: str | None = None
+    target_source: Label | None = None
+    costs: list[list[Any]] = field(default_factory=list)
+    initial: list[list[Any]] | int | None = None
+    candidates: dict[str, list[Any]] | None = None
+    seed: int | None = None
+    budget: float | None = None
+    patience: int | None = None
+    acquisition: str = "safe"
+    cost_metric: str | None = None
+    cost_model: CostModel | None = None
+    cost_model_lost: bool = False
+    device: str | None = None
+    version: int = FORMAT_VERSION
+
+    def __post_init__(self) -> None:
+        if self.acquisition not in ACQUISITIONS:
+            raise SettingsError(f"acquisition is {self.acquisition!r}; choose from {ACQUISITIONS}.")
+        for label, cost in self.costs:
+            check_positive(f"costs[{label!r}]", cost)
+        if self.budget is not None:
+            check_positive("budget", self.budget)
+        if self.patience is not None:
+            check_count("patience", self.patience, least=1)
+        if self.seed is not None:
+            check_count("seed", self.seed)
+        if isinstance(self.initial, list):
+            for label, count in self.initial:
+                check_count(f"initial[{label!r}]", count)
+        elif self.initial is not None:
+            check_count("initial", self.initial)
+        if self.cost_model is not None and (self.cost_metric or not callable(self.cost_model)):
+            raise SettingsError("cost_model must be a BoTorch cost model, without cost_metric.")
+        self._check_sources()
+
+    def _check_sources(self) -> None:
+        if self.source is None:
+            if self.target_source is not None or self.costs or isinstance(self.initial, list):
+                raise SettingsError("target_source, costs and an initial per source need source.")
+            return
+        if self.target_source is None:
+            raise SettingsError(f"target_source must name the value of {self.source!r} to trust.")
+        if not (self.costs or self.has_cost_function):
+            raise SettingsError("costs must give each source's cost, such as {'dft': 40, ...}.")
+        if self.costs and self.target_source not in self.cost_of:
+            raise SettingsError(
+                f"target_source {self.target_source!r} has no entry in costs. "
+                + tables.suggestion(self.target_source, self.cost_of)
+            )
+
+    @property
+    def has_cost_function(self) -> bool:
+        return bool(self.cost_metric) or self.cost_model is not None or self.cost_model_lost
+
+    @property
+    def cost_of(self) -> dict[Any, float]:
+        return {label: float(cost) for label, cost in self.costs}
+
+    def candidate_table(self) -> pd.DataFrame | None:
+        if self.candidates is None:
+            return None
+        names, index = self.candidates["names"], self.candidates["index"]
+        columns = dict(zip(names, self.candidates["columns"], strict=True))
+        return pd.DataFrame(columns, index=index, dtype=object)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
+        raise SettingsError(f"{name} must be a positive, finite number, got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SettingsError(f"{name} must be an integer of at least {least}, got {value!r}.")
+
+
+def as_pairs(name: str, mapping: Mapping[Any, Any]) -> list[list[Any]]:
+    if not isinstance(mapping, Mapping):
+        raise SettingsError(f"{name} must be a dict with the sources as keys, got {mapping!r}.")
+    return [[tables.plain(key), tables.plain(value)] for key, value in mapping.items()]
+
+
+def as_columns(candidates: pd.DataFrame) -> dict[str, list[Any]]:
+    """Python values, since Ax's own encoding of a DataFrame rounds to ten digits."""
+    table = candidates[tables.filled_rows(candidates, "candidates")]
+    if table.empty:
+        raise SettingsError("candidates has no rows.")
+    check_size("candidates", "candidates", len(table))
+
+    def storable(value: Any) -> Any:
+        value = tables.plain(value)
+        return value if isinstance(value, Label) else str(value)
+
+    columns = [
+        [
+            None if blank else storable(v)
+            for v, blank in zip(values, tables.is_blank(values), strict=True)
+        ]
+        for _, values in table.items()
+    ]
+    index = [storable(label) for label in table.index]
+    return {"names": [storable(name) for name in table.columns], "index": index, "columns": columns}

@@ -1,0 +1,67 @@
+"""Registers the strategy with Ax's JSON and SQL storage, on import."""
+
+import warnings
+from dataclasses import fields
+from typing import Any
+
+import torch
+from ax.exceptions.core import AxStorageWarning
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.storage.json_store.decoder import generation_node_from_json
+from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
+from ax.storage.json_store.registry import (
+    CORE_CLASS_DECODER_REGISTRY,
+    CORE_DECODER_REGISTRY,
+    CORE_ENCODER_REGISTRY,
+)
+from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
+
+from ax_integration.adapter import GPPlusGenerators
+from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
+from ax_integration.strategy import GPPlusNode, GPPlusStrategy
+
+
+def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:
+    stored = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    model: Any = settings.cost_model
+    if type(model) is AffineFidelityCostModel:
+        weights = list(map(list, zip(model.fidelity_dims, model.weights.tolist(), strict=True)))
+        stored["cost_model"] = {"kind": "affine", "weights": weights, "fixed": model.fixed_cost}
+    elif type(model) is FixedCostModel:
+        stored["cost_model"] = {"kind": "fixed", "fixed": model.fixed_cost.tolist()}
+    elif model is not None:
+        message = "A custom cost_model is not saved. After loading, set the strategy again."
+        warnings.warn(message, AxStorageWarning, stacklevel=2)
+        stored |= {"cost_model": None, "cost_model_lost": True}
+    return {"__type": GPPlusSettings.__name__, **stored}
+
+
+def _settings_from_dict(**stored: Any) -> GPPlusSettings:
+    if stored["version"] > FORMAT_VERSION:
+        raise SettingsError(
+            f"The strategy was saved in format {stored['version']}, and this version reads up to "
+            f"{FORMAT_VERSION}. Upgrade botorch-gpplus."
+        )
+    if model := stored["cost_model"]:
+        if model["kind"] == "affine":
+            stored["cost_model"] = AffineFidelityCostModel(dict(model["weights"]), model["fixed"])
+        else:
+            stored["cost_model"] = FixedCostModel(torch.tensor(model["fixed"], dtype=torch.double))
+    return GPPlusSettings(**stored)
+
+
+def _node_from_json(stored: dict[str, Any]) -> GPPlusNode:
+    node = generation_node_from_json(stored)
+    return GPPlusNode(node.name, node.generator_specs)
+
+
+def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
+    return generation_strategy_to_dict(strategy) | {"__type": GenerationStrategy.__name__}
+
+
+CORE_ENCODER_REGISTRY[GPPlusSettings] = _settings_to_dict
+CORE_DECODER_REGISTRY[GPPlusSettings.__name__] = _settings_from_dict
+CORE_DECODER_REGISTRY[GPPlusGenerators.__name__] = GPPlusGenerators
+CORE_ENCODER_REGISTRY[GPPlusStrategy] = _strategy_to_dict
+CORE_ENCODER_REGISTRY[GPPlusNode] = generation_node_to_dict
+CORE_CLASS_DECODER_REGISTRY[GPPlusNode.__name__] = _node_from_json

@@ -1,0 +1,56 @@
+"""Accuracy, interval quality and fit time of every model on nine problems."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from botorch.exceptions import ModelFittingError
+
+from benchmarks.emulation import peers
+from benchmarks.emulation.problems import CATEGORICAL, MULTI_SOURCE, NUMERIC, PROBLEMS, Split
+from benchmarks.runner import Job
+from botorch_gpplus.analysis.metrics import prediction_scores
+
+# The paper's two sets for Wing; the first falls with each source's error, the second evenly.
+FIDELITIES = {
+    4: ([1, 0.96, 0.83, 0.49], [1, 0.75, 0.5, 0.25]),
+    5: ([1, 0.49, 0.8, 0.83, 0.86], [1, 0.8, 0.6, 0.4, 0.2]),
+}
+EVERY = NUMERIC + CATEGORICAL + MULTI_SOURCE
+
+
+class Method(NamedTuple):
+    fit: Callable[[Split], peers.Predictor]
+    problems: list[str]
+    max_seeds: int = 1000
+
+
+METHODS = {
+    "SingleTaskGP": Method(peers.single_task, EVERY),
+    "One-hot": Method(peers.one_hot, CATEGORICAL + MULTI_SOURCE),
+    "MixedSingleTaskGP": Method(peers.mixed, CATEGORICAL + MULTI_SOURCE),
+    "STMF-1": Method(lambda s: peers.multi_fidelity(s, FIDELITIES[s.num_sources][0]), MULTI_SOURCE),
+    "STMF-2": Method(lambda s: peers.multi_fidelity(s, FIDELITIES[s.num_sources][1]), MULTI_SOURCE),
+    "Target only": Method(peers.target_only, MULTI_SOURCE),
+    "MultiTaskGP": Method(peers.multi_task, MULTI_SOURCE, 3),
+    "SMT": Method(peers.smt, EVERY, 3),
+    "gpplus": Method(peers.authors_package, EVERY, 3),
+}
+
+
+def jobs(seeds: int) -> Iterator[Job]:
+    for seed in range(seeds):
+        for name, method in METHODS.items():
+            if seed < method.max_seeds:
+                yield from ((problem, name, seed) for problem in method.problems)
+
+
+def run(problem: str, method: str, seed: int) -> dict[str, Any]:
+    split = PROBLEMS[problem](seed)
+    start = time.process_time()
+    try:
+        predict = METHODS[method].fit(split)
+    except ModelFittingError:
+        return {"failed": True}
+    seconds = time.process_time() - start
+    return {**prediction_scores(split.test_Y, *predict(split.test_X)), "seconds": seconds}

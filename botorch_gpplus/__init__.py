@@ -1,0 +1,20 @@
+"""GP+ for BoTorch: latent-variable, multi-source and calibration Gaussian processes."""
+
+from botorch_gpplus.acquisition import (
+    CompositeAcquisition,
+    SafeAcquisition,
+    optimize_acqf_multi_source,
+)
+from botorch_gpplus.emulator import Emulator
+from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP, paper_defaults
+
+__all__ = [
+    "CalibrationGP",
+    "CompositeAcquisition",
+    "Emulator",
+    "LatentVariableGP",
+    "MultiSourceGP",
+    "SafeAcquisition",
+    "optimize_acqf_multi_source",
+    "paper_defaults",
+]

@@ -1,0 +1,134 @@
+"""What the cost-aware acquisition functions share: sources, costs, and pending points."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models import ModelListGP
+from botorch.models.model import Model
+from botorch.sampling.pathwise.utils import get_train_inputs
+from torch import Tensor
+
+from botorch_gpplus.models import LatentVariableGP
+from botorch_gpplus.models.validation import check_inputs
+
+# The value of a point that is not allowed; BoTorch's optimisers need it finite.
+EXCLUDED = -1e12
+Costs = Sequence[float] | Mapping[int, float] | Tensor | Model | Callable[[Tensor], Tensor]
+
+
+def submodels(model: Model) -> list[LatentVariableGP]:
+    models = list(model.models) if isinstance(model, ModelListGP) else [model]
+    if not all(isinstance(part, LatentVariableGP) and not part.batch_shape for part in models):
+        raise TypeError(
+            "model must be an unbatched MultiSourceGP or LatentVariableGP, or a ModelListGP of "
+            f"them, got {type(model).__name__}."
+        )
+    kinds = {(m.layout.source_dim, m.layout.target_source, m.layout.num_sources) for m in models}
+    if len(kinds) > 1:
+        raise ValueError("The models of a ModelListGP must have the same sources and target.")
+    return models
+
+
+def evaluated_inputs(model: LatentVariableGP) -> Tensor:
+    """The `n x d` training inputs, in the user's units."""
+    (X,) = get_train_inputs(model, transformed=False)
+    return X[0] if X.ndim > 2 else X
+
+
+def _cost_table(costs: Sequence[float] | Mapping[int, float] | Tensor, count: int) -> list[float]:
+    given = dict(costs) if isinstance(costs, Mapping) else dict(enumerate(costs))
+    if set(given) != set(range(count)):
+        raise ValueError(
+            f"costs needs one entry for each of the sources 0 to {count - 1}, got {list(given)}."
+        )
+    for source, cost in given.items():
+        if not 0 < float(cost) < math.inf:
+            raise ValueError(f"costs[{source}] must be positive and finite, got {float(cost)}.")
+    return [float(given[source]) for source in range(count)]
+
+
+def evaluate_costs(model: Model | Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """The cost of each row of `... x q x d`, as `... x q`."""
+    cost = model.posterior(X).mean if isinstance(model, Model) else model(X)
+    cost = cost.reshape(X.shape[:-1])
+    if not (cost.isfinite() & (cost > 0)).all():
+        raise ValueError(f"The cost model must give positive costs, got {float(cost.min())}.")
+    return cost
+
+
+class SourceAcquisition(AcquisitionFunction):
+    """A value for each (input, source) row. Pending points count as if they gave their mean."""
+
+    X_pending: Tensor | None
+    is_log = False
+
+    def __init__(self, model: Model, costs: Costs, budget: float | None) -> None:
+        if budget is not None and math.isnan(budget):
+            raise ValueError("budget must be a number or None, got NaN.")
+        self.layout = submodels(model)[0].layout
+        super().__init__(model)
+        self.budget = math.inf if budget is None else budget
+        self.costs = costs if callable(costs) else _cost_table(costs, self.layout.num_sources)
+
+    def cost(self, X: Tensor) -> Tensor:
+        if callable(self.costs):
+            return evaluate_costs(self.costs, X)
+        return self.layout.sources(X).squeeze(-3) @ X.new_tensor(self.costs)
+
+    def on_target(self, X: Tensor) -> Tensor:
+        return self.layout.sources(X)[..., 0, :, self.layout.target_source].bool()
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        models = submodels(self.model)
+        self.X_pending = None if X_pending is None or not X_pending.numel() else X_pending.detach()
+        if self.X_pending is not None:
+            if not hasattr(models[0], "input_transform"):
+                check_inputs("X_pending", self.X_pending, self.layout)
+            with torch.no_grad():
+                pending = self.X_pending
+                models = [
+                    m.condition_on_observations(pending, m.posterior(pending).mean) for m in models
+                ]
+        self.believers = models
+        with torch.no_grad():
+            promised = 0.0 if self.X_pending is None else float(self.cost(self.X_pending).sum())
+            self.left = self.budget * (1 + 1e-9) - promised
+            self.prepare()
+
+    def prepare(self) -> None:
+        """Work out what depends on the data and the pending points, but not on the candidate."""
+
+    def affordable(self, X: Tensor) -> Tensor:
+        return self.cost(X) <= self.left
+
+    def allowed(self, X: Tensor) -> Tensor:
+        """Whether each row of X may be chosen, while the target is an alternative."""
+        return self.affordable(X)
+
+    def merit(self, mean: Tensor) -> Tensor:
+        """Map the target's means, `n x m`, to `n` scores of how good each point is."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def promising(self, X: Tensor) -> Tensor:
+        """The few rows of X where the target is expected to be best, to search around."""
+        mean = self.marginals(self.layout.at_source(X))[0]
+        return X[self.merit(mean).topk(min(5, len(X))).indices]
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation, both `n x m`, at the rows of X."""
+        posteriors = [model.posterior(X.unsqueeze(-2)) for model in self.believers]
+        mean = torch.cat([posterior.mean[:, 0] for posterior in posteriors], -1)
+        return mean, torch.cat([posterior.variance[:, 0] for posterior in posteriors], -1).sqrt()
+
+    def value(self, X: Tensor) -> Tensor:
+        """Map rows, `n x d`, to `n` values."""
+        raise NotImplementedError
+
+    def rows(self, X: Tensor) -> Tensor:
+        """Map `batch x q x d`, or `q x d`, to the `batch x q` values of its rows."""
+        X = X if X.ndim > 2 else X.unsqueeze(0)
+        flat = X.flatten(0, -2)
+        return self.value(flat).where(self.allowed(flat), EXCLUDED).view(X.shape[:-1])

@@ -1,0 +1,110 @@
+"""Maximising an acquisition function over inputs and source."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_gpplus.acquisition.base import SourceAcquisition, evaluated_inputs, submodels
+from botorch_gpplus.acquisition.search import Search
+from botorch_gpplus.acquisition.space import Constraint, Space
+from botorch_gpplus.limits import check_size
+
+
+def optimize_acqf_multi_source(
+    acq_function: SourceAcquisition,
+    bounds: Tensor | None = None,
+    q: int = 1,
+    *,
+    candidates: Tensor | None = None,
+    discrete_dims: Mapping[int, Sequence[float]] | None = None,
+    fixed_features: Mapping[int, float] | None = None,
+    inequality_constraints: Sequence[Constraint] | None = None,
+    equality_constraints: Sequence[Constraint] | None = None,
+    X_failed: Tensor | None = None,
+    num_restarts: int = 3,
+    raw_samples: int = 256,
+    seed: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Choose q distinct points, inputs and source, that have not been evaluated yet.
+
+    Categorical columns and the source are known from the model. The search alternates between
+    changing one of them and gradient steps in the rest, so it never lists their combinations.
+
+    Args:
+        acq_function: A `SafeAcquisition` or `CompositeAcquisition`.
+        bounds: `2 x d`. Not needed with `candidates`.
+        q: How many points; each is chosen with the earlier ones pending.
+        candidates: `n x d`, the only rows that may be chosen.
+        discrete_dims: The allowed values of ordered, discrete columns.
+        fixed_features: Columns to hold at a value, such as the source.
+        inequality_constraints: `(indices, coefficients, rhs)`, for Σ c x ≥ rhs.
+        equality_constraints: The same, for Σ c x = rhs.
+        X_failed: Points whose evaluation failed. Their surroundings are avoided.
+        num_restarts: Local searches for each source.
+        raw_samples: Random points for each source, from which those start.
+        seed: Without it, one number is taken from torch's global generator.
+
+    Returns:
+        The `q x d` points and their `q` values; fewer if the candidates or the budget run out.
+    """
+    if not isinstance(acq_function, SourceAcquisition):
+        raise TypeError(
+            "acq_function must be a SafeAcquisition or a CompositeAcquisition. For others, use "
+            "BoTorch's optimize_acqf_mixed_alternating."
+        )
+    if min(q, num_restarts, raw_samples) < 1:
+        raise ValueError("q, num_restarts and raw_samples must be at least 1.")
+    evaluated = torch.cat([evaluated_inputs(model) for model in submodels(acq_function.model)])
+    space = _space(acq_function, evaluated, bounds, candidates, discrete_dims or {})
+    space.inequalities, space.equalities = inequality_constraints or (), equality_constraints or ()
+    fixed = {column % evaluated.shape[-1]: v for column, v in (fixed_features or {}).items()}
+    if candidates is not None:
+        for column, value in fixed.items():
+            candidates = candidates[candidates[:, column] == value]
+        candidates = candidates[space.feasible(candidates)]
+    seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
+    search = Search(acq_function, space.fixed(fixed), candidates, num_restarts, raw_samples)
+    pending = acq_function.X_pending
+    chosen, values = evaluated[:0], evaluated[:0, 0]
+    try:
+        for i in range(q):
+            waiting = chosen if pending is None else torch.cat([pending, chosen])
+            if i:
+                acq_function.set_X_pending(waiting)
+            failed = evaluated[:0] if X_failed is None else X_failed
+            point, value = search.best(torch.cat([evaluated, waiting]), failed, seed + i)
+            chosen, values = torch.cat([chosen, point]), torch.cat([values, value])
+    finally:
+        acq_function.set_X_pending(pending)
+    return chosen, values
+
+
+def _space(
+    acquisition: SourceAcquisition,
+    evaluated: Tensor,
+    bounds: Tensor | None,
+    candidates: Tensor | None,
+    discrete_dims: Mapping[int, Sequence[float]],
+) -> Space:
+    d, levels = evaluated.shape[-1], acquisition.layout.levels
+    if candidates is not None:
+        if candidates.ndim != 2 or candidates.shape[-1] != d:
+            raise ValueError(f"candidates must be n x {d}, got {tuple(candidates.shape)}.")
+        check_size("candidates", "candidates", len(candidates))
+        if bounds is None:
+            bounds = torch.stack(torch.cat([candidates, evaluated]).nan_to_num().aminmax(dim=0))
+    if bounds is None or bounds.shape != (2, d):
+        raise ValueError(f"bounds must be 2 x {d}, got {getattr(bounds, 'shape', None)}.")
+    if not (bounds.isfinite().all() and (bounds[0] <= bounds[1]).all()):
+        raise ValueError(f"bounds must be finite, with lower ≤ upper, got {bounds.tolist()}.")
+    bounds = bounds.to(evaluated)
+    options = {i % d: values for i, values in discrete_dims.items()}
+    options = {i: range(count) for i, count in levels.items()} | options
+    choices = {}
+    for column, allowed in options.items():
+        values = bounds.new_tensor(list(allowed)).unique()
+        choices[column] = values[(values >= bounds[0, column]) & (values <= bounds[1, column])]
+        if not len(choices[column]):
+            raise ValueError(f"bounds leave column {column} none of its values {list(allowed)}.")
+    return Space(bounds, choices, list(levels))

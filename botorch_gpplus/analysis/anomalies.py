@@ -1,0 +1,127 @@
+"""Rows, levels and sources that don't fit the rest."""
+
+from typing import Any
+
+import pandas as pd
+import torch
+from botorch.sampling.pathwise.utils import get_train_targets
+from scipy import stats
+from torch import Tensor
+
+from botorch_gpplus.analysis.view import Subject, View, view_of
+from botorch_gpplus.models.mixture import Mixture
+
+# A level is far if its nearest neighbour is this many times further than the others' widest gap,
+FAR_RATIO = 3.0
+# and at least this many standard deviations of the response away.
+FAR_GAP = 0.5
+UNRELATED = 0.5
+
+
+def _precision(view: View) -> tuple[Tensor, Tensor]:
+    """Each member's K⁻¹ and K⁻¹(y − m)."""
+    model = view.model
+    mixture = model.mixture
+    if mixture.update is not None:
+        mixture = Mixture(model.ensemble, model.train_inputs[0], model.train_targets)
+    alpha = torch.linalg.solve_triangular(mixture.factor.mT, mixture.whitened, upper=True)
+    return torch.cholesky_inverse(mixture.factor), alpha.squeeze(-1)
+
+
+def _errors(precision: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    variance = precision.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).reciprocal()
+    error = alpha * variance
+    return error.mean(0), (variance.mean(0) + error.var(0, correction=0)).sqrt()
+
+
+def _table(view: View, error: Tensor, std: Tensor) -> pd.DataFrame:
+    model = view.model
+    mean, variance = (model.train_targets - error).unsqueeze(-1), std.square().unsqueeze(-1)
+    if hasattr(model, "outcome_transform"):
+        mean, variance = model.outcome_transform.untransform(
+            mean, variance, X=model.train_inputs[0]
+        )
+    columns = {
+        "observed": get_train_targets(model, transformed=False),
+        "mean": mean[:, 0],
+        "std": variance[:, 0].sqrt(),
+        "z": error / std,
+    }
+    return pd.DataFrame({name: values.tolist() for name, values in columns.items()}, view.index)
+
+
+@torch.no_grad()
+def leave_one_out(subject: Subject) -> pd.DataFrame:
+    """Each training row as predicted from the others: `observed`, `mean`, `std` and `z`.
+
+    The hyperparameters have seen every row, so this is a little kinder than cross-validation.
+    """
+    view = view_of(subject)
+    return _table(view, *_errors(*_precision(view)))
+
+
+@torch.no_grad()
+def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFrame:
+    """The rows of `leave_one_out` that are too far from their prediction, worst first.
+
+    Each is set aside before the next is sought, so a wrong value does not incriminate its
+    neighbours. `false_alarm_rate` is the chance of any alarm if the errors are Gaussian.
+    """
+    if not 0 < false_alarm_rate < 1:
+        raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")
+    view = view_of(subject)
+    precision, alpha = _precision(view)
+    threshold = stats.norm.isf(false_alarm_rate / 2 / len(view.index))
+    found: list[int] = []
+    errors, stds = _errors(precision, alpha)
+    while len(found) < len(errors) // 2:
+        error, std = _errors(precision, alpha)
+        z = (error / std).abs()
+        z[found] = 0
+        worst = int(z.argmax())
+        if z[worst] < threshold:
+            break
+        found.append(worst)
+        errors[worst], stds[worst] = error[worst], std[worst]
+        weights = precision[..., worst] / precision[..., worst, worst, None]
+        alpha = alpha - weights * alpha[..., worst, None]
+        precision = precision - weights.unsqueeze(-1) * precision[..., None, worst, :]
+    return _table(view, errors, stds).iloc[found]
+
+
+@torch.no_grad()
+def outlying_levels(subject: Subject) -> pd.DataFrame:
+    """Levels and sources whose predictions, over the training designs, are unlike all the others'.
+
+    Columns: `column`, `level`, `reason`, and `distance`, the root mean squared gap to the nearest
+    other level in standard deviations of the response.
+    """
+    view, found = view_of(subject), []
+    layout, X = view.model.layout, view.designs(64)
+    for column, count in layout.levels.items():
+        grid = X.repeat(count, 1, 1)
+        grid[..., column] = torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1)
+        profiles = view.predict(grid.flatten(0, 1))[0].view(count, -1)
+        for code, reason, distance in _outliers(profiles, column == layout.source_dim):
+            if count > 2 or code != layout.target_source:
+                found.append(
+                    [view.columns[column].name, view.labels(column)[code], reason, distance]
+                )
+    return pd.DataFrame(found, columns=["column", "level", "reason", "distance"])
+
+
+def _outliers(profiles: Tensor, are_sources: bool) -> list[tuple[int, str, Any]]:
+    count, found = len(profiles), []
+    gaps = torch.cdist(profiles, profiles) / profiles.shape[-1] ** 0.5
+    likeness = profiles.corrcoef().reshape(count, count).abs().nan_to_num(1)
+    for code in range(count if count > 1 else 0):
+        rest = [i for i in range(count) if i != code]
+        distance = gaps[code, rest].min()
+        relative = float(distance / profiles[rest].std(correction=0).clamp_min(1e-300))
+        # Two other levels say little about the usual gap, so three need a clearer case.
+        ratio = FAR_RATIO * (2 if count == 3 else 1)
+        if count > 2 and distance > ratio * gaps[rest][:, rest].max() and relative > FAR_GAP:
+            found.append((code, "far from the rest", relative))
+        elif are_sources and likeness[code, rest].max() < UNRELATED:
+            found.append((code, "unrelated to the rest", relative))
+    return found

@@ -1,0 +1,83 @@
+"""Which inputs matter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+
+from botorch_gpplus.analysis.latent import level_distances
+from botorch_gpplus.analysis.view import Subject, view_of
+from botorch_gpplus.modules import LatentKernel
+from botorch_gpplus.modules.numeric import column_moments
+
+
+def sobol(
+    subject: Subject,
+    bounds: Mapping[Any, tuple[float, float]] | None = None,
+    source: Any = None,
+    num_samples: int = 4096,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Sobol indices `main` and `total` of the posterior mean, by input.
+
+    Inputs are independent and uniform: over their levels, or over the range of the data.
+
+    Args:
+        bounds: Other ranges for numeric inputs, by name.
+        source: Whose response to analyse. The target's if None.
+        num_samples: A power of two.
+    """
+    view = view_of(subject)
+    dims = view.design_dims
+    if not dims:
+        raise ValueError("Sobol indices need an input besides the source and calibration columns.")
+    ranges = dict(enumerate(torch.stack(view.X.nan_to_num().aminmax(dim=0), -1).tolist()))
+    for name, (lower, upper) in (bounds or {}).items():
+        position = view.position(name)
+        if position not in dims or view.columns[position].labels or not lower < upper:
+            raise ValueError(f"bounds[{name!r}] must be (lower, upper) of a numeric input.")
+        ranges[position] = [lower, upper]
+    template = view.model.layout.at_source(view.designs()[:1], view.source_code(source))
+
+    def mean(unit: np.ndarray) -> np.ndarray:
+        X = template.repeat(unit.shape[-1], 1)
+        for column, u in zip(dims, X.new_tensor(unit), strict=True):
+            labels, (lower, upper) = view.columns[column].labels, ranges[column]
+            X[:, column] = (u * len(labels)).floor() if labels else lower + (upper - lower) * u
+        return view.predict(X)[0].double().cpu().numpy()
+
+    uniform = [stats.uniform()] * len(dims)
+    result = stats.sobol_indices(
+        func=mean, n=num_samples, dists=uniform, rng=np.random.default_rng(seed)
+    )
+    indices = {"main": np.ravel(result.first_order), "total": np.ravel(result.total_order)}
+    return pd.DataFrame(indices, pd.Index([view.columns[i].name for i in dims])).clip(0, 1)
+
+
+@torch.no_grad()
+def relevance(subject: Subject) -> pd.DataFrame:
+    """The paper's measures, read off the kernel: `10^omega` for numeric inputs, `S_cat` for others.
+
+    10^ω is the squared inverse length scale in standard deviations of the input, and S_cat the
+    mean distance between a variable's levels.
+    """
+    view = view_of(subject)
+    mixture, layout = view.model.mixture, view.model.layout
+    kernel = mixture.ensemble.covar_module
+    if not isinstance(kernel, LatentKernel) or layout.num_dims != len(view.columns):
+        raise ValueError("relevance needs a LatentKernel on the original columns; use sobol.")
+    std = column_moments(mixture.X[:, layout.numeric_dims])[1]
+    roughness = (kernel.numeric.inverse_lengthscale() * std).log().mean(0).mul(2).exp().flatten()
+    s_cat = {}
+    for column in layout.cat_dims:
+        count = layout.levels[column]
+        s_cat[column] = float(level_distances(view, column).mean(0).sum()) / max(
+            1, count * (count - 1)
+        )
+    omega = dict(zip(layout.numeric_dims, roughness.tolist(), strict=True))
+    dims = sorted([*omega, *s_cat])
+    rows = [[omega.get(i, np.nan), s_cat.get(i, np.nan)] for i in dims]
+    return pd.DataFrame(rows, pd.Index([view.columns[i].name for i in dims]), ["10^omega", "S_cat"])

@@ -1,0 +1,40 @@
+"""How far each source can be trusted."""
+
+import pandas as pd
+import torch
+
+from botorch_gpplus.analysis.view import Subject, view_of
+from botorch_gpplus.models.multi_source import pair_moments
+
+
+@torch.no_grad()
+def source_table(subject: Subject) -> pd.DataFrame:
+    """A row per source, in the user's units, over the designs in the training data.
+
+    Columns: `rows`; `correlation` with the target; `bias`, the mean of source minus target, and
+    `rms_bias`; and `noise`, a standard deviation. Simulators run at the learnt calibration values.
+    """
+    view = view_of(subject)
+    model, layout, X = view.model, view.model.layout, view.designs()
+    if layout.source_dim is None:
+        raise ValueError("source_table needs a model with a source column.")
+    rows = []
+    for code in range(layout.num_sources):
+        own = layout.at_source(X, code)
+        mean, variance, covariance = (
+            v[..., 0] for v in pair_moments(model, torch.stack([X, own], -2))
+        )
+        # What the model is unsure of counts too, or two guesses would look perfectly correlated.
+        spread = (mean.var(0, correction=0) + variance.mean(0)).prod().sqrt()
+        joint = (mean - mean.mean(0)).prod(-1).mean() + covariance.mean()
+        gap = mean[:, 1] - mean[:, 0]
+        rows.append(
+            {
+                "rows": int((view.X[:, layout.source_dim] == code).sum()),
+                "correlation": float((joint / spread).clamp(-1, 1)),
+                "bias": float(gap.mean()),
+                "rms_bias": float(gap.square().mean().sqrt()),
+                "noise": float(model.observation_variance(own).mean().sqrt()),
+            }
+        )
+    return pd.DataFrame(rows, pd.Index(view.sources, name=view.columns[layout.source_dim].name))

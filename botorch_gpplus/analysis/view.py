@@ -1,0 +1,93 @@
+"""A model together with the user's names for its columns, levels and rows."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_gpplus.acquisition.base import evaluated_inputs
+from botorch_gpplus.models import LatentVariableGP
+from botorch_gpplus.tables import Column, suggestion
+
+
+@dataclass(frozen=True)
+class View:
+    model: LatentVariableGP
+    columns: list[Column]
+    index: pd.Index
+    response: str | int = "y"
+
+    @property
+    def X(self) -> Tensor:
+        return evaluated_inputs(self.model)
+
+    @property
+    def design_dims(self) -> list[int]:
+        """The inputs proper: not the source, and not calibration parameters."""
+        layout = self.model.layout
+        others = {layout.source_dim, *layout.calibration_priors}
+        return [i for i in range(len(self.columns)) if i not in others]
+
+    @property
+    def sources(self) -> list[Any]:
+        column = self.model.layout.source_dim
+        return [self.response] if column is None else self.labels(column)
+
+    def labels(self, column: int) -> list[Any]:
+        labels = self.columns[column].labels
+        if labels is None:
+            raise ValueError(f"Column {self.columns[column].name!r} is not categorical.")
+        return labels
+
+    def position(self, name: Any) -> int:
+        names = [column.name for column in self.columns]
+        if name not in names:
+            raise ValueError(f"There is no input {name!r}. {suggestion(name, names)}")
+        return names.index(name)
+
+    def source_code(self, label: Any) -> int:
+        if label is None:
+            return self.model.layout.target_source
+        if label not in self.sources:
+            raise ValueError(f"There is no source {label!r}. {suggestion(label, self.sources)}")
+        return self.sources.index(label)
+
+    def designs(self, limit: int = 256) -> Tensor:
+        """Some training rows, moved to the target source and the learnt calibration values."""
+        X = self.model.layout.at_source(self.X[:: 1 + (len(self.X) - 1) // limit])
+        X[:, list(self.model.layout.calibration_priors)] = torch.nan
+        return X
+
+    @torch.no_grad()
+    def predict(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation at each row of X."""
+        parts = [
+            self.model.posterior(rows, observation_noise=noise)
+            for rows in X.unsqueeze(-2).split(8192)
+        ]
+        mean = torch.cat([part.mean.flatten() for part in parts])
+        return mean, torch.cat([part.variance.flatten() for part in parts]).sqrt()
+
+
+class HasView(Protocol):
+    @property
+    def view(self) -> View: ...
+
+
+Subject = LatentVariableGP | HasView
+
+
+def view_of(subject: Subject) -> View:
+    """An `Emulator`'s view, or one that calls a bare model's columns and levels by number."""
+    if not isinstance(subject, LatentVariableGP):
+        if not hasattr(subject, "view"):
+            raise TypeError(f"Expected a GP+ model or an Emulator, got {type(subject).__name__}.")
+        return subject.view
+    if subject.num_outputs > 1 or subject.batch_shape:
+        raise ValueError("Analysis takes an unbatched model of one response.")
+    rows, width = evaluated_inputs(subject).shape
+    levels = subject.layout.levels
+    columns = [Column(i, list(range(levels[i])) if i in levels else None) for i in range(width)]
+    return View(subject, columns, pd.RangeIndex(rows))

@@ -1,0 +1,6 @@
+"""Ways to fit a model. Pass one as `fitter` to the model or to `fit_gpytorch_mll`."""
+
+from botorch_gpplus.fit.optimize import Continuation, MultiStart
+from botorch_gpplus.fit.sampler import Sampler
+
+__all__ = ["Continuation", "MultiStart", "Sampler"]

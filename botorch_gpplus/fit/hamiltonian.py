@@ -1,0 +1,73 @@
+"""Hamiltonian Monte Carlo with all chains in one batch, and no read from the device."""
+
+import torch
+from torch import Tensor
+
+from botorch_gpplus.fit.objective import Objective
+
+TARGET_ACCEPTANCE = 0.7
+NUM_PROBES = 4
+
+
+class Chains:
+    """Chains at `points`, `batch x chains x size`, each with its own step and diagonal mass."""
+
+    def __init__(
+        self, objective: Objective, points: Tensor, generator: torch.Generator, step: float = 0.25
+    ) -> None:
+        self.objective, self.points = objective, points
+        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        self.generator = torch.Generator(points.device).manual_seed(seed)
+        self.value, self.gradient = objective.value_and_gradient(points)
+        self.step = points.new_full((*points.shape[:-1], 1), step)
+        self.mass = self._curvature()
+
+    def _draw(self, like: Tensor, normal: bool = False) -> Tensor:
+        # Shared by the batch, so a data set's fit does not depend on what it is batched with.
+        shape = like.shape[len(self.objective.batch_shape) :]
+        sample = torch.randn if normal else torch.rand
+        return sample(shape, generator=self.generator, dtype=like.dtype, device=like.device)
+
+    def _curvature(self) -> Tensor:
+        """Row norms of the Hessian, from differences of the gradient in random directions."""
+        squares = torch.zeros_like(self.points)
+        for _ in range(NUM_PROBES):
+            moved = self.points + 1e-3 * self._draw(self.points, normal=True).sign()
+            moved = moved.clamp(self.objective.lower, self.objective.upper)
+            squares += (self.objective.value_and_gradient(moved)[1] - self.gradient).square()
+        return (1e3 * (squares / NUM_PROBES).sqrt()).clamp_min(1)
+
+    def advance(self, num_steps: int, adaptation: float) -> None:
+        """Make one transition of `num_steps` leapfrog steps, then tune at rate `adaptation`."""
+        stride = self.step * (0.7 + 0.6 * self._draw(self.step)) * self.mass.rsqrt()
+        kick = self._draw(self.points, normal=True)
+        points, momentum = self.points, kick + 0.5 * stride * self.gradient
+        squares = torch.zeros_like(points)
+        for step in range(num_steps):
+            free = torch.addcmul(points, stride, momentum)
+            inside = free.clamp(self.objective.lower, self.objective.upper)
+            points = (2 * inside - free).clamp(self.objective.lower, self.objective.upper)
+            momentum = momentum.where(inside == free, -momentum)  # bounce off the bounds
+            value, gradient = self.objective.value_and_gradient(points)
+            momentum = momentum.addcmul(stride, gradient, value=1 if step < num_steps - 1 else 0.5)
+            squares.addcmul_(gradient, gradient)
+        gain = value - self.value + 0.5 * (kick.square() - momentum.square()).sum(-1)
+        chance = gain.clamp_max(0).exp().nan_to_num(0).unsqueeze(-1)
+        accepted = self._draw(chance) < chance
+        self.points = points.where(accepted, self.points)
+        self.gradient = gradient.where(accepted, self.gradient)
+        self.value = value.where(accepted.squeeze(-1), self.value)
+        self.step = (self.step * (adaptation * (chance - TARGET_ACCEPTANCE)).exp()).clamp_max(1)
+        # At equilibrium the mean squared gradient is the mean curvature.
+        curvature = (squares / num_steps).clamp_min(1)
+        self.mass = self.mass.lerp(curvature, 0.25 * adaptation).where(accepted, self.mass)
+
+    def replace_stragglers(self) -> None:
+        """Move to the best chain any that is further below it than sampling explains."""
+        best, index = self.value.max(-1, keepdim=True)
+        behind = self.value < best - 10 - 3 * self.objective.size**0.5
+        for name in ("points", "gradient", "step", "mass"):
+            state = getattr(self, name)
+            leader = state.take_along_dim(index.unsqueeze(-1), -2)
+            setattr(self, name, leader.where(behind.unsqueeze(-1), state))
+        self.value = best.where(behind, self.value)

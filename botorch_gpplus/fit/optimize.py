@@ -1,0 +1,123 @@
+"""Point estimates: multi-start L-BFGS-B, and continuation in the noise floor."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.exceptions import ModelFittingError
+from botorch.models import SingleTaskGP
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from botorch_gpplus.fit.objective import Objective, ObjectiveOptions
+from botorch_gpplus.modules.likelihoods import SourceLikelihood
+
+
+def climb(objective: Objective, points: Tensor, max_iterations: int) -> tuple[Tensor, Tensor]:
+    """Run L-BFGS-B from all `points` in step; return the optima and their values."""
+    flat = points.reshape(-1, objective.size).clone()
+    ceiling = np.full(len(flat), np.nan)
+
+    def evaluate(x: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        active = torch.as_tensor(x, device=flat.device)
+        if objective.batch_shape:  # each start belongs to one data set, so none can drop out
+            flat[batch_indices] = active
+            active = flat.view_as(points)
+        value, gradient = objective.value_and_gradient(active)
+        packed = torch.cat([value.unsqueeze(-1), gradient], -1).flatten(0, -2).neg().cpu().numpy()
+        packed = packed[batch_indices] if objective.batch_shape else packed
+        # The line search backs away from a merely bad value, but gives up on an infinite one.
+        loss, first = packed[:, 0], ceiling[batch_indices]
+        first = np.where(np.isnan(first), np.minimum(loss + np.abs(loss) + 1, 1e30), first)
+        ceiling[batch_indices] = first
+        return np.where(np.isfinite(loss), loss, first), packed[:, 1:]
+
+    limits = torch.stack([objective.lower, objective.upper], -1).tolist()
+    with threadpool_limits(limits=1, user_api="blas"):
+        found, losses, _ = fmin_l_bfgs_b_batched(
+            evaluate,
+            flat.cpu().numpy().copy(),
+            bounds=limits,
+            maxiter=max_iterations,
+            maxcor=30,
+            pass_batch_indices=True,
+        )
+    values = points.new_tensor(np.where(losses < 1e30, -losses, -np.inf))
+    return points.new_tensor(found).view_as(points), values.view(points.shape[:-1])
+
+
+def best_of(points: Tensor, values: Tensor, count: int = 1) -> Tensor:
+    """The `count` highest points of each batch."""
+    if not values.amax(-1).isfinite().all():
+        raise ModelFittingError(
+            "No start gave a positive-definite covariance. Raise the likelihood's noise floor."
+        )
+    return points.take_along_dim(values.topk(count).indices.unsqueeze(-1), -2)
+
+
+def check_counts(options: object, *names: str) -> None:
+    for name in names:
+        count = getattr(options, name)
+        if count is not None and (not isinstance(count, int) or count < 1):
+            raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiStart(ObjectiveOptions):
+    """Keep the best optimum that L-BFGS-B finds from `num_starts` points.
+
+    It also takes `use_priors`, `bounds`, `l1`, `l2` and `interval_penalty`.
+    """
+
+    num_starts: int = 32
+    max_iterations: int = 500
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_counts(self, "num_starts", "max_iterations")
+
+    def _starts(self, objective: Objective, generator: torch.Generator) -> Tensor:
+        starts = objective.starts(self.num_starts, generator)
+        starts[..., 0, :] = objective.current()[..., -1, :].clamp(objective.lower, objective.upper)
+        return starts
+
+    def __call__(self, model: SingleTaskGP, generator: torch.Generator) -> None:
+        objective = Objective(model, self)
+        if objective.size:
+            starts = self._starts(objective, generator)
+            objective.store(best_of(*climb(objective, starts, self.max_iterations)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Continuation(MultiStart):
+    """Lower the noise floor through `floors`, warm-starting each step from the last one's optima.
+
+    The step with the least leave-one-out error is kept, and so is its floor.
+    """
+
+    num_starts: int = 8
+    floors: Sequence[float] = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.floors or not all(0 < floor < math.inf for floor in self.floors):
+            raise ValueError(f"floors must be positive numbers, got {self.floors}.")
+
+    def __call__(self, model: SingleTaskGP, generator: torch.Generator) -> None:
+        if not isinstance(model.likelihood, SourceLikelihood) or model.likelihood.fixed is not None:
+            raise ValueError("Continuation needs learnt noise: a SourceLikelihood, no train_Yvar.")
+        objective = Objective(model, self)
+        points, optima, errors = self._starts(objective, generator), [], []
+        floors = points.new_tensor(sorted(self.floors, reverse=True))
+        for floor in floors:
+            objective.ensemble.likelihood.floor.copy_(floor)
+            points, values = climb(objective, points, self.max_iterations)
+            optima.append(points.take_along_dim(values.argmax(-1)[..., None, None], -2))
+            error = objective.leave_one_out_error(optima[-1]).nan_to_num(math.inf)
+            errors.append(error.where(values.amax(-1, keepdim=True).isfinite(), math.inf))
+        scores = -torch.cat(errors, -1)
+        objective.store(best_of(torch.cat(optima, -2), scores))
+        model.likelihood.floor.copy_(floors[scores.argmax(-1)].view_as(model.likelihood.floor))

@@ -1,0 +1,94 @@
+"""Turns a model's arguments into bound modules and transforms."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Standardize
+from botorch.models.transforms.input import InputTransform
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.means import Mean
+from gpytorch.settings import min_fixed_noise
+from torch import Tensor
+
+from botorch_gpplus.models.validation import BadInputError
+from botorch_gpplus.modules import LatentKernel, NetworkMean, SourceLikelihood, SourceMean
+from botorch_gpplus.modules.base import EnsembleModule
+from botorch_gpplus.modules.layout import Layout
+from botorch_gpplus.modules.likelihoods import NOISE_FLOOR
+
+
+def bind(module: Any, layout: Layout) -> Any:
+    """Bind a copy, so one set of options can serve many models. Stock modules pass through."""
+    if not isinstance(module, EnsembleModule):
+        return module
+    if not hasattr(module, "layout"):
+        return copy.deepcopy(module).bind(layout)
+    if module.layout != layout:
+        raise BadInputError(f"This {type(module).__name__} belongs to a model with other columns.")
+    return copy.deepcopy(module)
+
+
+def bind_mean(mean: Mean | None, layout: Layout, kernel: Kernel) -> Mean:
+    if mean is None:
+        return SourceMean(shared=bool(layout.calibration_priors)).bind(layout)
+    if not isinstance(mean, NetworkMean):
+        return bind(mean, layout)
+    if not isinstance(kernel, LatentKernel):
+        raise BadInputError("NetworkMean reads the embeddings of a LatentKernel covar_module.")
+    mean = copy.deepcopy(mean)
+    mean.share(kernel)
+    return mean if hasattr(mean, "layout") else mean.bind(layout)
+
+
+def bind_likelihood(given: Likelihood | None, layout: Layout, Yvar: Tensor | None) -> Any:
+    """None lets `SingleTaskGP` build the likelihood for observed noise."""
+    if Yvar is None:
+        return bind(SourceLikelihood() if given is None else given, layout)
+    if given is not None and not getattr(given, "partly_observed", False):
+        if isinstance(given, FixedNoiseGaussianLikelihood):
+            return given
+        raise BadInputError("train_Yvar and likelihood both set the noise: pass one of them.")
+    return None
+
+
+def exact_noise() -> min_fixed_noise:
+    """Lower GPyTorch's least observed variance to our own floor."""
+    return min_fixed_noise(float_value=NOISE_FLOOR, double_value=NOISE_FLOOR)
+
+
+def standardize(Y: Tensor) -> Standardize:
+    """The stock transform leaves responses near 1e-9 unscaled; this one stops at rounding."""
+    rounding = 8 * torch.finfo(Y.dtype).eps * float(Y.abs().amax(-2).min())
+    tiny = torch.finfo(Y.dtype).tiny ** 0.5
+    return Standardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=max(rounding, tiny))
+
+
+def variance_unit(model: SingleTaskGP, X: Tensor) -> Tensor:
+    """One squared unit of the response on the transformed scale, for each batch."""
+    unit = X.new_ones(*model.batch_shape, X.shape[-2], model.num_outputs)
+    if hasattr(model, "outcome_transform"):
+        transform = copy.deepcopy(model.outcome_transform).eval()
+        unit = transform(unit, unit, X=X[..., 0, :, :] if model.num_outputs > 1 else X)[1]
+    return unit.mean(-2).view(model.train_targets.shape[:-1])
+
+
+@torch.no_grad()
+def transformed_layout(layout: Layout, X: Tensor, transform: InputTransform | None) -> Layout:
+    """The layout that the modules see, after a transform that must keep codes and NaN in place."""
+    if transform is None:
+        return layout
+    result = copy.deepcopy(transform).to(X)(X)
+    for column in [*layout.levels, *layout.calibration_priors]:
+        if column >= result.shape[-1] or not torch.allclose(
+            result[..., column], X[..., column], rtol=0, atol=0, equal_nan=True
+        ):
+            free = [i for i in layout.numeric_dims if i not in layout.calibration_priors]
+            raise BadInputError(
+                f"input_transform changes column {column}, which holds codes or a calibration "
+                f"parameter. Restrict it to the other columns, as in Normalize(d, indices={free})."
+            )
+    return replace(layout, num_dims=result.shape[-1])

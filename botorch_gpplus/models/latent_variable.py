@@ -1,0 +1,253 @@
+"""The single-source model, which the other two extend."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from botorch import settings
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.sampling import MCSampler
+from botorch.utils.types import DEFAULT
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.means import Mean
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.settings import debug, prior_mode
+from linear_operator.operators import DiagLinearOperator, RootLinearOperator
+from torch import Tensor
+
+from botorch_gpplus.fit import MultiStart, Sampler
+from botorch_gpplus.fit.dispatch import Fitter, fit_model
+from botorch_gpplus.models import assembly, validation
+from botorch_gpplus.models.mixture import Mixture, append_rows
+from botorch_gpplus.modules import LatentKernel, SourceLikelihood
+from botorch_gpplus.modules.ensemble import Ensemble
+from botorch_gpplus.modules.layout import Layout
+from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
+
+
+class LatentVariableGP(SingleTaskGP):
+    """A `SingleTaskGP` that learns an embedding of each categorical input.
+
+    It takes raw, unscaled data. `fit_gpytorch_mll` samples its hyperparameters, and `posterior`
+    is the Gaussian with the mean and covariance of their mixture.
+
+    Example:
+        >>> model = LatentVariableGP(train_X, train_Y, cat_dims=[0, 3])
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> model.posterior(test_X).mean
+    """
+
+    fit_record: Tensor
+    prediction_strategy: Mixture | None
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        cat_dims: Sequence[int] = (),
+        num_levels: Mapping[int, int] | None = None,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        outcome_transform: OutcomeTransform | Any | None = DEFAULT,
+        input_transform: InputTransform | None = None,
+        fitter: Fitter | None = None,
+    ) -> None:
+        """
+        Args:
+            train_X: `batch x n x d` inputs. Categorical columns hold codes 0 to L − 1.
+            train_Y: `batch x n x m` responses.
+            train_Yvar: `batch x n x m` observed noise variances. Noise is learnt if None.
+            cat_dims: The categorical columns.
+            num_levels: L for each column that has levels beyond the highest code in `train_X`.
+            likelihood: A `SourceLikelihood`, the default, or any Gaussian likelihood.
+            covar_module: A `LatentKernel`, the default, or any kernel to use in its place.
+            mean_module: One of this package's means, or any GPyTorch mean.
+            outcome_transform: `Standardize` by default.
+            input_transform: It must leave categorical columns as they are.
+            fitter: How `fit_gpytorch_mll` fits the model. By default a `Sampler`.
+        """
+        partly_observed = getattr(likelihood, "partly_observed", False)
+        validation.check_training_data(train_X, train_Y, train_Yvar, partly_observed)
+        batch_shape = self.get_batch_dimensions(train_X, train_Y)[1]
+        layout = self._layout(train_X, cat_dims, num_levels, batch_shape)
+        validation.check_inputs("train_X", train_X, layout)
+        layout = assembly.transformed_layout(layout, train_X, input_transform)
+        if outcome_transform is DEFAULT:
+            outcome_transform = assembly.standardize(train_Y)
+        kernel = assembly.bind(self._kernel(covar_module), layout)
+        with settings.validate_input_scaling(False), assembly.exact_noise():
+            super().__init__(
+                train_X,
+                train_Y,
+                train_Yvar,
+                likelihood=assembly.bind_likelihood(likelihood, layout, train_Yvar),
+                covar_module=kernel,
+                mean_module=assembly.bind_mean(mean_module, layout, kernel),
+                outcome_transform=outcome_transform,
+                input_transform=input_transform,
+            )
+            if partly_observed and train_Yvar is not None:
+                learnt = assembly.bind(likelihood, layout).to(train_X)
+                self.likelihood = PartlyObservedLikelihood(self.likelihood.noise, learnt)
+        self.layout = layout
+        self.fitter = fitter or (
+            Sampler() if isinstance(kernel, LatentKernel) else MultiStart(num_starts=4)
+        )
+        # For a warm start: the rows at the last cold one, the last log density and step size.
+        self.register_buffer("fit_record", train_X.new_zeros(3))
+        self.adapt()
+
+    def _layout(
+        self,
+        X: Tensor,
+        cat_dims: Sequence[int],
+        num_levels: Mapping[int, int] | None,
+        batch_shape: torch.Size,
+    ) -> Layout:
+        levels = validation.count_levels(X, cat_dims, num_levels, None)
+        return Layout(X.shape[-1], levels, batch_shape=batch_shape)
+
+    def _kernel(self, given: Kernel | None) -> Kernel:
+        return LatentKernel() if given is None else given
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return Ensemble(self.mean_module, self.covar_module, self.likelihood)
+
+    @torch.no_grad()
+    def adapt(self) -> None:
+        """Take the modules' centres and scales from the training data. Each fit starts here."""
+        self.train()
+        X, y = self.transform_inputs(self.train_inputs[0]), self.train_targets
+        if y.shape[:-1] != self.layout.batch_shape:
+            raise ValueError(
+                "A batch of fantasy models can't be fitted: build a model on its data."
+            )
+        for part in self.ensemble.parts():
+            part.adapt(X, y)
+        if isinstance(self.likelihood, SourceLikelihood) and self.likelihood.fixed is not None:
+            self.likelihood.fix(assembly.variance_unit(self, X))
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        """Called by `fit_gpytorch_mll`, which passes on `fitter` and `seed` if given."""
+        self.adapt()
+        fit_model(mll, **kwargs)
+        return mll
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior, with the members folded into one Gaussian process."""
+        if self.training:
+            x = self.transform_inputs(x)
+        means, covariance = self.ensemble.mean(x), self.covar_module(x)
+        mean = means.mean(-2)
+        if means.shape[-2] > 1:
+            deviation = (means - mean.unsqueeze(-2)).mT / means.shape[-2] ** 0.5
+            covariance = covariance.evaluate_kernel() + RootLinearOperator(deviation)
+        return MultivariateNormal(mean, covariance)
+
+    @property
+    def mixture(self) -> Mixture:
+        """The cached predictor, on the transformed scales."""
+        if self.training:
+            self.eval()
+        if self.prediction_strategy is None:
+            with torch.no_grad():
+                X, y = self.train_inputs[0], self.train_targets
+                self.prediction_strategy = Mixture(self.ensemble, X, y)
+        return self.prediction_strategy
+
+    def __call__(self, X: Tensor, **kwargs: Any) -> MultivariateNormal:
+        if self.training or prior_mode.on():
+            # GPyTorch compares X with the training inputs, and NaN never equals itself.
+            with debug(debug.on() and not self.layout.calibration_priors):
+                return super().__call__(X, **kwargs)
+        X = X.unsqueeze(-1) if X.ndim == 1 else X
+        validation.check_inputs("X", X, self.layout)
+        return self.mixture(X)
+
+    def _apply(self, fn: Any) -> Self:
+        before = self.train_targets.device
+        super()._apply(fn)
+        if self.train_targets.device != before:
+            self.prediction_strategy = None
+        return self
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        """The noise variance of a new observation at each transformed row, `... x q`."""
+        likelihood = self.likelihood
+        if not isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            return self.mixture.ensemble.train_noise(X.double()).mean(-2).to(X.dtype)
+        # Observed noise says what to expect of its own source, and little of the others.
+        train_X = self.train_inputs[0]
+        known = self.ensemble.train_noise(train_X).mean(-2).detach()[..., None, :, None]
+        member = self.layout.sources(train_X)
+        count = member.sum(-2).unsqueeze(-1)
+        average = (member.mT @ known / count.clamp_min(1)).where(count > 0, known.mean(-2, True))
+        return (self.layout.sources(X) @ average)[..., 0, :, 0]
+
+    def _noise_by_output(self, X: Tensor) -> Tensor:
+        """`noise_at` for untransformed `... x q x d` inputs, as `... x q x m`."""
+        if self.training:
+            self.eval()
+        rows = self.transform_inputs(X)
+        noise = self.noise_at(rows.unsqueeze(-3) if self.num_outputs > 1 else rows)
+        return noise.mT if self.num_outputs > 1 else noise.unsqueeze(-1)
+
+    def observation_variance(self, X: Tensor) -> Tensor:
+        """The noise variance at each row, `... x q x m`, in the user's units."""
+        noise = self._noise_by_output(X)
+        if not hasattr(self, "outcome_transform"):
+            return noise
+        return self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=X)[1]
+
+    def _apply_noise(
+        self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
+    ) -> MultivariateNormal:
+        if observation_noise is False:
+            return mvn
+        if isinstance(observation_noise, Tensor):
+            noise = observation_noise.mT if self.num_outputs > 1 else observation_noise.squeeze(-1)
+        else:
+            noise = self.noise_at(X)
+        covariance = mvn.lazy_covariance_matrix + DiagLinearOperator(noise.expand_as(mvn.mean))
+        return type(mvn)(mvn.mean, covariance)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        if observation_noise is None and isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            observation_noise = self._noise_by_output(X)
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        validation.check_inputs("X", inputs, self.layout)
+        validation.check_finite("Y", targets.unsqueeze(-1))
+        mixture, observed = self.mixture, isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        expected = self.noise_at(inputs)
+        given = expected if noise is None else noise.where(~noise.isnan(), expected)
+        # The copy shares what it is about to replace, since that may carry gradients.
+        shared = [mixture, self.train_inputs, self.train_targets, self.likelihood]
+        shared += [self._original_train_inputs]
+        fantasy = copy.deepcopy(self, {id(part): part for part in shared})
+        fantasy.train_targets = append_rows(self.train_targets, targets, -1)
+        X = append_rows(self.train_inputs[0], inputs, -2)
+        fantasy.train_inputs = (X.expand(*fantasy.train_targets.shape, -1),)
+        if observed:
+            with assembly.exact_noise():
+                noise = (given if noise is None else noise).expand(targets.shape[-given.ndim :])
+                fantasy.likelihood = self.likelihood.get_fantasy_likelihood(noise=noise)
+        else:
+            fantasy.likelihood = copy.deepcopy(self.likelihood)
+        inputs = inputs.expand(*torch.broadcast_shapes(inputs.shape[:-1], given.shape), -1)
+        fantasy.prediction_strategy = mixture.conditioned(inputs, targets, given)
+        return fantasy

@@ -1,0 +1,157 @@
+"""Prediction with an equally weighted mixture of exact GPs, summarised by its two moments."""
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator, KernelLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from botorch_gpplus.modules.discrepancy import Term
+from botorch_gpplus.modules.ensemble import Ensemble, scatter
+
+# Test rows are taken in groups whose cross-covariances together have at most this many entries.
+MAX_ENTRIES = 2**20
+# Above this many joint points, the covariance is left lazy and only its diagonal is computed.
+MAX_DENSE_POINTS = 128
+# Rounding in prior minus explained variance, relative to the prior.
+ROUNDING = 1e-14
+
+
+class Prediction(MultivariateNormal):
+    """GPyTorch rounds variances up to 1e-10 in the user's units, which swamps small responses."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand_as(self.loc)
+
+
+class _Update(NamedTuple):
+    """Observations that came after the fit."""
+
+    X: Tensor
+    y: Tensor
+    noise: Tensor
+
+
+class Mixture:
+    """A frozen, double-precision copy of the members, with their factorised training data.
+
+    Its mean and covariance functions define a Gaussian process. Later observations condition that
+    process, so fantasies agree with the posterior they were drawn from.
+    """
+
+    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor) -> None:
+        self.ensemble, self.X = ensemble.precise_copy(), X.detach().double()
+        self.batch_shape = y.shape[:-1]
+        self.update: _Update | None = None
+        covariance, noise, residual = self.ensemble(self.X, y.detach().double())
+        self.factor = psd_safe_cholesky(covariance + torch.diag_embed(noise))
+        self.whitened = self._whiten(residual.unsqueeze(-2)).mT
+        self.terms = self.ensemble.terms(self.X)
+
+    def _whiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+
+    def conditioned(self, X: Tensor, y: Tensor, noise: Tensor) -> "Mixture":
+        update = _Update(X.double(), y.double(), noise.double().expand(X.shape[:-1]))
+        if self.update is not None:
+            update = _Update(*map(append_rows, self.update, update, (-2, -1, -1)))
+        conditioned = copy.copy(self)
+        conditioned.update = update
+        return conditioned
+
+    def __call__(self, X: Tensor) -> Prediction:
+        if X.shape[-2] <= MAX_DENSE_POINTS:
+            mean, covariance = self.moments(X)
+            return Prediction(mean, DenseLinearOperator(covariance))
+        mean, variance = self.marginals(X)
+        X = X.expand(*mean.shape, -1)
+        rows = torch.cat([X, variance.unsqueeze(-1)], -1)
+        return Prediction(mean, _LazyCovariance(rows, rows, covar_func=self._between))
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance at each row of X, in bounded memory."""
+        extra = () if self.update is None else self.update.y.shape[:-1]
+        shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape, extra)
+        mean, variance = self.moments(X.expand(*shape, -1, -1).movedim(-2, 0).unsqueeze(-2))
+        return mean[..., 0].movedim(0, -1), variance[..., 0, 0].movedim(0, -1)
+
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        if left.shape == right.shape and torch.equal(left, right):
+            return self.moments(left[..., :-1])[1]
+        joint = self.moments(append_rows(left, right, -2)[..., :-1])[1]
+        return joint[..., : left.shape[-2], left.shape[-2] :]
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Map `... x q x d` to the mean, `... x q`, and the covariance, `... x q x q`."""
+        if self.update is None:
+            mean, covariance = self._mixed(X.double())
+            return mean.to(X.dtype), covariance.to(X.dtype)
+        seen, k = self.update, self.update.X.shape[-2]
+        mean, joint = self._mixed(append_rows(seen.X, X.double(), -2))
+        factor = psd_safe_cholesky(joint[..., :k, :k] + torch.diag_embed(seen.noise))
+        gain = torch.linalg.solve_triangular(factor, joint[..., :k, k:], upper=False)
+        surprise = (seen.y - mean[..., :k]).unsqueeze(-1)
+        shift = gain.mT @ torch.linalg.solve_triangular(factor, surprise, upper=False)
+        mean = mean[..., k:] + shift.squeeze(-1)
+        covariance = (joint[..., k:, k:] - gain.mT @ gain).to(X.dtype)
+        return mean.to(X.dtype), covariance.expand(*mean.shape, -1)
+
+    def _mixed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
+        rank, (q, d) = len(self.batch_shape), X.shape[-2:]
+        # Batch dimensions of size one broadcast against the data, so they count as groups too.
+        padded = (1,) * (len(shape) - rank) + tuple(self.batch_shape)
+        own = [i for i, size in enumerate(padded) if size > 1]
+        last = list(range(len(shape) - len(own), len(shape)))
+        X = X.expand(*shape, q, d).movedim(own, last)
+        groups = X.reshape(math.prod(X.shape[: len(shape) - len(own)]), *self.batch_shape, q, d)
+        size = max(1, MAX_ENTRIES // max(1, q * self.whitened.numel()))
+        means, covariances = zip(*map(self._group, groups.split(size)), strict=True)
+        mean = torch.cat(means).reshape(X.shape[:-1]).movedim(last, own)
+        return mean, torch.cat(covariances).reshape(*X.shape[:-1], q).movedim(last, own)
+
+    def _group(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Moments of `groups x batch x q x d`. All groups meet the training rows in one product."""
+        sizes = (len(X), X.shape[-2])
+
+        def regroup(values: Tensor) -> Tensor:
+            return values.unflatten(-2, sizes).movedim(-3, 0)
+
+        rows = X.movedim(0, -3).flatten(-3, -2)
+        terms: Any = self.ensemble.terms(rows)
+        explained = self._whiten(self.ensemble.covariance(terms, self.terms))
+        means = regroup(self.ensemble.mean(rows).unsqueeze(-1) + explained @ self.whitened)[..., 0]
+        explained = regroup(explained)
+        if sizes[1] == 1:
+            prior = regroup(self.ensemble.variance(terms).unsqueeze(-1))
+            within = prior - explained.square().sum(-1, keepdim=True)
+        else:
+            if isinstance(terms, Tensor):
+                terms = X
+            else:
+                terms = [Term(regroup(a), None if b is None else regroup(b)) for a, b in terms]
+            prior = self.ensemble.covariance(terms, terms)
+            within = prior - explained @ explained.mT
+        slack = torch.diag_embed(ROUNDING * prior.diagonal(dim1=-2, dim2=-1).mean(-2))
+        return means.mean(-2), within.mean(-3) + scatter(means) + slack
+
+
+class _LazyCovariance(KernelLinearOperator):
+    """Rows hold an input and then its variance, so the diagonal costs nothing more."""
+
+    def _diagonal(self) -> Tensor:
+        if self.x1.shape == self.x2.shape and torch.equal(self.x1, self.x2):
+            return self.x1[..., -1]
+        return super()._diagonal()
+
+
+def append_rows(old: Tensor, new: Tensor, dim: int) -> Tensor:
+    """Concatenate along the negative `dim`, broadcasting the dimensions before it."""
+    shape = torch.broadcast_shapes(old.shape[:dim], new.shape[:dim])
+    return torch.cat([part.expand(*shape, *part.shape[dim:]) for part in (old, new)], dim)

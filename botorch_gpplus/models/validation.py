@@ -1,0 +1,121 @@
+"""Checks of a model's arguments, made before anything is built."""
+
+import operator
+from collections.abc import Iterable, Mapping
+
+from botorch.exceptions import InputDataError
+from torch import Tensor
+
+from botorch_gpplus.limits import check_size
+from botorch_gpplus.modules.layout import Layout
+
+
+class BadInputError(InputDataError, ValueError):
+    """Both what BoTorch raises for bad data and what Python raises for a bad argument."""
+
+
+def _first_rows(mask: Tensor) -> list[int]:
+    """The first rows where a `... x n x k` mask is true."""
+    return mask.any(-1).reshape(-1, mask.shape[-2]).any(0).nonzero().flatten()[:5].tolist()
+
+
+def check_finite(name: str, values: Tensor, nan_columns: Iterable[int] = ()) -> None:
+    bad, allowed = ~values.isfinite(), list(nan_columns)
+    if allowed:
+        bad[..., allowed] = values[..., allowed].isinf()
+    if bad.any():
+        raise BadInputError(f"{name} has NaN or infinite values, in rows {_first_rows(bad)}.")
+
+
+def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, partly_observed: bool) -> None:
+    for name, values in (
+        ("train_X", X),
+        ("train_Y", Y),
+        ("train_Yvar", Y if Yvar is None else Yvar),
+    ):
+        if not isinstance(values, Tensor) or not values.is_floating_point():
+            kind = getattr(values, "dtype", type(values).__name__)
+            raise BadInputError(f"{name} must be a floating-point torch tensor, got {kind}.")
+        if values.ndim < 2 or values.shape[:-1] != X.shape[:-1] or not values.numel():
+            raise BadInputError(
+                f"{name} has shape {tuple(values.shape)}, but train_X must be batch x n x d and "
+                f"train_Y batch x n x m, with the same n ≥ 1 rows (train_X is {tuple(X.shape)})."
+            )
+        if (values.dtype, values.device) != (X.dtype, X.device):
+            raise BadInputError(
+                f"{name} is {values.dtype} on {values.device}; train_X is {X.dtype} on {X.device}."
+            )
+    check_size("train_X", "rows", X.shape[-2])
+    check_finite("train_Y", Y)
+    if Yvar is None:
+        return
+    if Yvar.shape != Y.shape:
+        raise BadInputError(f"train_Yvar has shape {tuple(Yvar.shape)}, train_Y {tuple(Y.shape)}.")
+    if Yvar.isnan().any() and not partly_observed:
+        raise BadInputError(
+            f"train_Yvar is NaN in rows {_first_rows(Yvar.isnan())}. To learn the noise of such "
+            "rows, pass likelihood=SourceLikelihood(partly_observed=True)."
+        )
+    if (bad := (Yvar < 0) | Yvar.isinf()).any():
+        raise BadInputError(f"train_Yvar is negative or infinite in rows {_first_rows(bad)}.")
+
+
+def integer(name: str, value: object) -> int:
+    try:
+        return operator.index(value)  # type: ignore[arg-type]
+    except TypeError:
+        raise BadInputError(f"{name} must be an integer, got {value!r}.") from None
+
+
+def column_index(name: str, column: object, num_dims: int) -> int:
+    index = integer(f"A column in {name}", column)
+    if not -num_dims <= index < num_dims:
+        raise BadInputError(f"{name} names column {index}, but there are {num_dims} columns.")
+    return index % num_dims
+
+
+def check_codes(name: str, X: Tensor, levels: Mapping[int, int], source_dim: int | None) -> None:
+    codes = X[..., list(levels)]
+    bad = (codes != codes.round()) | (codes < 0) | (codes >= X.new_tensor(list(levels.values())))
+    if bad.any():
+        position = int(bad.reshape(-1, len(levels)).any(0).nonzero()[0])
+        column, count = list(levels.items())[position]
+        wrong = codes[..., position][bad[..., position]][0]
+        raise BadInputError(
+            f"{name} holds {float(wrong):g} in column {column} "
+            f"({'source_dim' if column == source_dim else 'cat_dims'}), which takes integer codes "
+            f"in the range 0 to {count - 1}. Declare further levels in num_levels, and keep "
+            "transforms and continuous optimisers off this column."
+        )
+
+
+def check_inputs(name: str, X: Tensor, layout: Layout) -> None:
+    if X.ndim < 2 or X.shape[-1] != layout.num_dims:
+        raise BadInputError(f"{name} must be ... x n x {layout.num_dims}, got {tuple(X.shape)}.")
+    check_finite(name, X, layout.calibration_priors)
+    check_codes(name, X, layout.levels, layout.source_dim)
+
+
+def count_levels(
+    X: Tensor, cat_dims: Iterable[int], num_levels: Mapping[int, int] | None, source_dim: int | None
+) -> dict[int, int]:
+    """The level count of each categorical column: as declared, or as far as the codes go."""
+    num_dims = X.shape[-1]
+    columns = sorted(column_index("cat_dims", column, num_dims) for column in cat_dims)
+    if len(set(columns)) < len(columns):
+        raise BadInputError(f"cat_dims names a column twice: {columns}.")
+    if source_dim in columns:
+        raise BadInputError(f"Column {source_dim} is both in cat_dims and source_dim.")
+    columns += [] if source_dim is None else [source_dim]
+    if num_levels is not None and not isinstance(num_levels, Mapping):
+        raise BadInputError(f"num_levels must map columns to level counts, got {num_levels!r}.")
+    levels = {i: max(1, int(X[..., i].nan_to_num(0, 0, 0).max()) + 1) for i in columns}
+    for key, count in (num_levels or {}).items():
+        column = column_index("num_levels", key, num_dims)
+        if column not in levels:
+            raise BadInputError(f"num_levels names column {key}, which is not in cat_dims.")
+        levels[column] = integer(f"num_levels[{key}]", count)
+        if count < 1:
+            raise BadInputError(f"num_levels[{key}] must be at least 1, got {count}.")
+    check_size("cat_dims", "levels", sum(levels.values()))
+    return levels

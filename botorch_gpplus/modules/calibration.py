@@ -1,0 +1,106 @@
+"""The simulators' unknown parameters, which measured rows take in place of NaN."""
+
+import math
+
+import torch
+from gpytorch.priors import Prior
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to
+
+from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec
+from botorch_gpplus.modules.noise_draws import NoiseDraws
+
+
+class _TorchPrior(Prior):
+    """Lets GPyTorch hold any scalar torch distribution."""
+
+    arg_constraints = {}
+
+    def __init__(self, distribution: Distribution) -> None:
+        torch.nn.Module.__init__(self)
+        Distribution.__init__(self, validate_args=False)
+        self.distribution = distribution
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self.distribution.log_prob(x)
+
+
+def _central_values(prior: Distribution) -> Tensor:
+    """The prior's middle, and a value about one standard deviation above it."""
+    try:
+        return torch.stack([prior.icdf(torch.tensor(p, device="cpu")) for p in (0.5, 0.84)])
+    except NotImplementedError:
+        mean, std = prior.mean, prior.stddev
+        return torch.stack([mean, mean + std])
+
+
+def _spec(prior: Distribution) -> ParameterSpec:
+    transform: Transform = biject_to(prior.support)
+    try:
+        middle, above = transform.inv(_central_values(prior).double()).flatten().tolist()
+    except NotImplementedError:
+        middle, above = 0.0, 1.0
+    loc = middle if math.isfinite(middle) else 0.0
+    scale = above - loc if math.isfinite(above) and above > loc else 1.0
+    # A bounded prior's logit is cut off before it rounds onto the bound.
+    bounded = hasattr(prior.support, "upper_bound") and hasattr(prior.support, "lower_bound")
+    if bounded:
+        return ParameterSpec(loc, min(scale, 2.0), (-12, 12), transform)
+    return ParameterSpec(loc, scale, (loc - 50 * scale, loc + 50 * scale), transform)
+
+
+class CalibrationParameters(EnsembleModule):
+    """One value of ζ for each member: a posterior draw if sampled, a point if optimised."""
+
+    def build(self) -> None:
+        for column, prior in self.layout.calibration_priors.items():
+            self.add_parameter(f"zeta_{column}", (), _TorchPrior(prior), _spec(prior))
+
+    def raw(self) -> Tensor:
+        return torch.stack([getattr(self, f"zeta_{i}") for i in self.layout.calibration_priors], -1)
+
+    def natural(self, raw: Tensor) -> Tensor:
+        """Map unconstrained values, `... x k`, to the user's units."""
+        specs = [self.specs[f"zeta_{column}"] for column in self.layout.calibration_priors]
+        parts = zip(specs, raw.unbind(-1), strict=True)
+        return torch.stack([s.transform(v) if s.transform else v for s, v in parts], -1)
+
+    def values(self) -> Tensor:
+        """ζ of each member, `batch x members x k`."""
+        return self.natural(self.raw())
+
+    def forward(self, numeric: Tensor) -> Tensor:
+        position = [self.layout.numeric_dims.index(i) for i in self.layout.calibration_priors]
+        values = self.values()
+        filler = values.new_zeros(*values.shape[:-1], numeric.shape[-1])
+        filler[..., position] = values
+        return torch.where(numeric.isnan(), filler.unsqueeze(-2), numeric)
+
+
+class ProbabilisticCalibration(CalibrationParameters):
+    """The paper's ζ = μ + τ ε, on the prior's unconstrained scale.
+
+    Nothing in its objective rewards a wide τ, so its spread is not a credible interval.
+    """
+
+    log_tau: Tensor
+
+    def __init__(self, train_draws: int = 20, predict_draws: int = 30, seed: int = 0) -> None:
+        super().__init__()
+        self.options = (train_draws, predict_draws, seed)
+
+    def build(self) -> None:
+        super().build()
+        width = len(self.layout.calibration_priors)
+        self.add_normal("log_tau", (width,), -2.0, 2.0)
+        self.draws = NoiseDraws((width,), *self.options).bind(self.layout)
+
+    def _tau(self) -> Tensor:
+        scales = [self.specs[f"zeta_{i}"].scale for i in self.layout.calibration_priors]
+        return self.log_tau.new_tensor(scales) * self.log_tau.exp()
+
+    def around(self, mu: Tensor, epsilon: Tensor) -> Tensor:
+        return self.natural(mu + self._tau().mean(-2, keepdim=True) * epsilon)
+
+    def values(self) -> Tensor:
+        return self.natural(self.raw() + self._tau() * self.draws(self.log_tau.shape[-2]))

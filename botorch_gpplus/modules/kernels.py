@@ -1,0 +1,178 @@
+"""The latent-variable kernel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from gpytorch.settings import lazily_evaluate_kernels
+from torch import Tensor
+from torch.distributions import ExpTransform
+
+from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec, join
+from botorch_gpplus.modules.correlations import Correlation, LearntSmoothness
+from botorch_gpplus.modules.discrepancy import SimulatorBias, SourceDiscrepancy, Term
+from botorch_gpplus.modules.embeddings import Embedding, LevelEmbedding
+from botorch_gpplus.modules.layout import Layout
+from botorch_gpplus.modules.numeric import NumericFeatures, WarpedFeatures
+
+
+class LevelEffects(EnsembleModule):
+    """A random additive effect for each level, integrated out, with a variance per variable."""
+
+    log_variance: Tensor
+
+    def build(self) -> None:
+        self.add_normal("log_variance", (1, len(self.layout.cat_dims)), -2.0, 1.5)
+
+    def forward(self, X: Tensor) -> Tensor:
+        stds = (0.5 * self.log_variance).exp().split(1, -1)
+        pairs = zip(self.layout.cat_dims, stds, strict=True)
+        return join([self.layout.one_hot(X, column) * std for column, std in pairs])
+
+
+class LatentKernel(EnsembleModule, Kernel):
+    """σ² r(‖x − x'‖² + ‖h − h'‖² + ‖z − z'‖²), on scaled x, embedded levels h and sources z.
+
+    Called as a GPyTorch kernel it gives the mean over its members.
+
+    Args:
+        correlation: r. `LearntSmoothness` if None.
+        numeric: The features of numeric columns. `WarpedFeatures` if None.
+        embedding: One embedding or several. Columns that none covers get a `LevelEmbedding`.
+        source_embedding: The embedding of the source, if the model has one. `LevelEmbedding` if None.
+        level_effects: Add a random effect for each level.
+        discrepancy: Give each source its own scale and an independent discrepancy.
+        variance_prior: The prior of σ², relative to the variance of the responses.
+    """
+
+    log_variance: Tensor
+    spread: Tensor
+
+    def __init__(
+        self,
+        *,
+        correlation: Correlation | None = None,
+        numeric: NumericFeatures | None = None,
+        embedding: Embedding | Sequence[Embedding] = (),
+        source_embedding: Embedding | None = None,
+        level_effects: bool = True,
+        discrepancy: bool = True,
+        variance_prior: Prior | None = None,
+    ) -> None:
+        super().__init__()
+        self.correlation = LearntSmoothness() if correlation is None else correlation
+        self.numeric = WarpedFeatures() if numeric is None else numeric
+        embeddings = [embedding] if isinstance(embedding, Embedding | str) else list(embedding)
+        for name, values, kind in (
+            ("correlation", [self.correlation], Correlation),
+            ("numeric", [self.numeric], NumericFeatures),
+            ("embedding", embeddings, Embedding),
+            ("source_embedding", [source_embedding or LevelEmbedding()], Embedding),
+        ):
+            if not all(isinstance(value, kind) for value in values):
+                raise TypeError(f"{name} must be a {kind.__name__} object, got {values!r}.")
+        self.options = (embeddings, source_embedding, variance_prior)
+        self.wants_effects, self.wants_discrepancy = level_effects, discrepancy
+
+    def build(self) -> None:
+        layout, (_, source_embedding, prior) = self.layout, self.options
+        self.batch_shape = layout.batch_shape
+        self.correlation.bind(layout)
+        self.numeric.bind(layout)
+        self.embeddings = torch.nn.ModuleList(part.bind(layout) for part in self._embeddings())
+        self.source_embedding: Embedding | None = None
+        self.discrepancy: SourceDiscrepancy | SimulatorBias | None = None
+        self.effects: LevelEffects | None = None
+        if layout.source_dim is not None:
+            if self.wants_discrepancy:
+                kind = SimulatorBias if layout.calibration_priors else SourceDiscrepancy
+                self.discrepancy = kind().bind(layout)
+            # A free position would let a simulator differ from the truth outside its bias.
+            if source_embedding or not isinstance(self.discrepancy, SimulatorBias):
+                (part,) = (source_embedding or LevelEmbedding()).over([layout.source_dim])
+                if part.requested is not None:
+                    raise ValueError("source_embedding takes no columns; it embeds source_dim.")
+                self.source_embedding = part.bind(layout)
+        if self.wants_effects and layout.cat_dims:
+            self.effects = LevelEffects().bind(layout)
+        if prior is None:
+            self.add_normal("log_variance", (1, 1), 0.0, 1.5)
+        else:
+            spec = ParameterSpec(0.0, 1.0, (-20, 15), ExpTransform())
+            self.add_parameter("log_variance", (1, 1), prior, spec)
+        self.add_statistic("spread", (1, 1))
+
+    def _embeddings(self) -> list[Embedding]:
+        given, rest, parts = self.options[0], self.layout.cat_dims, []
+        for embedding in (e for e in given if e.requested is not None):
+            columns = [i + self.layout.num_dims * (i < 0) for i in embedding.requested or []]
+            if not set(columns) <= set(rest) or len(set(columns)) < len(columns):
+                raise ValueError(
+                    f"embedding columns {embedding.requested} must be in cat_dims "
+                    f"{self.layout.cat_dims}, and each in one embedding only."
+                )
+            rest = [i for i in rest if i not in columns]
+            parts += embedding.over(columns)
+        general = [e for e in given if e.requested is None] or [LevelEmbedding()]
+        if len(general) > 1:
+            raise ValueError("Only one embedding may leave its columns unnamed.")
+        return parts + general[0].over(rest)
+
+    def adapt(self, X: Tensor, y: Tensor) -> None:
+        self.spread = Layout(self.layout.num_dims).source_moments(X, y)[1]
+
+    def terms(self, X: Tensor) -> list[Term]:
+        """All that the covariance needs from the rows of X."""
+        design = [self.numeric(X), *(embedding(X) for embedding in self.embeddings)]
+        source = [] if self.source_embedding is None else [self.source_embedding(X)]
+        sources, std = self.layout.sources(X), (0.5 * self.log_variance).exp()
+        if self.discrepancy is None:
+            scale, own = self.spread * sources.sum(-1, keepdim=True), []
+        else:
+            design = [join(design)]
+            scale, own = self.discrepancy.terms(sources, *design)
+        effects = [] if self.effects is None else [Term(scale * self.effects(X), None)]
+        return [Term(std * scale, join(design + source)), *own, *effects]
+
+    def between(self, left: Sequence[Term], right: Sequence[Term]) -> Tensor:
+        """Each member's covariance, `... x members x n x m`."""
+        (first, features), *_ = left
+        # Without a discrepancy the amplitude is one number, which saves a pass over the matrix.
+        if self.discrepancy is None and first.shape[-2]:
+            total = first[..., :1, :].square() * self.correlation(features, right[0].features)
+        else:
+            total = (first @ right[0].loadings.mT) * self.correlation(features, right[0].features)
+        for a, b in zip(left[1:], right[1:], strict=True):
+            product = a.loadings @ b.loadings.mT
+            if a.features is None:
+                total = total + product
+            else:
+                total = torch.addcmul(total, product, self.correlation(a.features, b.features))
+        return total
+
+    @staticmethod
+    def variance(terms: Sequence[Term]) -> Tensor:
+        """Each member's prior variance, `... x members x n`."""
+        return join([term.loadings for term in terms]).square().sum(-1)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise NotImplementedError("LatentKernel does not support last_dim_is_batch.")
+        if diag:
+            rows = [x.movedim(-2, 0).unsqueeze(-2) for x in self._with_batch(x1, x2)]
+            return self.forward(rows[0], rows[1])[..., 0, 0].movedim(0, -1)
+        left = self.terms(x1)
+        return self.between(left, left if x2 is x1 else self.terms(x2)).mean(-3)
+
+    def _with_batch(self, *inputs: Tensor) -> list[Tensor]:
+        shape = torch.broadcast_shapes(self.batch_shape, *(x.shape[:-2] for x in inputs))
+        return [x.expand(*shape, -1, -1) for x in inputs]
+
+    def __call__(
+        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any
+    ) -> Any:
+        # Lazy evaluation would index the batch of parameters without knowing about members.
+        with lazily_evaluate_kernels(not self.batch_shape and lazily_evaluate_kernels.on()):
+            return super().__call__(x1, x2, diag=diag, **params)

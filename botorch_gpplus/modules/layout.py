@@ -1,0 +1,75 @@
+"""What each input column means."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a model's inputs. Parameter shapes follow from this alone, never from data.
+
+    Attributes:
+        num_dims: The number of columns.
+        levels: The level count of each categorical column, the source's included.
+        source_dim: The source column, if there is one.
+        target_source: The code of the source that counts as the truth.
+        batch_shape: The model's batch shape, with one more dimension for several responses.
+        calibration_priors: The prior of each column that holds an unknown parameter.
+    """
+
+    num_dims: int
+    levels: dict[int, int] = field(default_factory=dict)
+    source_dim: int | None = None
+    target_source: int = 0
+    batch_shape: torch.Size = torch.Size()
+    calibration_priors: dict[int, Distribution] = field(default_factory=dict, compare=False)
+
+    @property
+    def numeric_dims(self) -> list[int]:
+        return [i for i in range(self.num_dims) if i not in self.levels]
+
+    @property
+    def cat_dims(self) -> list[int]:
+        return [i for i in self.levels if i != self.source_dim]
+
+    @property
+    def num_sources(self) -> int:
+        return 1 if self.source_dim is None else self.levels[self.source_dim]
+
+    def one_hot(self, X: Tensor, column: int | None) -> Tensor:
+        """Map `... x n x d` to `... x 1 x n x L`. No column counts as a single level."""
+        if column is None:
+            return torch.ones_like(X[..., None, :, :1])
+        codes = torch.arange(self.levels[column], dtype=X.dtype, device=X.device)
+        return (X[..., None, :, column, None] == codes).to(X.dtype)
+
+    def sources(self, X: Tensor) -> Tensor:
+        return self.one_hot(X, self.source_dim)
+
+    def at_source(self, X: Tensor, source: int | None = None) -> Tensor:
+        """A copy of X at `source`, or at the target if None."""
+        X = X.clone()
+        if self.source_dim is not None:
+            X[..., self.source_dim] = self.target_source if source is None else source
+        return X
+
+    def source_moments(self, X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each source's mean response and spread, both `batch x 1 x sources x 1`.
+
+        Spreads shrink to the pooled one, so a source with one row or none still has a scale.
+        """
+        member = self.sources(X)
+        y = y[..., None, :, None]
+        count = member.sum(-2).unsqueeze(-1)
+        centre = torch.where(count > 0, member.mT @ y / count.clamp_min(1), y.mean(-2, True))
+        squares = member.mT @ (y - member @ centre).square()
+        freedom = (count - 1).clamp_min(0)
+        pooled = squares.sum(-2, True) / freedom.sum(-2, True).clamp_min(1)
+        pooled = torch.where(pooled > 1e-24 * y.square().mean(-2, True), pooled, 1.0)
+        # The pooled spread only fills in: a source may be on a far smaller scale than the rest.
+        weight = (freedom + 1).reciprocal()
+        own = torch.where(squares > 1e-12 * pooled, squares / freedom.clamp_min(1), pooled)
+        return centre, torch.lerp(own.log(), pooled.log(), weight).mul(0.5).exp()

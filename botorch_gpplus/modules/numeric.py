@@ -1,0 +1,130 @@
+"""Features of the numeric columns. Each module maps `... x n x d` to `... x members x n x f`."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from gpytorch.priors import NormalPrior, Prior
+from torch import Tensor
+
+from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec
+from botorch_gpplus.modules.calibration import CalibrationParameters
+
+LOG_ROOT_10 = math.log(10) / 2
+
+
+def column_moments(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and standard deviation over rows, skipping NaN, both `batch x 1 x 1 x d`."""
+    values = values.unsqueeze(-3)
+    centre = values.nanmean(-2, keepdim=True)
+    return centre, _usable((values - centre).square().nanmean(-2, keepdim=True).sqrt(), centre)
+
+
+def _usable(scale: Tensor, centre: Tensor) -> Tensor:
+    """A constant column has no scale of its own, so it takes its magnitude."""
+    magnitude = torch.where(centre == 0, 1.0, centre.abs())
+    return torch.where(scale > 4 * torch.finfo(scale.dtype).eps * centre.abs(), scale, magnitude)
+
+
+class NumericFeatures(EnsembleModule):
+    """Centres and scales the numeric columns, and fills in unknown calibration parameters."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calibration: CalibrationParameters | None = None
+
+    def build(self) -> None:
+        if self.calibration is not None:
+            self.calibration.bind(self.layout)
+        self.add_statistic("centre", (1, len(self.layout.numeric_dims)))
+        self.add_statistic("scale", (1, len(self.layout.numeric_dims)))
+
+    def adapt(self, X: Tensor, y: Tensor) -> None:
+        self.centre, self.scale = column_moments(X[..., self.layout.numeric_dims])
+
+    def standardised(self, X: Tensor) -> Tensor:
+        values = X[..., None, :, self.layout.numeric_dims]
+        if self.calibration is not None:
+            values = self.calibration(values)
+        return (values - self.centre) / self.scale
+
+    def inverse_lengthscale(self) -> Tensor:
+        """In the user's units, `batch x members x 1 x f`."""
+        raise NotImplementedError
+
+
+class ScaledFeatures(NumericFeatures):
+    """The paper's features, 10^(ω/2) x, on standardised x, with ω in [−10, 4].
+
+    Args:
+        prior: The prior of ω. N(−3, 3) if None.
+        lengthscale: Fixes 10^(−ω/2), in standard deviations: one value, or one per numeric column.
+    """
+
+    omega: Tensor
+
+    def __init__(
+        self, prior: Prior | None = None, lengthscale: float | Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        if prior is not None and lengthscale is not None:
+            raise ValueError("A fixed lengthscale takes no prior.")
+        self.options = (NormalPrior(-3.0, 3.0) if prior is None else prior, lengthscale)
+
+    def build(self) -> None:
+        super().build()
+        width, (prior, lengthscale) = len(self.layout.numeric_dims), self.options
+        if lengthscale is None:
+            self.add_parameter("omega", (1, width), prior, ParameterSpec(-2.0, 1.5, (-10, 4)))
+            return
+        fixed = torch.as_tensor(lengthscale, dtype=torch.double).flatten()
+        if len(fixed) not in (1, width) or not (fixed.isfinite() & (fixed > 0)).all():
+            raise ValueError(f"lengthscale must be 1 or {width} positive numbers: {lengthscale}.")
+        self.register_buffer("omega", -2 * fixed.log10())
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.standardised(X) * (LOG_ROOT_10 * self.omega).exp()
+
+    def inverse_lengthscale(self) -> Tensor:
+        return (LOG_ROOT_10 * self.omega).exp() / self.scale
+
+
+class WarpedFeatures(NumericFeatures):
+    """The default: each column is mapped to u in [−1, 1], warped by (e^{au} − 1)/a, and scaled.
+
+    The warp goes on as a straight line outside the data, so distant points stay distant.
+    """
+
+    warp: Tensor
+    log_rate: Tensor
+    log_shared_rate: Tensor
+
+    def build(self) -> None:
+        super().build()
+        width = len(self.layout.numeric_dims)
+        # Distances add up over inputs, so each input's expected share falls with their number.
+        shared = -0.5 - 0.5 * math.log(max(1, width + len(self.layout.cat_dims)))
+        self.add_normal("log_shared_rate", (1, 1), shared, 1.0)
+        self.add_normal("log_rate", (1, width), 0.0, 1.0)
+        self.add_normal("warp", (1, width), 0.0, 0.7)
+
+    def adapt(self, X: Tensor, y: Tensor) -> None:
+        values = X[..., None, :, self.layout.numeric_dims]
+        lower = values.nan_to_num(math.inf).amin(-2, keepdim=True)
+        upper = values.nan_to_num(-math.inf).amax(-2, keepdim=True)
+        self.centre = (lower + upper) / 2
+        self.scale = _usable((upper - lower) / 2, self.centre)
+
+    def forward(self, X: Tensor) -> Tensor:
+        unit = self.standardised(X)
+        inside = unit.clamp(-1, 1)
+        warp = self.warp + 1e-7  # avoids 0/0 at the prior's centre
+        slope = (warp * inside).exp()
+        warped = torch.addcmul((warp * inside).expm1() / warp, slope, unit - inside)
+        return warped * (self.log_rate + self.log_shared_rate).exp()
+
+    def inverse_lengthscale(self) -> Tensor:
+        return (self.log_rate + self.log_shared_rate).exp() / self.scale
