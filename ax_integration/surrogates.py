@@ -16,6 +16,7 @@ from ax_integration.ledger import Ledger, Record, State
 from ax_integration.outcomes import Outcome
 from ax_integration.transforms import Coder
 from botorch_gpplus import LatentVariableGP, MultiSourceGP
+from botorch_gpplus.fit import Sampler
 from botorch_gpplus.modules import SourceLikelihood
 
 # Not-positive-definite, NaN and linear algebra errors are all RuntimeErrors.
@@ -39,6 +40,8 @@ def build(coder: Coder, X: Tensor, data: Tensor, floor: float | None = None) -> 
     options: dict[str, Any] = {
         "cat_dims": [i for i in coder.levels if i != coder.source_dim],
         "num_levels": coder.levels,
+        # The search evaluates every member thousands of times, and half of them steer it as well.
+        "fitter": Sampler(draws_per_chain=3),
     }
     if floor is not None:
         options["likelihood"] = SourceLikelihood(floor=floor)

@@ -9,6 +9,7 @@ from botorch.exceptions import ModelFittingError
 from benchmarks.emulation import peers
 from benchmarks.emulation.problems import CATEGORICAL, MULTI_SOURCE, NUMERIC, PROBLEMS, Split
 from benchmarks.runner import Job
+from botorch_gpplus import LatentVariableGP, MultiSourceGP, paper_defaults
 from botorch_gpplus.analysis.metrics import prediction_scores
 
 # The paper's two sets for Wing; the first falls with each source's error, the second evenly.
@@ -25,7 +26,17 @@ class Method(NamedTuple):
     max_seeds: int = 1000
 
 
+def our_model(split: Split, **options: Any) -> LatentVariableGP:
+    options |= {"cat_dims": list(split.levels), "num_levels": split.all_levels}
+    if split.num_sources > 1:
+        return MultiSourceGP(split.train_X, split.train_Y, source_dim=-1, **options)
+    return LatentVariableGP(split.train_X, split.train_Y, **options)
+
+
+OURS, PAPER = "GP+ default", "GP+ paper defaults"
 METHODS = {
+    OURS: Method(lambda s: peers.fitted(our_model(s)), EVERY),
+    PAPER: Method(lambda s: peers.fitted(our_model(s, **paper_defaults())), EVERY),
     "SingleTaskGP": Method(peers.single_task, EVERY),
     "One-hot": Method(peers.one_hot, CATEGORICAL + MULTI_SOURCE),
     "MixedSingleTaskGP": Method(peers.mixed, CATEGORICAL + MULTI_SOURCE),

@@ -31,11 +31,17 @@ def make_client(bounds: Tensor, levels: dict[int, int]) -> Client:
     return client
 
 
-def through_ax(problem: Problem, seed: int, max_steps: int, **options: Any) -> tuple[Tensor, list[float]]:
+def through_ax(
+    problem: Problem, seed: int, max_steps: int, **options: Any
+) -> tuple[Tensor, list[float]]:
     """Return every evaluated row, and the seconds that each model-based suggestion took."""
     names = [f"x{i}" for i in range(problem.dim + 1)]
     client = make_client(problem.bounds, problem.levels | {problem.dim: len(problem.costs)})
-    table = None if problem.candidates is None else pd.DataFrame(problem.candidates.numpy(), columns=names)
+    table = (
+        None
+        if problem.candidates is None
+        else pd.DataFrame(problem.candidates.numpy(), columns=names)
+    )
     client.set_generation_strategy(
         gpplus_strategy(
             names[-1],

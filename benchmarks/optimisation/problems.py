@@ -38,9 +38,24 @@ class Problem:
         return self.truth(X) + X.new_tensor(self.noise)[X[:, -1].long()] * error
 
 
-def _analytic(function: BaseTestProblem, costs: list[float], initial: list[int], budget: float, noise: list[float]) -> Problem:
+def _analytic(
+    function: BaseTestProblem,
+    costs: list[float],
+    initial: list[int],
+    budget: float,
+    noise: list[float],
+) -> Problem:
     levels = {i: int(function.bounds[1, i]) + 1 for i in function.categorical_inds[:-1]}
-    return Problem(function.evaluate_true, function.bounds, costs, initial, budget, noise, function.optimal_value, levels)
+    return Problem(
+        function.evaluate_true,
+        function.bounds,
+        costs,
+        initial,
+        budget,
+        noise,
+        function.optimal_value,
+        levels,
+    )
 
 
 def _hartmann(related: bool) -> Problem:
@@ -58,7 +73,13 @@ def _hartmann(related: bool) -> Problem:
     return Problem(truth, bounds, [1, 0.1], [5, 14], 30, [0, 0], target.optimal_value)
 
 
-def _table(table: pd.DataFrame, costs: list[float], initial: list[int], budget: float, categorical: bool = False) -> Problem:
+def _table(
+    table: pd.DataFrame,
+    costs: list[float],
+    initial: list[int],
+    budget: float,
+    categorical: bool = False,
+) -> Problem:
     inputs = [name for name in table.columns if name != "y"]
     values = torch.tensor(table.drop_duplicates(inputs).to_numpy(dtype=float))
     X, y = values[:, :-1], values[:, -1]
@@ -86,7 +107,9 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "Borehole-5": lambda _: _analytic(
         BoreholeMultiFidelity(), [1000, 100, 10, 100, 10], [3, 3, 15, 3, 15], 16000, [2, 0, 0, 0, 0]
     ),
-    "Wing-4": lambda _: _analytic(WingWeightMultiFidelity(), [1000, 100, 10, 1], [3, 5, 10, 20], 16000, [1] * 4),
+    "Wing-4": lambda _: _analytic(
+        WingWeightMultiFidelity(), [1000, 100, 10, 1], [3, 5, 10, 20], 16000, [1] * 4
+    ),
     "Mixed": lambda _: _analytic(MixedHartmannMultiSource(), [20, 4, 1], [4, 5, 20], 500, [0] * 3),
     "Hartmann-good": lambda _: _hartmann(related=True),
     "COFs": lambda _: _cofs(None),

@@ -23,7 +23,7 @@ def optimize_acqf_multi_source(
     equality_constraints: Sequence[Constraint] | None = None,
     X_failed: Tensor | None = None,
     num_restarts: int = 3,
-    raw_samples: int = 256,
+    raw_samples: int = 192,
     seed: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Choose q distinct points, inputs and source, that have not been evaluated yet.

@@ -28,7 +28,7 @@ class Search:
         space: Space,
         candidates: Tensor | None,
         num_restarts: int = 3,
-        raw_samples: int = 256,
+        raw_samples: int = 192,
     ) -> None:
         self.acquisition, self.space = acquisition, space
         self.num_restarts, self.raw_samples = num_restarts, raw_samples

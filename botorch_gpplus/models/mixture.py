@@ -2,32 +2,24 @@
 
 import copy
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, KernelLinearOperator
+from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botorch_gpplus.models.prediction import LazyCovariance, Prediction
 from botorch_gpplus.modules.discrepancy import Term
 from botorch_gpplus.modules.ensemble import Ensemble, scatter
 
 # Test rows are taken in groups whose cross-covariances together have at most this many entries.
-MAX_ENTRIES = 2**20
+MAX_ENTRIES = 2**18
 # Above this many joint points, the covariance is left lazy and only its diagonal is computed.
 MAX_DENSE_POINTS = 128
 # Rounding in prior minus explained variance, relative to the prior.
 ROUNDING = 1e-14
-
-
-class Prediction(MultivariateNormal):
-    """GPyTorch rounds variances up to 1e-10 in the user's units, which swamps small responses."""
-
-    @property
-    def variance(self) -> Tensor:
-        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
-        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand_as(self.loc)
 
 
 class _Update(NamedTuple):
@@ -66,13 +58,15 @@ class Mixture:
         return conditioned
 
     def __call__(self, X: Tensor) -> Prediction:
-        if X.shape[-2] <= MAX_DENSE_POINTS:
+        if X.shape[-2] <= MAX_DENSE_POINTS or self._tracks_gradients(X):
             mean, covariance = self.moments(X)
             return Prediction(mean, DenseLinearOperator(covariance))
+        X = X.detach().clone()
         mean, variance = self.marginals(X)
-        X = X.expand(*mean.shape, -1)
-        rows = torch.cat([X, variance.unsqueeze(-1)], -1)
-        return Prediction(mean, _LazyCovariance(rows, rows, covar_func=self._between))
+        return Prediction(mean, LazyCovariance.of(variance, cache(lambda: self.moments(X)[1])))
+
+    def _tracks_gradients(self, X: Tensor) -> bool:
+        return torch.is_grad_enabled() and any(t.requires_grad for t in (X, *(self.update or ())))
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at each row of X, in bounded memory."""
@@ -80,12 +74,6 @@ class Mixture:
         shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape, extra)
         mean, variance = self.moments(X.expand(*shape, -1, -1).movedim(-2, 0).unsqueeze(-2))
         return mean[..., 0].movedim(0, -1), variance[..., 0, 0].movedim(0, -1)
-
-    def _between(self, left: Tensor, right: Tensor) -> Tensor:
-        if left.shape == right.shape and torch.equal(left, right):
-            return self.moments(left[..., :-1])[1]
-        joint = self.moments(append_rows(left, right, -2)[..., :-1])[1]
-        return joint[..., : left.shape[-2], left.shape[-2] :]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Map `... x q x d` to the mean, `... x q`, and the covariance, `... x q x q`."""
@@ -140,15 +128,6 @@ class Mixture:
             within = prior - explained @ explained.mT
         slack = torch.diag_embed(ROUNDING * prior.diagonal(dim1=-2, dim2=-1).mean(-2))
         return means.mean(-2), within.mean(-3) + scatter(means) + slack
-
-
-class _LazyCovariance(KernelLinearOperator):
-    """Rows hold an input and then its variance, so the diagonal costs nothing more."""
-
-    def _diagonal(self) -> Tensor:
-        if self.x1.shape == self.x2.shape and torch.equal(self.x1, self.x2):
-            return self.x1[..., -1]
-        return super()._diagonal()
 
 
 def append_rows(old: Tensor, new: Tensor, dim: int) -> Tensor:

@@ -23,7 +23,12 @@ def _weigh(features: Tensor, weights: Tensor) -> Tensor:
     return torch.einsum("...mqk,...mk->...q", features, weights)
 
 
-class _PriorPaths(SamplePath):
+class _Paths(SamplePath):
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """BoTorch sees a single model, so there is no ensemble dimension to move."""
+
+
+class _PriorPaths(_Paths):
     """Random Fourier features of each kernel term, and the mean of the chosen member."""
 
     def __init__(self, mixture: Mixture, chosen: Tensor) -> None:
@@ -55,7 +60,7 @@ class _PriorPaths(SamplePath):
         return total.to(X.dtype)
 
 
-class _UpdatePaths(SamplePath):
+class _UpdatePaths(_Paths):
     """Matheron's correction, which bends each prior path through the data."""
 
     def __init__(self, prior: _PriorPaths, y: Tensor) -> None:

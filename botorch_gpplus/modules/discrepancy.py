@@ -21,14 +21,14 @@ class Term(NamedTuple):
 class SourceDiscrepancy(EnsembleModule):
     """For sources that may differ in anything: unit, offset, sign and shape."""
 
-    gain: Tensor
+    raw_gain: Tensor
     log_variance: Tensor
     log_rate: Tensor
     spread: Tensor
 
     def build(self) -> None:
         shape = (self.layout.num_sources, 1)
-        self.add_normal("gain", shape, 1.0, 0.5)
+        self.add_normal("raw_gain", shape, 0.0, 1.0)
         self.add_normal("log_variance", shape, -3.0, 2.0)
         self.add_normal("log_rate", shape, 0.0, 0.7)
         self.add_statistic("spread", shape)
@@ -39,7 +39,9 @@ class SourceDiscrepancy(EnsembleModule):
     def terms(self, sources: Tensor, features: Tensor) -> tuple[Tensor, list[Term]]:
         std = self.spread * (0.5 * self.log_variance).exp()
         own = Term(sources * std.mT, features * (sources @ self.log_rate.exp()))
-        return sources @ (self.gain * self.spread), [own]
+        # Heavy tails: a source may run against the others, or have had its spread misjudged.
+        gain = 1 + 0.4 * (1.2 * self.raw_gain).sinh()
+        return sources @ (gain * self.spread), [own]
 
 
 class SimulatorBias(EnsembleModule):

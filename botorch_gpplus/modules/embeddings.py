@@ -61,11 +61,12 @@ class LevelEmbedding(Embedding):
     def build(self) -> None:
         count = len(self.columns)
         self.add_normal("points", (self.num_levels, self.dim), 0.0, 1.0)
-        self.add_normal("log_spread", (count, 1), -2.0, 1.0)
-        if self.columns != [self.layout.source_dim]:
-            self.add_normal("log_gap", (count, 1), -1.7, 1.2)
-        blocks = [torch.ones(self.layout.levels[i], 1, dtype=torch.double) for i in self.columns]
-        self.register_buffer("owner", torch.block_diag(*blocks), persistent=False)
+        if self.columns == [self.layout.source_dim]:
+            self.add_normal("log_spread", (count, 1), -2.0, 1.0)
+        else:
+            self.add_normal("log_spread", (count, 1), -2.7, 1.0)
+            self.add_normal("log_gap", (count, 1), -1.3, 0.9)
+        self.register_buffer("owner", self.layout.owners(self.columns), persistent=False)
 
     def _table(self) -> Tensor:
         """Each level's point, in its own variable's block of columns."""

@@ -19,17 +19,31 @@ from botorch_gpplus.modules.numeric import NumericFeatures, WarpedFeatures
 
 
 class LevelEffects(EnsembleModule):
-    """A random additive effect for each level, integrated out, with a variance per variable."""
+    """For each level, a random additive effect, integrated out, and a factor on the amplitude.
+
+    Real levels differ in how much the other inputs matter: a poor ligand gives no yield whatever
+    the solvent. Without the factor, the embedding explains this by throwing such levels far away.
+    """
 
     log_variance: Tensor
+    log_amplitude_spread: Tensor
+    amplitude: Tensor
+    owner: Tensor
 
     def build(self) -> None:
-        self.add_normal("log_variance", (1, len(self.layout.cat_dims)), -2.0, 1.5)
+        columns = self.layout.cat_dims
+        self.register_buffer("owner", self.layout.owners(columns), persistent=False)
+        self.add_normal("log_variance", (len(columns), 1), -2.0, 1.5)
+        self.add_normal("log_amplitude_spread", (len(columns), 1), -1.5, 0.7)
+        self.add_normal("amplitude", (len(self.owner), 1), 0.0, 1.0)
 
-    def forward(self, X: Tensor) -> Tensor:
-        stds = (0.5 * self.log_variance).exp().split(1, -1)
-        pairs = zip(self.layout.cat_dims, stds, strict=True)
-        return join([self.layout.one_hot(X, column) * std for column, std in pairs])
+    def terms(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's factor, and the loadings of the additive effects."""
+        one_hot = join([self.layout.one_hot(X, column) for column in self.layout.cat_dims])
+        log_factors = self.amplitude * (self.owner @ self.log_amplitude_spread.exp())
+        stds = self.owner @ (0.5 * self.log_variance).exp()
+        # Bounded, or a level whose responses are all equal would drive the others to extremes.
+        return (one_hot @ log_factors).tanh().exp(), one_hot * stds.mT
 
 
 class LatentKernel(EnsembleModule, Kernel):
@@ -42,7 +56,7 @@ class LatentKernel(EnsembleModule, Kernel):
         numeric: The features of numeric columns. `WarpedFeatures` if None.
         embedding: One embedding or several. Columns that none covers get a `LevelEmbedding`.
         source_embedding: The embedding of the source, if the model has one. `LevelEmbedding` if None.
-        level_effects: Add a random effect for each level.
+        level_effects: Give each level a random additive effect and its own amplitude.
         discrepancy: Give each source its own scale and an independent discrepancy.
         variance_prior: The prior of σ², relative to the variance of the responses.
     """
@@ -133,14 +147,16 @@ class LatentKernel(EnsembleModule, Kernel):
         else:
             design = [join(design)]
             scale, own = self.discrepancy.terms(sources, *design)
-        effects = [] if self.effects is None else [Term(scale * self.effects(X), None)]
-        return [Term(std * scale, join(design + source)), *own, *effects]
+        if self.effects is not None:
+            factor, additive = self.effects.terms(X)
+            std, own = std * factor, [*own, Term(scale * additive, None)]
+        return [Term(std * scale, join(design + source)), *own]
 
     def between(self, left: Sequence[Term], right: Sequence[Term]) -> Tensor:
         """Each member's covariance, `... x members x n x m`."""
         (first, features), *_ = left
-        # Without a discrepancy the amplitude is one number, which saves a pass over the matrix.
-        if self.discrepancy is None and first.shape[-2]:
+        # With a single term the amplitude is one number, which saves a pass over the matrix.
+        if len(left) == 1 and first.shape[-2]:
             total = first[..., :1, :].square() * self.correlation(features, right[0].features)
         else:
             total = (first @ right[0].loadings.mT) * self.correlation(features, right[0].features)

@@ -46,6 +46,12 @@ class Layout:
         codes = torch.arange(self.levels[column], dtype=X.dtype, device=X.device)
         return (X[..., None, :, column, None] == codes).to(X.dtype)
 
+    def owners(self, columns: list[int]) -> Tensor:
+        """`levels x columns`: which of `columns` each of their levels belongs to."""
+        return torch.block_diag(
+            *(torch.ones(self.levels[i], 1, dtype=torch.double) for i in columns)
+        )
+
     def sources(self, X: Tensor) -> Tensor:
         return self.one_hot(X, self.source_dim)
 
@@ -69,7 +75,7 @@ class Layout:
         freedom = (count - 1).clamp_min(0)
         pooled = squares.sum(-2, True) / freedom.sum(-2, True).clamp_min(1)
         pooled = torch.where(pooled > 1e-24 * y.square().mean(-2, True), pooled, 1.0)
-        # The pooled spread only fills in: a source may be on a far smaller scale than the rest.
-        weight = (freedom + 1).reciprocal()
         own = torch.where(squares > 1e-12 * pooled, squares / freedom.clamp_min(1), pooled)
-        return centre, torch.lerp(own.log(), pooled.log(), weight).mul(0.5).exp()
+        # A few rows can be close together by chance, but a source may also be in other units.
+        correction = (4 / (freedom + 4) * (pooled / own).log()).clamp(-1, 3)
+        return centre, (own * correction.exp()).sqrt()

@@ -109,7 +109,7 @@ class WarpedFeatures(NumericFeatures):
         shared = -0.5 - 0.5 * math.log(max(1, width + len(self.layout.cat_dims)))
         self.add_normal("log_shared_rate", (1, 1), shared, 1.0)
         self.add_normal("log_rate", (1, width), 0.0, 1.0)
-        self.add_normal("warp", (1, width), 0.0, 0.7)
+        self.add_normal("warp", (1, width), 0.0, 0.5)
 
     def adapt(self, X: Tensor, y: Tensor) -> None:
         values = X[..., None, :, self.layout.numeric_dims]

@@ -1,0 +1,29 @@
+import logging
+
+import pytest
+import torch
+
+from benchmarks.data import MissingDataError
+from botorch_gpplus.fit import sampler
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+    logging.getLogger("ax.api.client").setLevel(logging.ERROR)
+
+
+@pytest.fixture
+def quick_fits(monkeypatch):
+    """For tests of plumbing, where the quality of the fit does not matter."""
+    monkeypatch.setattr(sampler, "effort_for", lambda rows: sampler.Effort(2, 3, 1))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except MissingDataError as error:
+        pytest.skip(str(error))

@@ -1,0 +1,99 @@
+import pytest
+import torch
+from torch.distributions import Beta, Gamma, LogNormal, Normal, Uniform
+
+from botorch_gpplus import CalibrationGP, paper_defaults
+from botorch_gpplus.analysis import calibration_summary
+from botorch_gpplus.fit import MultiStart, Sampler
+from botorch_gpplus.modules import BasisMean, Polynomial, ProbabilisticCalibration
+from tests.helpers import fit, moments
+
+
+def study(simulate, truth, measured=10, simulated=35, noise=0.02):
+    """Columns: x, parameters in [1, 3], and the source, where 1 is measured."""
+    X = torch.rand(measured + simulated, len(truth) + 2, dtype=torch.double)
+    X[:, 1:-1] = 1 + 2 * X[:, 1:-1]
+    X[:, -1] = torch.arange(len(X)) < measured
+    X[:measured, 1:-1] = X.new_tensor(truth)
+    Y = simulate(*X[:, :-1].T) + noise * X[:, -1] * torch.randn(len(X))
+    X[:measured, 1:-1] = torch.nan
+    return X, Y.unsqueeze(-1)
+
+
+def wave(x, frequency):
+    return torch.sin(2 * frequency * x)
+
+
+def test_an_identifiable_parameter_is_found():
+    X, Y = study(wave, [2.3])
+    model = fit(CalibrationGP(X, Y, source_dim=-1, calibration_priors={1: Uniform(1.0, 3.0)}))
+    assert model.target_source == 1 and model.calibration_samples(7).shape == (7, 1)
+    row = calibration_summary(model).loc[1]
+    assert row.lower < 2.3 < row.upper and row.width_ratio < 0.25 and row.identified
+    assert (moments(model, X[:10])[0][:, 0] - wave(X[:10, 0], 2.3)).abs().max() < 0.06
+
+
+def test_what_the_data_cannot_tell_apart_stays_uncertain():
+    X, Y = study(lambda x, a, b, unused: wave(x, (a + b) / 2), [2.2, 1.8, 2.0], simulated=45)
+    priors = dict.fromkeys([1, 2, 3], Normal(2.0, 0.3))
+    summary = calibration_summary(
+        fit(CalibrationGP(X, Y, source_dim=-1, calibration_priors=priors))
+    )
+    assert summary.partner[1] == 2 and summary.correlation[1] < -0.8
+    assert "Trades off against 2" in summary.note[1] and "Not identified" in summary.note[3]
+    assert summary["mean"][3] == pytest.approx(2, abs=0.12)
+    assert summary["std"][3] == pytest.approx(0.3, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "prior", [Uniform(1.0, 3.0), Gamma(9.0, 4.0), LogNormal(0.5, 0.3), Beta(2.0, 5.0)]
+)
+def test_any_prior_is_returned_when_the_data_say_nothing(prior):
+    X, Y = study(lambda x, unused: x, [2.0], measured=3, simulated=12)
+    X[3:, 1] = prior.sample((12,))
+    model = CalibrationGP(X, Y, source_dim=-1, calibration_priors={1: prior})
+    samples = fit(model, fitter=Sampler(num_chains=16, num_transitions=25)).calibration_samples(
+        2000
+    )
+    assert abs(samples.mean() - prior.mean) < 0.3 * prior.stddev
+    assert 0.75 < samples.std() / prior.stddev < 1.25 and prior.support.check(samples).all()
+
+
+@pytest.mark.parametrize("form", [None, ProbabilisticCalibration(train_draws=4, predict_draws=6)])
+def test_the_point_estimate_and_the_papers_form(form):
+    X, Y = study(wave, [2.3])
+    options = paper_defaults() | {"fitter": MultiStart(num_starts=4, max_iterations=150)}
+    model = CalibrationGP(
+        X, Y, source_dim=-1, calibration_priors={1: Normal(2.0, 0.5)}, calibration=form, **options
+    )
+    samples = fit(model).calibration_samples(50)
+    assert samples.mean() == pytest.approx(2.3, abs=0.1)
+    assert (samples.std() < 1e-12) == (form is None)
+    assert "not a credible interval" in calibration_summary(model).note[1]
+
+
+def test_several_sources_of_each_kind_with_categoricals_and_bases():
+    X, Y = study(wave, [2.3], measured=14, simulated=40)
+    X[:, -1] += 2 * (torch.arange(54) % 2)
+    X = torch.cat([(torch.arange(54) % 3).unsqueeze(-1), X], -1)
+    Y = Y + 0.3 * X[:, :1] + 0.5 * (X[:, -1:] == 2) * X[:, 1:2]
+    options = {"cat_dims": [0], "mean_module": BasisMean({2: [Polynomial(1)]})}
+    model = CalibrationGP(X, Y, source_dim=-1, calibration_priors={2: Uniform(1.0, 3.0)}, **options)
+    assert model.measured_sources == [1, 3]
+    fit(model, fitter=Sampler(num_transitions=30))
+    assert model.calibration_samples(500).mean() == pytest.approx(2.3, abs=0.15)
+
+
+def test_bad_calibration_input():
+    X, Y = study(wave, [2.3])
+    mixed = X.clone()
+    mixed[0, 1] = 2
+    for data, priors, message in [
+        (X, {}, "at least one column"),
+        (X, {1: (1, 3)}, "torch distribution"),
+        (X, {2: Normal(0, 1)}, "categorical"),
+        (X.nan_to_num(2), {1: Normal(0, 1)}, "needs measured rows"),
+        (mixed, {1: Normal(0, 1)}, "mixes NaN and values"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            CalibrationGP(data, Y, source_dim=2, calibration_priors=priors)
