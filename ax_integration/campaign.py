@@ -139,6 +139,7 @@ class _Campaign:
                 continue
             if self._has_result(index, ledger):
                 self.client.complete_trial(index)
+                self._save(index)
             elif flight := find_again(trial.run_metadata.get(RECEIPT)):
                 self.flights[index] = flight
             else:
@@ -159,7 +160,7 @@ class _Campaign:
             (index,) = self.client.get_next_trials(max_trials=1)
         except (OptimizationComplete, DataRequiredError) as stop:
             return stop.message
-        self._save()
+        self._save(index)
         self._launch(index)
         return None
 
@@ -168,7 +169,7 @@ class _Campaign:
         flight = self.flights[index] = self.workers.submit(self.evaluate, trial.arms[0].parameters)
         if receipt := flight.receipt():
             trial.update_run_metadata({RECEIPT: receipt})
-            self._save()
+            self._save(index)
 
     def _collect(self, interrupted: bool = False) -> bool:
         """Record every evaluation that has ended, and say whether there was one."""
@@ -187,9 +188,12 @@ class _Campaign:
         return len(self.flights) < before
 
     def _outcome(self, flight: Flight) -> tuple[dict[str, Any], str | None]:
-        if isinstance(flight.future, Future) and not flight.future.cancelled():
-            if isinstance(error := flight.future.exception(), KeyboardInterrupt | SystemExit):
-                return {}, repr(error)
+        future = flight.future
+        error = (
+            future.exception() if isinstance(future, Future) and not future.cancelled() else None
+        )
+        if isinstance(error, KeyboardInterrupt | SystemExit):  # the worker's, not ours to obey
+            return {}, repr(error)
         ledger = ledger_of(self.client)
         try:
             return _as_metrics(flight.future.result(), ledger)
@@ -198,22 +202,24 @@ class _Campaign:
 
     def _record(self, index: int, result: dict[str, Any], failure: str | None) -> None:
         with _uninterrupted():
+            if result:
+                self.client.attach_data(index, result)
             if failure is None:
-                self.client.complete_trial(index, result)
+                if self.store is not None:
+                    self.store.save_data(self.client, index)
+                self.client.complete_trial(index)
                 self.failures.clear()
             else:
-                if result:
-                    self.client.attach_data(index, result)
                 self.client.mark_trial_failed(index, _shortened(failure))
                 self.failures.append(_shortened(failure))
             del self.flights[index]
-            self._save()
+            self._save(index)
         self._show()
 
-    def _save(self) -> None:
+    def _save(self, index: int | None = None) -> None:
         if self.store is not None:
             with _uninterrupted():
-                self.store.save(self.client)
+                self.store.save(self.client, index)
 
     def _show(self) -> None:
         if self.bar.disable:

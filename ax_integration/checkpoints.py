@@ -6,14 +6,36 @@ import os
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from ax.api.client import Client
 from ax.core.experiment import Experiment
 from ax.exceptions.core import ObjectNotFoundError
+from ax.storage.json_store.encoder import object_to_json
+from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 
 from ax_integration import hooks
 from ax_integration.settings import SettingsError
-from ax_integration.strategy import settings_of
+from ax_integration.strategy import settings_of, strategy_with
 from botorch_gpplus.files import write_atomically
+
+
+def _exact_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    """Ax keeps ten decimals, which would wipe out a result near 1e-11."""
+    stored = json.loads(frame.to_json())
+    for name in {"mean", "sem"} & set(stored):
+        values = [None if pd.isna(value) else float(value) for value in frame[name]]
+        stored[name] = dict(zip(stored[name], values, strict=True))
+    return {"__type": "DataFrame", "value": json.dumps(stored)}
+
+
+def _snapshot(client: Client) -> dict[str, Any]:
+    """What `Client.load_from_json_file` reads, less the strategy's own copy of every trial."""
+    parts = {
+        "experiment": hooks.experiment_of(client),
+        "generation_strategy": strategy_with(settings_of(hooks.strategy_of(client))),
+    }
+    encoders = CORE_ENCODER_REGISTRY | {pd.DataFrame: _exact_frame}
+    return {"_type": "Client", **object_to_json(parts, encoder_registry=encoders)}
 
 
 class JsonStore:
@@ -26,19 +48,23 @@ class JsonStore:
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise SettingsError(f"{self.path} is not a saved campaign: {error!r}") from error
 
-    def save(self, client: Client) -> None:
-        write_atomically(self.path, json.dumps(hooks.snapshot(client)).encode())
+    def save_data(self, client: Client, trial_index: int) -> None:
+        """Nothing to do: `save` writes a trial's data and its status at once."""
+
+    def save(self, client: Client, trial_index: int | None = None) -> None:
+        write_atomically(self.path, json.dumps(_snapshot(client)).encode())
 
 
 class SqlStore:
-    """Ax's SQL storage. The experiment, with all its trials and data, is one transaction."""
+    """Ax's SQL storage."""
 
     def __init__(self, url: str) -> None:
         try:
             from ax.storage.sqa_store import db, load, save
         except ImportError as error:
             raise ImportError("Saving to a database needs the `sql` extra.") from error
-        self.reader, self.writer, self.saved_settings = load, save, ""
+        self.reader, self.writer = load, save
+        self.saved: object = None
         db.init_engine_and_session_factory(url=url, force_init=True)
         db.create_all_tables(db.get_engine())
 
@@ -61,15 +87,20 @@ class SqlStore:
             client.set_generation_strategy(strategy)
         return client
 
-    def save(self, client: Client) -> None:
-        strategy = hooks.strategy_of(client)
-        self.writer.save_experiment(hooks.experiment_of(client))
-        if (
-            strategy is not None
-            and (settings := repr(settings_of(strategy))) != self.saved_settings
-        ):
-            self.writer.save_generation_strategy(strategy)
-            self.saved_settings = settings
+    def save(self, client: Client, trial_index: int | None = None) -> None:
+        """Write one trial if that is all that changed, and otherwise everything."""
+        experiment, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
+        assert strategy is not None
+        rest = (set(experiment.metrics), settings_of(strategy).seed)
+        if trial_index is not None and rest == self.saved:
+            self.writer.save_or_update_trial(experiment, experiment.trials[trial_index])
+            return
+        self.writer.save_experiment(experiment)
+        self.writer.save_generation_strategy(strategy)
+        self.saved = rest
+
+    # Ax writes a trial's status before its data, so the data must go in while it is still running.
+    save_data = save
 
 
 def open_store(location: str | os.PathLike[str]) -> JsonStore | SqlStore:

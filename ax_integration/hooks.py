@@ -29,8 +29,3 @@ def set_best_arm(experiment: Experiment, best: Any) -> None:
         if trial.generator_runs:
             trial.generator_runs[0]._best_arm_predictions = best
             return
-
-
-def snapshot(client: Client) -> dict[str, Any]:
-    """What `save_to_json_file` writes; that call empties the file before it has the new text."""
-    return client._to_json_snapshot()

@@ -79,6 +79,10 @@ def gpplus_strategy(
         cost_model=cost_model,
         device=None if device is None else str(available_device(device)),
     )
+    return strategy_with(settings)
+
+
+def strategy_with(settings: GPPlusSettings) -> GenerationStrategy:
     spec = GeneratorSpec(GPPlusGenerators.GPPLUS, generator_kwargs={"settings": settings})
     return GPPlusStrategy(nodes=[GPPlusNode("GPPlus", [spec])], name="GPPlus")
 

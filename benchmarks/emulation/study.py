@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 from botorch.exceptions import ModelFittingError
 
 from benchmarks.emulation import peers
@@ -65,3 +67,52 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
         return {"failed": True}
     seconds = time.process_time() - start
     return {**prediction_scores(split.test_Y, *predict(split.test_X)), "seconds": seconds}
+
+
+# NRMSE as printed in the paper, with its best mean function where it compares several.
+PRINTED = {
+    "Wing": 0.0010,
+    "Borehole": 0.0008,
+    "Borehole-Mixed": 0.0023,
+    "HOIP": 0.490,
+    "NTA": 0.295,
+    "Wing-4": 0.0729,
+    "DNS-ROM": 0.1528,
+}
+
+
+def _geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    results = results.dropna(subset="nrmse")
+    scores = ["nrmse", "nis", "coverage", "seconds"]
+    ours = results[results.method == OURS].set_index(["problem", "seed"])[scores]
+    paired = results.join(ours, on=["problem", "seed"], rsuffix="_ours", how="inner")
+    means = paired.drop(columns="seed").groupby(["method", "problem"]).mean(numeric_only=True)
+    # A peer with fewer seeds is compared with our results on those seeds alone.
+    ratios = pd.DataFrame({score: means[f"{score}_ours"] / means[score] for score in scores})
+    methods = [name for name in METHODS if name in means.index]
+    result = {
+        score: means[score].unstack().reindex(index=methods, columns=EVERY) for score in scores
+    }
+    result["nrmse"].loc["Printed in the paper"] = pd.Series(PRINTED)
+    if not {"gpplus", "MixedSingleTaskGP"} <= set(methods):
+        return result
+    against = ratios.nrmse.drop([OURS, PAPER], errors="ignore").unstack()
+    worst, mixed = against.max(), ratios.loc["MixedSingleTaskGP"]
+    real = mixed.reindex(["HOIP", "NTA", "Arylation"])
+    structured, coverage = CATEGORICAL + MULTI_SOURCE, result["coverage"].loc[OURS]
+    summary = {
+        "NRMSE over the best peer's, geometric mean": _geometric_mean(worst),
+        f"The same at its worst ({worst.idxmax()}, {against[worst.idxmax()].idxmax()})": worst.max(),
+        "NRMSE over MixedSingleTaskGP's on HOIP, NTA and Arylation": _geometric_mean(real.nrmse),
+        "NIS over MixedSingleTaskGP's on the same": _geometric_mean(real.nis),
+        f"Lowest coverage ({coverage.idxmin()})": coverage.min(),
+        f"Highest coverage ({coverage.idxmax()})": coverage.max(),
+        "Fit time over MixedSingleTaskGP's, seven problems": _geometric_mean(mixed.seconds),
+        "gpplus's fit time over ours, seven problems": 1
+        / _geometric_mean(ratios.seconds["gpplus"].reindex(structured)),
+    }
+    return result | {"emulation-summary": pd.Series(summary).to_frame("Measured")}

@@ -31,6 +31,7 @@ from torch import Tensor
 from benchmarks.optimisation.campaign import through_ax
 from benchmarks.optimisation.problems import Problem
 
+NUM_FANTASIES = 64
 EFFORT = {"num_restarts": 5, "raw_samples": 128, "options": {"batch_limit": 5, "maxiter": 200}}
 
 
@@ -113,7 +114,7 @@ def knowledge_gradient(space: Scaled, X: Tensor, Y: Tensor, sources: list[int]) 
     model = _multi_fidelity_model(space, X, Y)
     acquisition = qMultiFidelityKnowledgeGradient(
         model,
-        num_fantasies=64,
+        num_fantasies=NUM_FANTASIES,
         current_value=_best_mean(space, model)[1],
         cost_aware_utility=space.utility(),
         project=space.project,

@@ -42,7 +42,9 @@ def jobs(seeds: int) -> Iterator[Job]:
     for seed in range(seeds):
         for name, method in METHODS.items():
             if seed < method.max_seeds:
-                yield from ((problem, name, seed) for problem in method.problems)
+                # BoTorch's mixed search makes single-fidelity a slow baseline on that one problem.
+                slow = ["Mixed"] if name == SINGLE and seed >= 5 else []
+                yield from ((p, name, seed) for p in method.problems if p not in slow)
 
 
 def run(problem: str, method: str, seed: int, max_steps: int | None = None) -> dict[str, Any]:
@@ -105,6 +107,7 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     good, misleading, capped = {}, {}, {}
     for name in done:
         final = {
+            "Seeds": len(runs[name, OURS]),
             "Final regret": mean_regret(name, OURS, 1),
             "Single-fidelity's": mean_regret(name, SINGLE, 1),
         }
@@ -134,6 +137,7 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
                     strict=True,
                 )
             )
+            capped[f"{name}, {method}"]["Seeds"] = len(pairs)
     seconds = results.pivot_table("seconds", "problem", "method").reindex(done)
     return {
         "good-sources": pd.DataFrame(good).T,

@@ -16,6 +16,8 @@ FAR_RATIO = 3.0
 # and at least this many standard deviations of the response away.
 FAR_GAP = 0.5
 UNRELATED = 0.5
+# An error below this share of the response's standard deviation is never suspect.
+NEGLIGIBLE = 0.02
 
 
 def _precision(view: View) -> tuple[Tensor, Tensor]:
@@ -32,6 +34,16 @@ def _errors(precision: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
     variance = precision.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).reciprocal()
     error = alpha * variance
     return error.mean(0), (variance.mean(0) + error.var(0, correction=0)).sqrt()
+
+
+def _inflation(z: Tensor, members: Tensor) -> Tensor:
+    """Wrong values inflate their source's fitted noise, and hide; its median error gives them away.
+
+    Returns each row's factor on its standard deviation: 1 unless that median is clearly too small.
+    """
+    own = z.where(members, torch.nan)
+    factor = (1.5 * own.nanmedian(-1).values / stats.norm.isf(0.25)).clamp(0.05, 1)
+    return factor.where((~own.isnan()).sum(-1) >= 10, 1.0) @ members.to(z)
 
 
 def _table(view: View, error: Tensor, std: Tensor) -> pd.DataFrame:
@@ -72,12 +84,15 @@ def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFra
     view = view_of(subject)
     precision, alpha = _precision(view)
     threshold = stats.norm.isf(false_alarm_rate / 2 / len(view.index))
+    members = view.model.layout.sources(view.X)[0].T.bool()
+    negligible = NEGLIGIBLE * view.model.train_targets.std(correction=0)
     found: list[int] = []
     errors, stds = _errors(precision, alpha)
     while len(found) < len(errors) // 2:
         error, std = _errors(precision, alpha)
         z = (error / std).abs()
-        z[found] = 0
+        z[found] = torch.nan
+        z = (z / _inflation(z, members)).nan_to_num() * (error.abs() > negligible)
         worst = int(z.argmax())
         if z[worst] < threshold:
             break
@@ -102,7 +117,10 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
         grid = X.repeat(count, 1, 1)
         grid[..., column] = torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1)
         profiles = view.predict(grid.flatten(0, 1))[0].view(count, -1)
-        for code, reason, distance in _outliers(profiles, column == layout.source_dim):
+        noise = None
+        if column == layout.source_dim:
+            noise = view.model.observation_variance(grid).mean((-2, -1))
+        for code, reason, distance in _outliers(profiles, noise):
             if count > 2 or code != layout.target_source:
                 found.append(
                     [view.columns[column].name, view.labels(column)[code], reason, distance]
@@ -110,10 +128,14 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["column", "level", "reason", "distance"])
 
 
-def _outliers(profiles: Tensor, are_sources: bool) -> list[tuple[int, str, Any]]:
+def _outliers(profiles: Tensor, noise: Tensor | None) -> list[tuple[int, str, Any]]:
+    """With each one's `noise`, the profiles are sources, which should also be correlated."""
     count, found = len(profiles), []
     gaps = torch.cdist(profiles, profiles) / profiles.shape[-1] ** 0.5
     likeness = profiles.corrcoef().reshape(count, count).abs().nan_to_num(1)
+    if noise is not None:
+        signal = (1 + noise / profiles.var(-1, correction=0)).rsqrt()
+        likeness = likeness * signal.outer(signal)
     for code in range(count if count > 1 else 0):
         rest = [i for i in range(count) if i != code]
         distance = gaps[code, rest].min()
@@ -122,6 +144,6 @@ def _outliers(profiles: Tensor, are_sources: bool) -> list[tuple[int, str, Any]]
         ratio = FAR_RATIO * (2 if count == 3 else 1)
         if count > 2 and distance > ratio * gaps[rest][:, rest].max() and relative > FAR_GAP:
             found.append((code, "far from the rest", relative))
-        elif are_sources and likeness[code, rest].max() < UNRELATED:
+        elif noise is not None and likeness[code, rest].max() < UNRELATED:
             found.append((code, "unrelated to the rest", relative))
     return found

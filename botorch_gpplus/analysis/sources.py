@@ -11,8 +11,9 @@ from botorch_gpplus.models.multi_source import pair_moments
 def source_table(subject: Subject) -> pd.DataFrame:
     """A row per source, in the user's units, over the designs in the training data.
 
-    Columns: `rows`; `correlation` with the target; `bias`, the mean of source minus target, and
-    `rms_bias`; and `noise`, a standard deviation. Simulators run at the learnt calibration values.
+    Columns: `rows`; `correlation` of its noisy values with the target; `bias`, the mean of source
+    minus target, and `rms_bias`; and `noise`, a standard deviation. Simulators run at the learnt
+    calibration values.
     """
     view = view_of(subject)
     model, layout, X = view.model, view.model.layout, view.designs()
@@ -25,7 +26,11 @@ def source_table(subject: Subject) -> pd.DataFrame:
             v[..., 0] for v in pair_moments(model, torch.stack([X, own], -2))
         )
         # What the model is unsure of counts too, or two guesses would look perfectly correlated.
-        spread = (mean.var(0, correction=0) + variance.mean(0)).prod().sqrt()
+        total, noise = (
+            mean.var(0, correction=0) + variance.mean(0),
+            model.observation_variance(own).mean(),
+        )
+        spread = (total[0] * (total[1] + noise * (code != layout.target_source))).sqrt()
         joint = (mean - mean.mean(0)).prod(-1).mean() + covariance.mean()
         gap = mean[:, 1] - mean[:, 0]
         rows.append(
@@ -34,7 +39,7 @@ def source_table(subject: Subject) -> pd.DataFrame:
                 "correlation": float((joint / spread).clamp(-1, 1)),
                 "bias": float(gap.mean()),
                 "rms_bias": float(gap.square().mean().sqrt()),
-                "noise": float(model.observation_variance(own).mean().sqrt()),
+                "noise": float(noise.sqrt()),
             }
         )
     return pd.DataFrame(rows, pd.Index(view.sources, name=view.columns[layout.source_dim].name))

@@ -19,9 +19,13 @@ class GaussianLogDensity(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, noise: Tensor, residual: Tensor) -> Tensor:
         """Take `batch x n x n`, `batch x n` and `batch x n`; return `batch`."""
-        noisy = covariance.clone()
-        noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
+        # The noise goes onto the diagonal and comes off again, which saves copying the matrix.
+        noisy = covariance.data.contiguous()
+        variances = noisy.diagonal(dim1=-2, dim2=-1)
+        original = variances.clone()
+        variances.add_(noise)
         factor, failed = torch.linalg.cholesky_ex(noisy.mT)
+        variances.copy_(original)
         # A failed factor may hold a zero, which `cholesky_inverse` would refuse.
         diagonal = factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1) != 0, 1)
         whitened = torch.linalg.solve_triangular(factor, residual.unsqueeze(-1), upper=False)

@@ -9,16 +9,19 @@ from torch import Tensor
 from botorch_gpplus.modules.base import EnsembleModule
 
 
-def negative_squared_distance(a: Tensor, b: Tensor) -> Tensor:
-    """−‖aᵢ − bⱼ‖² as one matrix product, so its gradient is two more."""
+def negative_squared_distance(a: Tensor, b: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+    """shift − ‖aᵢ − bⱼ‖² as one matrix product, so its gradient is two more."""
     norm_a = a.square().sum(-1, keepdim=True)
     norm_b = norm_a if b is a else b.square().sum(-1, keepdim=True)
-    left = torch.cat([2 * a, -norm_a, torch.ones_like(norm_a)], -1)
+    left = torch.cat([2 * a, shift - norm_a, torch.ones_like(norm_a)], -1)
     return left @ torch.cat([b, torch.ones_like(norm_b), -norm_b], -1).mT
 
 
 class Correlation(EnsembleModule):
     """Maps features, `... x members x n x f` and `... x members x m x f`, to `... x n x m`."""
+
+    def scaled(self, a: Tensor, b: Tensor, variance: Tensor) -> Tensor:
+        return variance * self(a, b)
 
     def frequencies(self, like: Tensor) -> Tensor:
         """Draw from the spectral density; `like` is `batch x members x f x draws`."""
@@ -30,6 +33,9 @@ class Gaussian(Correlation):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         return negative_squared_distance(a, b).exp_()
+
+    def scaled(self, a: Tensor, b: Tensor, variance: Tensor) -> Tensor:
+        return negative_squared_distance(a, b, variance.log()).exp_()
 
     def frequencies(self, like: Tensor) -> Tensor:
         return math.sqrt(2) * torch.randn_like(like)

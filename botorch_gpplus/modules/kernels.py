@@ -157,15 +157,14 @@ class LatentKernel(EnsembleModule, Kernel):
         (first, features), *_ = left
         # With a single term the amplitude is one number, which saves a pass over the matrix.
         if len(left) == 1 and first.shape[-2]:
-            total = first[..., :1, :].square() * self.correlation(features, right[0].features)
-        else:
-            total = (first @ right[0].loadings.mT) * self.correlation(features, right[0].features)
+            return self.correlation.scaled(features, right[0].features, first[..., :1, :].square())
+        total = (first @ right[0].loadings.mT) * self.correlation(features, right[0].features)
         for a, b in zip(left[1:], right[1:], strict=True):
             product = a.loadings @ b.loadings.mT
             if a.features is None:
-                total = total + product
+                total.add_(product)
             else:
-                total = torch.addcmul(total, product, self.correlation(a.features, b.features))
+                total.addcmul_(product, self.correlation(a.features, b.features))
         return total
 
     @staticmethod

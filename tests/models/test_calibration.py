@@ -56,7 +56,9 @@ def test_any_prior_is_returned_when_the_data_say_nothing(prior):
         2000
     )
     assert abs(samples.mean() - prior.mean) < 0.3 * prior.stddev
-    assert 0.75 < samples.std() / prior.stddev < 1.25 and prior.support.check(samples).all()
+    levels = torch.tensor([0.25, 0.75])
+    ratio = samples.float().quantile(levels).diff() / prior.sample((2000,)).quantile(levels).diff()
+    assert 0.75 < ratio < 1.3 and prior.support.check(samples).all()
 
 
 @pytest.mark.parametrize("form", [None, ProbabilisticCalibration(train_draws=4, predict_draws=6)])

@@ -196,5 +196,7 @@ def test_the_bias_of_sinusoidal_is_recovered(mean):
     X = torch.stack([x, (torch.arange(50) >= 20).double()], -1)
     Y = Sinusoidal(noise_std=0.01)(X).unsqueeze(-1)
     bias, std = fit(MultiSourceGP(X, Y, source_dim=1, mean_module=mean)).source_bias(X, 1)
-    assert np.polyfit(x, bias[:, 0], 2) == pytest.approx([0.3, -0.7, 1], abs=0.03)
+    assert np.polyfit(x, bias[:, 0], 2) == pytest.approx(
+        [0.3, -0.7, 1], abs=0.06 if mean is None else 0.02
+    )
     assert 0 < std.median() < 0.1

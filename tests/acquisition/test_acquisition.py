@@ -1,0 +1,185 @@
+import copy
+import functools
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.cost import AffineFidelityCostModel
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from scipy.stats import norm
+from torch.testing import assert_close
+
+from botorch_gpplus import CompositeAcquisition, LatentVariableGP, MultiSourceGP, SafeAcquisition
+from botorch_gpplus import optimize_acqf_multi_source as optimize
+from botorch_gpplus.fit import Sampler
+from tests.helpers import BOUNDS, QUICK, fit, inputs, moments, multi_source, training_data
+
+COSTS = [10.0, 2.0]
+KINDS = [CompositeAcquisition, SafeAcquisition]
+
+
+@functools.cache
+def _problem():
+    torch.manual_seed(2)
+    X, Y = training_data(14)
+    return fit(multi_source(X, Y)), fit(multi_source(X, X[:, :1] - Y)), X, Y
+
+
+@pytest.fixture
+def problem():
+    return copy.deepcopy(_problem())
+
+
+def marginals(model, X):
+    mean, variance = moments(model, X)
+    return mean[:, 0].numpy(), variance[:, 0].sqrt().numpy()
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+def test_composite_is_the_published_rule(problem, maximize):
+    model, _, X, Y = problem
+    test, pick = inputs(30), max if maximize else min
+    expected = []
+    for row, mean, std in zip(test, *marginals(model, test), strict=True):
+        best = pick(Y[X[:, 3] == row[3], 0].tolist())
+        exploit = (mean - best if maximize else best - mean) / 10
+        expected.append(std * norm.pdf((best - mean) / std) / 2 if row[3] else exploit)
+    values = CompositeAcquisition(model, COSTS, maximize=maximize)(test.unsqueeze(1))
+    assert values.numpy() == pytest.approx(expected, rel=1e-6, abs=1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradients(problem, kind):
+    acquisition, X = kind(problem[0], COSTS, X_pending=inputs(2)), inputs(4, 1)
+    numeric = X[..., :2].clone().requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda x: acquisition(torch.cat([x, X[..., 2:]], -1)), numeric, atol=1e-4
+    )
+
+
+def test_safe_is_the_targets_improvement_times_the_share_explained(problem):
+    model, other, X, _ = problem
+    best = moments(model, X[X[:, 3] == 0])[0].min()
+    acquisition = SafeAcquisition(model, COSTS, maximize=False)
+    checked = 0
+    for row in inputs(12, 1):
+        target = model.at_source(row)
+        after = model.condition_on_observations(row, X.new_zeros(1, 1))
+        share = 1 - moments(after, target)[1] / moments(model, target)[1]
+        expected = LogExpectedImprovement(model, best, maximize=False)(target) + share.log()
+        if share > 0.25:
+            checked += 1
+            assert_close(
+                acquisition(row), expected[0] - np.log(COSTS[int(row[0, 3])]), atol=1e-5, rtol=1e-5
+            )
+    assert checked > 6
+    test = inputs(5)
+    mean, std = marginals(other, model.at_source(test))
+    limits = {1: (-50.0, 2.5)}
+    limited = SafeAcquisition(ModelListGP(model, other), COSTS, maximize=False, constraints=limits)
+    gap = limited(test.unsqueeze(1)) - acquisition(test.unsqueeze(1))
+    assert gap.numpy() == pytest.approx(norm.logcdf((2.5 - mean) / std), abs=1e-6)
+
+
+def test_several_objectives_use_botorchs_hypervolume_improvement():
+    X, Y = training_data(12)
+    Y = torch.cat([Y, X[:, :1] - Y], -1)
+    model, test = fit(LatentVariableGP(X, Y, cat_dims=[2, 3], fitter=QUICK)), inputs(10, 1)
+    partition = FastNondominatedPartitioning(X.new_tensor([-1, -3]), moments(model, X)[0])
+    expected = ExpectedHypervolumeImprovement(model, [-1, -3], partition)(test)
+    ours = SafeAcquisition(model, [1], maximize=[True, True], ref_point=[-1, -3])
+    assert_close(ours(test).exp(), expected, atol=1e-7, rtol=1e-4)
+    with pytest.raises(ValueError, match="one direction for each"):
+        SafeAcquisition(model, [1])
+    with pytest.raises(ValueError, match="takes one output"):
+        CompositeAcquisition(model, [1])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_optimiser_beats_a_dense_random_search(problem, kind):
+    acquisition = kind(problem[0], COSTS)
+    point, value = optimize(acquisition, BOUNDS)
+    assert_close(acquisition(point), value)
+    assert value >= acquisition(inputs(4000, 1)).max() - 1e-3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_batches_constraints_and_fixed_features(problem, kind):
+    pending = inputs(1)
+    acquisition = kind(problem[0], COSTS, X_pending=pending)
+    limit = (torch.tensor([0, 1]), -torch.ones(2).double(), -0.5)
+    X, _ = optimize(
+        acquisition,
+        BOUNDS,
+        3,
+        inequality_constraints=[limit],
+        fixed_features={-1: 1},
+        discrete_dims={1: [0, 0.2, 0.9]},
+    )
+    assert len(X) == 3 and torch.pdist(X).min() > 1e-3 and (X[:, 3] == 1).all()
+    assert (X[:, :2].sum(-1) <= 0.5 + 1e-8).all() and set(X[:, 1].tolist()) <= {0, 0.2}
+    assert torch.equal(acquisition.X_pending, pending)
+
+
+def test_candidates_run_out_and_failures_are_avoided(problem):
+    model, _, X, _ = problem
+    acquisition, rows = SafeAcquisition(model, COSTS), inputs(4)
+    chosen, _ = optimize(acquisition, q=9, candidates=torch.cat([X, rows, rows]), X_failed=rows[:1])
+    assert sorted(chosen.tolist()) == sorted(rows[1:].tolist())
+    first, _ = optimize(acquisition, BOUNDS, seed=0)
+    second, _ = optimize(acquisition, BOUNDS, seed=0, X_failed=first)
+    assert (first - second).abs().max() > 0.1
+
+
+def test_the_budget_is_kept_and_ends_on_the_target(problem):
+    X, _ = optimize(SafeAcquisition(problem[0], COSTS, budget=15), BOUNDS, q=9)
+    assert sum(COSTS[int(source)] for source in X[:, 3]) <= 15 and X[-1, 3] == 0
+
+
+def test_a_cost_model_shifts_the_value(problem):
+    X, cost = inputs(5, 1), AffineFidelityCostModel({0: 4.0}, fixed_cost=1.0)
+    flat, sloped = (SafeAcquisition(problem[0], costs)(X) for costs in ([1, 1], cost))
+    assert_close(flat - sloped, (1 + 4 * X[:, 0, 0]).log())
+
+
+@pytest.mark.parametrize("related", [True, False])
+def test_only_a_related_source_is_sampled(related):
+    x = torch.rand(14, 2, dtype=torch.double)
+    X = torch.cat([torch.cat([x, torch.full_like(x[:, :1], source)], -1) for source in (0, 1)])
+    y = torch.sin(7 * x[:, :1]) * torch.cos(5 * x[:, 1:])
+    Y = torch.cat([y, 3 * y - 20 if related else torch.randn_like(y)])
+    model = fit(
+        MultiSourceGP(X.flip(0), Y.flip(0), source_dim=2, fitter=Sampler(num_transitions=15))
+    )
+    point, _ = optimize(SafeAcquisition(model, [1e4, 1]), BOUNDS[:, [0, 1, 3]])
+    assert point[0, 2] == related
+
+
+def test_sixty_four_million_combinations():
+    X = torch.cat([torch.randint(20, (30, 6)), torch.arange(30).view(-1, 1) % 2], -1).double()
+    options = {"cat_dims": range(6), "num_levels": dict.fromkeys(range(6), 20), "fitter": QUICK}
+    model = fit(MultiSourceGP(X, X.sum(-1, True), source_dim=6, **options))
+    acquisition = SafeAcquisition(model, COSTS)
+    _, value = optimize(acquisition, torch.tensor([[0] * 7, [19] * 6 + [1]]))
+    assert (
+        value
+        > acquisition(X.roll(1, 0).index_copy(1, torch.tensor([0]), X[:, :1]).unsqueeze(1)).max()
+    )
+
+
+@pytest.mark.parametrize(
+    "costs, message",
+    [
+        ([1], "one entry for each"),
+        ([1, 0], r"costs\[1\] must be positive"),
+        ([1, np.nan], "positive"),
+    ],
+)
+def test_bad_costs(problem, costs, message):
+    with pytest.raises(ValueError, match=message):
+        CompositeAcquisition(problem[0], costs)
+    with pytest.raises(TypeError, match="MultiSourceGP"):
+        CompositeAcquisition(SingleTaskGP(*problem[2:]), COSTS)

@@ -1,0 +1,225 @@
+import multiprocessing
+import os
+import random
+import signal
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+import submitit
+from distributed import Client as DaskClient
+from distributed import LocalCluster
+
+from ax_integration import CampaignError, best_trial, cost_trace, hooks, run_campaign
+from ax_integration.checkpoints import open_store
+from ax_integration.workers import Flight
+from tests.ax_integration.loop import make_client, measure
+
+pytestmark = pytest.mark.usefixtures("quick_fits")
+
+
+def trials(client):
+    return hooks.experiment_of(client).trials
+
+
+def reasons(client):
+    return [trial.status_reason for trial in trials(client).values() if trial.status.is_failed]
+
+
+def test_it_runs_to_the_budget_and_shows_progress(capsys):
+    client = make_client()
+    assert "budget of 36" in run_campaign(client, lambda p: measure(p)["y"], 36)
+    assert 31 < cost_trace(client).cumulative_cost.iloc[-1] <= 36
+    shown = capsys.readouterr().err
+    assert (
+        "of 36" in shown and f"best {best_trial(client).value:.5g}" in shown and "cheap: " in shown
+    )
+
+
+def test_failures_are_recorded_and_the_campaign_goes_on():
+    faults = [
+        lambda: 1 / 0,
+        lambda: float("nan"),
+        lambda: time.sleep(5),
+        lambda: {"z": 1},
+        lambda: "ok",
+    ]
+    client = make_client()
+    run_campaign(
+        client, lambda p: faults.pop(0)() if faults else measure(p), 70, timeout=0.5, progress=False
+    )
+    expected = ["ZeroDivisionError", "No finite value", "Timed out", "No finite value", "TypeError"]
+    assert all(word in reason for word, reason in zip(expected, reasons(client), strict=True))
+    assert best_trial(client).value < 0.7 and cost_trace(client).cumulative_cost.iloc[-1] <= 70
+
+
+def test_it_stops_if_everything_fails():
+    with pytest.raises(CampaignError, match=r"last 10 .* KeyError: 'licence'"):
+        run_campaign(make_client(), lambda p: p["licence"], 1000, progress=False)
+
+
+def test_cheap_trials_go_on_while_an_expensive_one_runs():
+    started, release = [], threading.Event()
+
+    def evaluate(point):
+        started.append(point)
+        if point is started[0]:
+            assert release.wait(60)
+        elif len(started) == 9:
+            release.set()
+        return measure(point)
+
+    client = make_client()
+    with ThreadPoolExecutor(2) as pool:
+        run_campaign(client, evaluate, executor=pool, max_trials=9, progress=False)
+    assert len(cost_trace(client)) == 9 and not reasons(client)
+
+
+def deadly():
+    """A function that pickles by value, and whose worker dies on nickel."""
+    return lambda p: os._exit(1) if p["metal"] == "Ni" and p["method"] == "lab" else p["x"]
+
+
+def dies_on_nickel(point):
+    return deadly()(point)
+
+
+def survives(executor, evaluate, **options):
+    client = make_client(initial={"lab": 4, "cheap": 2})
+    run_campaign(client, evaluate, executor=executor, max_trials=7, progress=False, **options)
+    assert len(cost_trace(client)) == 7 and best_trial(client).parameters["metal"] != "Ni"
+    return " ".join(reasons(client))
+
+
+def test_a_process_pool_that_loses_a_worker():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        assert "BrokenProcessPool" in survives(pool, dies_on_nickel)
+
+
+def test_dask():
+    import dask
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        DaskClient(cluster) as client,
+    ):
+        assert "KilledWorker" in survives(client, deadly())
+
+
+def test_submitit(tmp_path, monkeypatch):
+    monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0.2)
+    assert "UncompletedJobError" in survives(submitit.LocalExecutor(tmp_path), deadly(), workers=3)
+
+
+def test_a_submitit_job_is_found_again_after_its_driver_died(tmp_path):
+    client = make_client()
+    (index,) = client.get_next_trials(1)
+    job = submitit.LocalExecutor(tmp_path).submit(lambda: time.sleep(1) or 42.0)
+    trials(client)[index].update_run_metadata({"gpplus_job": Flight(job).receipt()})
+    run_campaign(client, measure, max_trials=1, progress=False)
+    assert best_trial(client).value == 42
+
+
+@pytest.fixture(params=["state.json", "state.db", "postgres"])
+def store(request, tmp_path):
+    if request.param != "postgres":
+        return tmp_path / request.param
+    return os.environ.get("GPPLUS_POSTGRES") or pytest.skip("GPPLUS_POSTGRES names no database.")
+
+
+def test_ctrl_c_leaves_it_resumable(store):
+    calls, name = [], f"test-{time.time_ns()}"
+
+    def evaluate(point):
+        calls.append(point)
+        if len(calls) == 7:
+            signal.raise_signal(signal.SIGINT)
+        return measure(point)
+
+    def start(**options):
+        client = make_client(**options)
+        hooks.experiment_of(client).name = name
+        run_campaign(client, evaluate, max_trials=9, save_to=store, progress=False)
+        return client
+
+    with pytest.raises(KeyboardInterrupt):
+        start()
+    client = start()
+    assert len(calls) == 10 and calls[6] == calls[7]
+    saved = open_store(store).load(name)
+    assert cost_trace(saved).equals(cost_trace(client)) and len(cost_trace(saved)) == 9
+    assert len(hooks.experiment_of(saved).lookup_data().full_df) == 9
+    assert saved.get_best_parameterization()[2] == best_trial(client).trial_index
+    with pytest.raises(ValueError, match="other parameters, objectives or trials"):
+        start(objective="y")
+
+
+def test_tiny_results_are_saved_in_full(tmp_path):
+    run_campaign(make_client(), lambda p: 1.2345678e-12, max_trials=1, save_to=tmp_path / "a.json")
+    saved = open_store(tmp_path / "a.json").load("test")
+    assert best_trial(saved).value == pytest.approx(1.2345678e-12, rel=1e-14, abs=0)
+
+
+def drive(path, log, total):
+    def evaluate(point):
+        time.sleep(0.05)
+        with open(log, "a") as file:
+            print(point["x"], point["metal"], point["method"], file=file)
+        return measure(point)
+
+    with ThreadPoolExecutor(2) as pool:
+        run_campaign(
+            make_client(initial=20),
+            evaluate,
+            executor=pool,
+            max_trials=total,
+            save_to=path,
+            progress=False,
+        )
+
+
+@pytest.mark.parametrize("name, kills", [("state.json", 20), ("state.db", 6)])
+def test_nothing_is_lost_to_sigkill(tmp_path, name, kills):
+    path, log, delays, known = tmp_path / name, tmp_path / "log", random.Random(0), {}
+    total = 2 * kills
+    log.touch()
+    for attempt in range(kills + 1):
+        driver = multiprocessing.get_context("fork").Process(target=drive, args=(path, log, total))
+        size = log.stat().st_size
+        driver.start()
+        if attempt < kills:
+            while log.stat().st_size == size and driver.is_alive():
+                time.sleep(0.005)
+            time.sleep(0.2 * delays.random())
+            driver.kill()
+        driver.join()
+        assert attempt == kills or driver.exitcode == -signal.SIGKILL
+        saved = open_store(path).load("test")
+        data = hooks.experiment_of(saved).lookup_data().full_df
+        results = dict(zip(data.trial_index, data["mean"], strict=True))
+        assert len(results) == len(data) and known.keys() <= results.keys()
+        assert [results[index] for index in known] == pytest.approx(list(known.values()))
+        known = results
+    assert driver.exitcode == 0 and len(known) == len(cost_trace(saved)) == total
+    assert known == pytest.approx(
+        {i: measure(t.arm.parameters)["y"] for i, t in trials(saved).items()}
+    )
+    assert len(log.read_text().splitlines()) <= total + 2 * kills
+
+
+def test_bad_arguments(tmp_path):
+    (tmp_path / "other.json").write_text("not json")
+    for options, message in [
+        ({}, "Nothing would stop"),
+        ({"budget": 0}, "budget must be"),
+        ({"budget": 9, "workers": 2}, "needs an executor"),
+        ({"budget": 9, "save_to": tmp_path / "no" / "a.json"}, "not a folder"),
+        ({"budget": 9, "save_to": tmp_path / "other.json"}, "not a saved campaign"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run_campaign(make_client(), measure, **options)
+    assert (tmp_path / "other.json").read_text() == "not json"

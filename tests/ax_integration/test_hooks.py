@@ -1,0 +1,42 @@
+"""Private parts of Ax, BoTorch and GPyTorch that the plugin uses. A failure here says one moved."""
+
+import inspect
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+from botorch import fit
+from botorch.acquisition import analytic
+from botorch.models import SingleTaskGP
+from gpytorch.likelihoods import GaussianLikelihood
+
+from ax_integration import hooks
+from ax_integration.strategy import GPPlusStrategy
+from tests.ax_integration.loop import make_client, run
+
+
+@pytest.mark.parametrize(
+    "owner, name, arguments",
+    [
+        (fit, "_fit_fallback", {"mll", "closure", "optimizer", "max_attempts"}),
+        (analytic, "_log_ei_helper", {"u"}),
+        (SingleTaskGP, "_apply_noise", {"X", "mvn", "observation_noise"}),
+        (GaussianLikelihood, "_shaped_noise_covar", {"base_shape", "params"}),
+    ],
+)
+def test_functions(owner, name, arguments):
+    assert arguments <= set(inspect.signature(getattr(owner, name)).parameters)
+
+
+def test_ax_attributes():
+    client = make_client()
+    run(client, 2)
+    strategy, experiment = hooks.strategy_of(client), hooks.experiment_of(client)
+    assert hooks.generator_runs(strategy)[-1] is strategy.last_generator_run
+    hooks.set_best_arm(experiment, (experiment.trials[1].arm, None))
+    assert experiment.trials[1].generator_run.best_arm_predictions[0].name == "1_0"
+    assert type(strategy.clone_reset()) is GPPlusStrategy
+
+
+def test_process_pool_attributes():
+    with ProcessPoolExecutor(1) as pool:
+        assert {"_max_workers", "_mp_context", "_initializer", "_initargs"} <= set(vars(pool))

@@ -1,0 +1,95 @@
+"""The manual's code runs, and what is exported is documented."""
+
+import importlib
+import os
+import re
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from benchmarks import data
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def output_of(*command, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch, quick_fits):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(code_of(page), page.name, "exec"), names)
+    assert names.keys() & {"client", "model", "emulator"}
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_lists_every_export():
+    sections = re.findall(
+        r"## `([\w.]+)`\n(.*?)(?=\n## )", (ROOT / "docs/api.md").read_text(), re.DOTALL
+    )
+    assert len(sections) == 7
+    for module, text in sections:
+        assert [n for n in importlib.import_module(module).__all__ if f"`{n}" not in text] == []
+
+
+def test_the_core_loads_neither_ax_nor_plotly():
+    script = "import sys, botorch_gpplus; print({'ax', 'plotly'} & set(sys.modules))"
+    assert output_of(sys.executable, "-c", script, cwd=ROOT).strip() == "set()"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path, monkeypatch):
+    monkeypatch.setenv("GPPLUS_SMOKE", "1")
+    book = nbformat.read(path, as_version=4)
+    NotebookClient(book, resources={"metadata": {"path": path.parent}}).execute()
+    assert "application/vnd.plotly" in str(book.cells)
+
+
+@pytest.mark.slow
+def test_demo(tmp_path):
+    assert "Spend per source" in output_of(sys.executable, ROOT / "examples/demo.py", cwd=tmp_path)
+    assert (tmp_path / "demo.html").exists()
+
+
+@pytest.mark.slow
+def test_real_data_example(tmp_path):
+    data.cofs()  # skips without the data
+    printed = output_of(sys.executable, ROOT / "examples/real_data.py", cwd=tmp_path)
+    assert "HOIP: best target value" in printed and "COFs: best target value" in printed
+
+
+@pytest.mark.slow
+def test_a_wheel_and_a_git_url_run_the_readme(tmp_path):
+    output_of("git", "clone", "--quiet", ROOT, "clone", cwd=tmp_path)
+    output_of(sys.executable, "-m", "build", "--wheel", "-o", "dist", "clone", cwd=tmp_path)
+    venv.create(tmp_path / "env", with_pip=True)
+    python = tmp_path / "env/bin/python"
+    install = (python, "-m", "pip", "install", "--no-compile", "-c", ROOT / "constraints.txt")
+    output_of(*install, "torch==2.13.0", cwd=tmp_path)
+    for source in (*(tmp_path / "dist").glob("*.whl"), f"git+{ROOT.as_uri()}"):
+        output_of(*install, source, cwd=tmp_path)
+        typed = {path.parent.name for path in tmp_path.glob("env/lib/*/site-packages/*/py.typed")}
+        assert {"botorch_gpplus", "ax_integration"} <= typed
+        assert "BestTrial(" in output_of(python, "-c", code_of(PAGES[0]), cwd=tmp_path)
+        output_of(python, "-m", "pip", "uninstall", "--yes", "botorch-gpplus", cwd=tmp_path)
