@@ -1,4 +1,4 @@
-"""The Ax adapter. It reads the experiment itself, since costs and failures count as well as data."""
+"""The Ax adapter. It reads the experiment itself, as costs and failures count besides data."""
 
 import time
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def best_arm(ledger: Ledger) -> tuple[Arm, Any] | None:
 
 
 class GPPlusAdapter(Adapter):
-    """Not a `TorchAdapter`: with one, Ax ranks all sources' raw values whenever it doubts the fit."""
+    """Not a `TorchAdapter`: with one, Ax ranks all sources together if it doubts the fit."""
 
     generator: GPPlusGenerator
 

@@ -63,8 +63,7 @@ class GPPlusGenerator(Generator):
         for source in (s for s in unfinished_sources(ledger) if s in sources):
             if (row := self._from_design(ledger, space, pool, source, forced)) is not None:
                 return self._result(ledger, row, fixed, "initial")
-        finite = pool is not None
-        if finite and not len(self._unused(ledger, space, pool, forced)):
+        if pool is not None and not len(self._unused(ledger, space, pool, forced)):
             raise SearchSpaceExhausted("Every candidate that could help has been suggested.")
         if settings.patience is not None and ledger.steps_without_progress() >= settings.patience:
             raise OptimizationShouldStop(f"No better target value in {settings.patience} steps.")
@@ -141,7 +140,7 @@ class GPPlusGenerator(Generator):
         if listed is None:
             return space, space.enumerated()
         X = listed[1]
-        for column in {*values, coder.source_dim} - {None}:
+        for column in (i for i in space.choices if i in values or i == coder.source_dim):
             X = X[torch.isin(X[:, column], space.choices[column])]
         return space, X[space.feasible(X)]
 

@@ -54,7 +54,7 @@ class Ledger:
         for index, arm, metric, mean, sem in experiment.lookup_data().df[columns].itertuples(False):
             if math.isfinite(mean):
                 measured[index, arm][metric] = (float(mean), float(sem))
-        self.records = []
+        self.records: list[Record] = []
         for index, trial in sorted(experiment.trials.items()):
             notes = next((run.gen_metadata for run in trial.generator_runs), None) or {}
             dropped = {arm.name for arm in trial.abandoned_arms}

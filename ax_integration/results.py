@@ -22,7 +22,7 @@ class BestTrial:
 
 
 def best_trial(client: Any) -> BestTrial:
-    """The feasible target-source trial with the best observed value, of a `Client` or `AxClient`."""
+    """The feasible target trial with the best observed value, of a `Client` or `AxClient`."""
     ledger = ledger_of(client)
     if len(ledger.aim.objectives) > 1:
         raise UnsupportedError("With several objectives no trial is best: use pareto_front.")

@@ -1,5 +1,6 @@
 """Registers the strategy with Ax's JSON and SQL storage, on import."""
 
+import copy
 import warnings
 from dataclasses import fields
 from typing import Any
@@ -25,10 +26,12 @@ def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:
     stored = {field.name: getattr(settings, field.name) for field in fields(settings)}
     model: Any = settings.cost_model
     if type(model) is AffineFidelityCostModel:
-        weights = list(map(list, zip(model.fidelity_dims, model.weights.tolist(), strict=True)))
+        weights = list(
+            map(list, zip(model.fidelity_dims, model.get_buffer("weights").tolist(), strict=True))
+        )
         stored["cost_model"] = {"kind": "affine", "weights": weights, "fixed": model.fixed_cost}
     elif type(model) is FixedCostModel:
-        stored["cost_model"] = {"kind": "fixed", "fixed": model.fixed_cost.tolist()}
+        stored["cost_model"] = {"kind": "fixed", "fixed": model.get_buffer("fixed_cost").tolist()}
     elif model is not None:
         message = "A custom cost_model is not saved. After loading, set the strategy again."
         warnings.warn(message, AxStorageWarning, stacklevel=2)
@@ -56,7 +59,10 @@ def _node_from_json(stored: dict[str, Any]) -> GPPlusNode:
 
 
 def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
-    return generation_strategy_to_dict(strategy) | {"__type": GenerationStrategy.__name__}
+    # As the base class, whose `adapter` can't raise: Ax empties the file before it encodes.
+    base: GenerationStrategy = copy.copy(strategy)
+    base.__class__ = GenerationStrategy
+    return generation_strategy_to_dict(base)
 
 
 CORE_ENCODER_REGISTRY[GPPlusSettings] = _settings_to_dict

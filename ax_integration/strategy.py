@@ -131,6 +131,7 @@ class GPPlusStrategy(GenerationStrategy):
                 if not runs:
                     raise
                 break
+            assert run is not None
             extend_pending_observations(experiment, batch, run)
             runs.append(run)
         hooks.generator_runs(self).extend(runs)

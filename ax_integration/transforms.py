@@ -155,7 +155,7 @@ class Coder:
         for axis in self.axes:
             values, parameter = tables.column_of(table, axis.name, argument), axis.parameter
             if isinstance(parameter, ChoiceParameter):
-                labels = parameter.values
+                labels: list[Any] = parameter.values
                 if parameter.parameter_type is ParameterType.FLOAT:
                     values, labels = _rounded(values, labels)
                 columns[axis.name] = [

@@ -19,9 +19,8 @@ from botorch_gpplus.analysis.view import View
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.limits import available_device, check_size
 from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP
+from botorch_gpplus.roles import Name, find_columns, find_target
 from botorch_gpplus.tables import Column, Label, TableError
-
-Name = str | int
 
 
 class Emulator:
@@ -83,10 +82,10 @@ class Emulator:
         if table.empty:
             raise TableError("table has no rows.")
         check_size("table", "rows", len(table))
-        columns = _find_columns(
+        columns = find_columns(
             table, response, source, _names(categorical), _names(numeric), priors
         )
-        target = _find_target(
+        target = find_target(
             table, columns[-1] if source is not None else None, target_source, priors
         )
         X = torch.tensor(
@@ -194,64 +193,6 @@ class Emulator:
 
 def _names(given: Iterable[Name] | None) -> list[Name]:
     return [] if given is None else [given] if isinstance(given, str | int) else list(given)
-
-
-def _find_columns(
-    table: pd.DataFrame,
-    response: Name,
-    source: Name | None,
-    categorical: list[Name],
-    numeric: list[Name],
-    priors: Mapping[Name, Distribution],
-) -> list[Column]:
-    """Sorted by name, so that the order of the table's columns changes nothing."""
-    last = [] if source is None else [source]
-    roles = [response, *dict.fromkeys(categorical + last), *dict.fromkeys([*numeric, *priors])]
-    for name in roles:
-        tables.column_of(table, name)
-        if roles.count(name) > 1:
-            raise TableError(f"Column {name!r} is given two roles that exclude each other.")
-    names = sorted((tables.plain(n) for n in table.columns if n not in (response, *last)), key=str)
-    if not names or not all(isinstance(name, Name) for name in names):
-        raise TableError(f"table needs input columns, named by text or integers; it has {names}.")
-    columns = []
-    for name in names + last:
-        if name in priors or name in numeric:
-            is_categorical = False
-        else:
-            declared = name in categorical + last
-            is_categorical = declared or tables.looks_categorical(table[name], len(names) == 1)
-        labels = tables.find_labels(table[name]) if is_categorical else None
-        columns.append(Column(name, labels, may_be_blank=name in priors))
-    return columns
-
-
-def _find_target(
-    table: pd.DataFrame, source: Column | None, label: Label | None, priors: Mapping[Name, Any]
-) -> int | None:
-    if source is None:
-        if label is not None or priors:
-            raise TableError("target_source and calibration_priors need a source column.")
-        return None
-    labels, codes = source.labels or [], source.read(table)
-    choices = labels
-    if priors:
-        blank = np.stack([tables.is_blank(table[name]) for name in priors], -1)
-        measured = [code for code in range(len(labels)) if blank[codes == code].mean() > 0.5]
-        for name, gaps in zip(priors, blank.T, strict=True):
-            remedy = "It must be blank on all of a measured source's rows, and on no simulator's."
-            tables.refuse(table[name], gaps != np.isin(codes, measured), "is inconsistent", remedy)
-        choices = [labels[code] for code in measured]
-        if not 0 < len(choices) < len(labels):
-            raise TableError(f"Calibration needs sources with {list(priors)} blank, and without.")
-    if label is None and len(choices) == 1:
-        label = choices[0]
-    if label not in labels:
-        raise TableError(
-            f"target_source must be the label in {source.name!r} that counts as the truth, got "
-            f"{label!r}. {tables.suggestion(label, choices)}"
-        )
-    return labels.index(label)
 
 
 def _build(

@@ -47,7 +47,9 @@ def suggestion(given: object, known: Iterable[object]) -> str:
 
 
 def folded(text: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    """The text without case, spaces or invisible characters."""
+    letters = unicodedata.normalize("NFKC", text).casefold()
+    return "".join(c for c in letters if not unicodedata.category(c).startswith(("Z", "Cc", "Cf")))
 
 
 def plain(value: Any) -> Any:
@@ -104,7 +106,7 @@ def read_numbers(values: pd.Series, allow_missing: bool = False) -> np.ndarray:
     return result
 
 
-def read_codes(values: pd.Series, labels: Sequence[Label]) -> np.ndarray:
+def read_codes(values: pd.Series, labels: Sequence[Any]) -> np.ndarray:
     """The position of each value in `labels`."""
     _complete(values)
     positions = {label: i for i, label in enumerate(labels)}

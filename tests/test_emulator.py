@@ -83,6 +83,7 @@ def with_cell(table, column, value):
         (lambda t: with_cell(t, "y", np.inf), "'y' has infinite values, in rows 4"),
         (lambda t: with_cell(t, "métal", " "), "'métal' has missing values, in rows 4"),
         (lambda t: with_cell(t, "métal", "cu "), "'métal' has labels 'Cu' and 'cu '.*rows 4"),
+        (lambda t: with_cell(t, "métal", "Cu\u200b"), "differ only by case, spaces"),
         (lambda t: with_cell(t, "from", "Lab"), "'from' has labels 'Lab' and 'lab'.*rows 4"),
         (
             lambda t: with_cell(t, "x", "1,5"),
@@ -113,7 +114,7 @@ def test_declared_columns_and_bad_prediction_rows(table):
         ValueError, match=r"'métal' has unknown labels, in rows 4 .*Did you mean 'Cu'"
     ):
         emulator.predict(with_cell(table, "métal", "CU"))
-    with pytest.raises(ValueError, match="no column 'from'. Did you mean 'From '"):
+    with pytest.raises(ValueError, match=r"no column 'from'\. Did you mean 'From '"):
         emulator.predict(table.rename(columns={"from": "From "}))
 
 

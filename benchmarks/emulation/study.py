@@ -104,9 +104,10 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     worst, mixed = against.max(), ratios.loc["MixedSingleTaskGP"]
     real = mixed.reindex(["HOIP", "NTA", "Arylation"])
     structured, coverage = CATEGORICAL + MULTI_SOURCE, result["coverage"].loc[OURS]
+    weakest = worst.idxmax()
     summary = {
         "NRMSE over the best peer's, geometric mean": _geometric_mean(worst),
-        f"The same at its worst ({worst.idxmax()}, {against[worst.idxmax()].idxmax()})": worst.max(),
+        f"The same at its worst ({weakest}, {against[weakest].idxmax()})": worst.max(),
         "NRMSE over MixedSingleTaskGP's on HOIP, NTA and Arylation": _geometric_mean(real.nrmse),
         "NIS over MixedSingleTaskGP's on the same": _geometric_mean(real.nis),
         f"Lowest coverage ({coverage.idxmin()})": coverage.min(),

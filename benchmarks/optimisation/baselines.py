@@ -1,4 +1,4 @@
-"""Stock BoTorch loops, set up as in its tutorials. They start from the same initial design as ours."""
+"""Stock BoTorch loops, set up as in its tutorials. They share our initial design."""
 
 import itertools
 import time

@@ -1,13 +1,14 @@
 """Speed and memory, each against a peer in the same run."""
 
 import multiprocessing
-import resource
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -143,7 +144,10 @@ def _with_peak(call: Callable[[], tuple[float, Any]]) -> tuple[float, Any, float
     torch.set_num_threads(1)
     torch.manual_seed(0)
     with threadpool_limits(1):
-        return *call(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        result = call()
+    # Not `ru_maxrss`, which a new process inherits from its parent. Linux only.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return *result, int(peak[1]) / 2**20
 
 
 def isolated(ours: Callable[..., Any], peer: Callable[..., Any] | None = None) -> Result:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -19,7 +20,7 @@ Costs = Sequence[float] | Mapping[int, float] | Tensor | Model | Callable[[Tenso
 
 
 def submodels(model: Model) -> list[LatentVariableGP]:
-    models = list(model.models) if isinstance(model, ModelListGP) else [model]
+    models: list[Any] = list(model.models) if isinstance(model, ModelListGP) else [model]
     if not all(isinstance(part, LatentVariableGP) and not part.batch_shape for part in models):
         raise TypeError(
             "model must be an unbatched MultiSourceGP or LatentVariableGP, or a ModelListGP of "
@@ -37,7 +38,7 @@ def evaluated_inputs(model: LatentVariableGP) -> Tensor:
     return X[0] if X.ndim > 2 else X
 
 
-def _cost_table(costs: Sequence[float] | Mapping[int, float] | Tensor, count: int) -> list[float]:
+def _cost_table(costs: Any, count: int) -> list[float]:
     given = dict(costs) if isinstance(costs, Mapping) else dict(enumerate(costs))
     if set(given) != set(range(count)):
         raise ValueError(
@@ -49,9 +50,9 @@ def _cost_table(costs: Sequence[float] | Mapping[int, float] | Tensor, count: in
     return [float(given[source]) for source in range(count)]
 
 
-def evaluate_costs(model: Model | Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+def evaluate_costs(model: Any, X: Tensor) -> Tensor:
     """The cost of each row of `... x q x d`, as `... x q`."""
-    cost = model.posterior(X).mean if isinstance(model, Model) else model(X)
+    cost = model.posterior(X).mean if hasattr(model, "posterior") else model(X)
     cost = cost.reshape(X.shape[:-1])
     if not (cost.isfinite() & (cost > 0)).all():
         raise ValueError(f"The cost model must give positive costs, got {float(cost.min())}.")
@@ -61,7 +62,7 @@ def evaluate_costs(model: Model | Callable[[Tensor], Tensor], X: Tensor) -> Tens
 class SourceAcquisition(AcquisitionFunction):
     """A value for each (input, source) row. Pending points count as if they gave their mean."""
 
-    X_pending: Tensor | None
+    X_pending: Tensor | None  # type: ignore[assignment]
     is_log = False
 
     def __init__(self, model: Model, costs: Costs, budget: float | None) -> None:
@@ -81,7 +82,7 @@ class SourceAcquisition(AcquisitionFunction):
         return self.layout.sources(X)[..., 0, :, self.layout.target_source].bool()
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        models = submodels(self.model)
+        models: list[Any] = submodels(self.model)
         self.X_pending = None if X_pending is None or not X_pending.numel() else X_pending.detach()
         if self.X_pending is not None:
             if not hasattr(models[0], "input_transform"):

@@ -54,8 +54,10 @@ class Goal:
             )
             if below is not None and above is not None:
                 total = total + log_prob_normal_in(below, above)
-            else:
-                total = total + log_ndtr(above if below is None else -below)
+            elif below is not None:
+                total = total + log_ndtr(-below)
+            elif above is not None:
+                total = total + log_ndtr(above)
         return total
 
 
@@ -85,12 +87,12 @@ class Improvement:
         self.cells = FastNondominatedPartitioning(reference, feasible).get_hypercell_bounds()
 
     def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
-        """Map two `n x m` tensors to `n` logarithms. Until a point is feasible, only that counts."""
+        """Map two `n x m` tensors to `n` logs. Until a point is feasible, only that counts."""
         feasibility = self.goal.log_feasibility(mean, std)
         if self.cells is None:
             return feasibility
         gain, std = self.goal.gains(mean).unsqueeze(-2), std[..., None, self.goal.objectives]
-        # In a cell, independent outputs give Π E[(min(f, upper) − lower)⁺] = Π (EI_lower − EI_upper).
+        # In a cell, independence gives Π E[(min(f, upper) − lower)⁺] = Π (EI_lower − EI_upper).
         lower, upper = self.cells
         side = _log_ei_helper((gain - lower) / std)
         if len(self.goal.objectives) > 1:

@@ -60,8 +60,8 @@ def optimize_acqf_multi_source(
     space.inequalities, space.equalities = inequality_constraints or (), equality_constraints or ()
     fixed = {column % evaluated.shape[-1]: v for column, v in (fixed_features or {}).items()}
     if candidates is not None:
-        for column, value in fixed.items():
-            candidates = candidates[candidates[:, column] == value]
+        for column, held in fixed.items():
+            candidates = candidates[candidates[:, column] == held]
         candidates = candidates[space.feasible(candidates)]
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
     search = Search(acq_function, space.fixed(fixed), candidates, num_restarts, raw_samples)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from botorch.generation.gen import gen_candidates_scipy
@@ -136,12 +137,13 @@ class Search:
         unit[:, free] = unit[:, free].clamp(0, 1)
         with torch.no_grad():
             size = 1 if self.acquisition.is_log else self.acquisition.value(X).abs().max() + 1e-30
+        objective: Any = lambda U: self.acquisition.value(lower + width * U[:, 0]) / size  # noqa: E731
         constrained = bool(rescaled([*space.inequalities, *space.equalities]))
         # BoTorch warns whenever a run ends early; each result is scored and checked afterwards.
         with warnings.catch_warnings(record=True), torch.enable_grad():
             found, _ = gen_candidates_scipy(
                 unit.unsqueeze(1),
-                lambda U: self.acquisition.value(lower + width * U[:, 0]) / size,
+                objective,
                 lower_bounds=0.0,
                 upper_bounds=1.0,
                 inequality_constraints=rescaled(space.inequalities),

@@ -82,9 +82,10 @@ Subject = LatentVariableGP | HasView
 def view_of(subject: Subject) -> View:
     """An `Emulator`'s view, or one that calls a bare model's columns and levels by number."""
     if not isinstance(subject, LatentVariableGP):
-        if not hasattr(subject, "view"):
+        view = getattr(subject, "view", None)
+        if not isinstance(view, View):
             raise TypeError(f"Expected a GP+ model or an Emulator, got {type(subject).__name__}.")
-        return subject.view
+        return view
     if subject.num_outputs > 1 or subject.batch_shape:
         raise ValueError("Analysis takes an unbatched model of one response.")
     rows, width = evaluated_inputs(subject).shape

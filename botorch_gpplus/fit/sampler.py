@@ -28,7 +28,7 @@ def effort_for(rows: int) -> Effort:
         return Effort(4, 36, 6)
     if rows <= 500:
         return Effort(2, 30, 6)
-    return Effort(1, 16, 6) if rows <= 1500 else Effort(1, 5, 2)
+    return Effort(1, 16, 6) if rows <= 1500 else Effort(1, 3, 2)
 
 
 def _draws(chains: Chains, count: int) -> list[Tensor]:
@@ -64,20 +64,20 @@ class Sampler:
 
     def __call__(self, model: SingleTaskGP, generator: torch.Generator) -> Tensor | None:
         """Fit the model, and return every draw of its calibration parameters, if it has any."""
-        objective = Objective(model, sampling=True)
+        objective, record = Objective(model, sampling=True), model.get_buffer("fit_record")
         if objective.has_stock:
             # Stock modules hold one value, so they are settled first and the rest given them.
-            self._sample(objective, generator, model.fit_record)
+            self._sample(objective, generator, record)
             objective = Objective(model, sampling=True, fit_stock=False)
         if not objective.size:
             return None
-        return objective.calibration_values(self._sample(objective, generator, model.fit_record))
+        return objective.calibration_values(self._sample(objective, generator, record))
 
     def _sample(self, objective: Objective, generator: torch.Generator, record: Tensor) -> Tensor:
         rows = objective.y.shape[-1]
         default = effort_for(rows)
         count = self.num_chains or default.chains
-        calibrating = bool(objective.model.layout.calibration_priors)
+        calibrating = objective.calibration_values(objective.loc.unsqueeze(0)) is not None
         # The tails of a calibration interval need more draws than a prediction does.
         total = self.num_transitions or default.transitions * (3 if calibrating else 1)
         keep = self.draws_per_chain or default.draws_per_chain
@@ -111,7 +111,7 @@ class Sampler:
             for _ in range(10):
                 chains.advance(LEAPFROG_STEPS, adaptation=1.0)
             starts = best_of(chains.points, chains.value, count)
-            iterations = iterations if rows <= 1500 else max(1, iterations // 2)
+            iterations = iterations if rows <= 1500 else max(1, iterations // 3)
         else:
             starts = objective.starts(count, generator, spread=0.5)
         points, values = climb(objective, starts, iterations)

@@ -71,8 +71,8 @@ def variance_unit(model: SingleTaskGP, X: Tensor) -> Tensor:
     """One squared unit of the response on the transformed scale, for each batch."""
     unit = X.new_ones(*model.batch_shape, X.shape[-2], model.num_outputs)
     if hasattr(model, "outcome_transform"):
-        transform = copy.deepcopy(model.outcome_transform).eval()
-        unit = transform(unit, unit, X=X[..., 0, :, :] if model.num_outputs > 1 else X)[1]
+        transform: Any = copy.deepcopy(model.outcome_transform)
+        unit = transform.eval()(unit, unit, X=X[..., 0, :, :] if model.num_outputs > 1 else X)[1]
     return unit.mean(-2).view(model.train_targets.shape[:-1])
 
 

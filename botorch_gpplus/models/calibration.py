@@ -156,7 +156,7 @@ def _checked_priors(given: Mapping[int, Distribution], layout: Layout) -> dict[i
         if (
             not isinstance(prior, Distribution)
             or (prior.batch_shape + prior.event_shape).numel() != 1
-            or prior.support.is_discrete
+            or getattr(prior.support, "is_discrete", True)
         ):
             raise BadInputError(
                 f"calibration_priors[{key}] must be a continuous, scalar torch distribution, "

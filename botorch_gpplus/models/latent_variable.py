@@ -43,6 +43,7 @@ class LatentVariableGP(SingleTaskGP):
     """
 
     fit_record: Tensor
+    outcome_transform: Any
     prediction_strategy: Mixture | None
 
     def __init__(
@@ -173,7 +174,7 @@ class LatentVariableGP(SingleTaskGP):
         validation.check_inputs("X", X, self.layout)
         return self.mixture(X)
 
-    def _apply(self, fn: Any) -> Self:
+    def _apply(self, fn: Any) -> Self:  # type: ignore[override]
         before = self.train_targets.device
         super()._apply(fn)
         if self.train_targets.device != before:

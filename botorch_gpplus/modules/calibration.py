@@ -1,6 +1,7 @@
 """The simulators' unknown parameters, which measured rows take in place of NaN."""
 
 import math
+from typing import Any
 
 import torch
 from gpytorch.priors import Prior
@@ -14,7 +15,7 @@ from botorch_gpplus.modules.noise_draws import NoiseDraws
 class _TorchPrior(Prior):
     """Lets GPyTorch hold any scalar torch distribution."""
 
-    arg_constraints = {}
+    arg_constraints: dict[str, Any] = {}
 
     def __init__(self, distribution: Distribution) -> None:
         torch.nn.Module.__init__(self)

@@ -55,7 +55,7 @@ class LatentKernel(EnsembleModule, Kernel):
         correlation: r. `LearntSmoothness` if None.
         numeric: The features of numeric columns. `WarpedFeatures` if None.
         embedding: One embedding or several. Columns that none covers get a `LevelEmbedding`.
-        source_embedding: The embedding of the source, if the model has one. `LevelEmbedding` if None.
+        source_embedding: For the source, if there is one. `LevelEmbedding` if None.
         level_effects: Give each level a random additive effect and its own amplitude.
         discrepancy: Give each source its own scale and an independent discrepancy.
         variance_prior: The prior of σ², relative to the variance of the responses.
@@ -119,7 +119,8 @@ class LatentKernel(EnsembleModule, Kernel):
         self.add_statistic("spread", (1, 1))
 
     def _embeddings(self) -> list[Embedding]:
-        given, rest, parts = self.options[0], self.layout.cat_dims, []
+        given, rest = self.options[0], self.layout.cat_dims
+        parts: list[Embedding] = []
         for embedding in (e for e in given if e.requested is not None):
             columns = [i + self.layout.num_dims * (i < 0) for i in embedding.requested or []]
             if not set(columns) <= set(rest) or len(set(columns)) < len(columns):
@@ -142,8 +143,9 @@ class LatentKernel(EnsembleModule, Kernel):
         design = [self.numeric(X), *(embedding(X) for embedding in self.embeddings)]
         source = [] if self.source_embedding is None else [self.source_embedding(X)]
         sources, std = self.layout.sources(X), (0.5 * self.log_variance).exp()
+        own: list[Term] = []
         if self.discrepancy is None:
-            scale, own = self.spread * sources.sum(-1, keepdim=True), []
+            scale = self.spread * sources.sum(-1, keepdim=True)
         else:
             design = [join(design)]
             scale, own = self.discrepancy.terms(sources, *design)
@@ -154,11 +156,12 @@ class LatentKernel(EnsembleModule, Kernel):
 
     def between(self, left: Sequence[Term], right: Sequence[Term]) -> Tensor:
         """Each member's covariance, `... x members x n x m`."""
-        (first, features), *_ = left
+        (first, features), others = left[0], right[0].features
+        assert features is not None and others is not None
         # With a single term the amplitude is one number, which saves a pass over the matrix.
         if len(left) == 1 and first.shape[-2]:
-            return self.correlation.scaled(features, right[0].features, first[..., :1, :].square())
-        total = (first @ right[0].loadings.mT) * self.correlation(features, right[0].features)
+            return self.correlation.scaled(features, others, first[..., :1, :].square())
+        total = (first @ right[0].loadings.mT) * self.correlation(features, others)
         for a, b in zip(left[1:], right[1:], strict=True):
             product = a.loadings @ b.loadings.mT
             if a.features is None:

@@ -24,7 +24,7 @@ class Layout:
     levels: dict[int, int] = field(default_factory=dict)
     source_dim: int | None = None
     target_source: int = 0
-    batch_shape: torch.Size = torch.Size()
+    batch_shape: torch.Size = field(default_factory=torch.Size)
     calibration_priors: dict[int, Distribution] = field(default_factory=dict, compare=False)
 
     @property

@@ -275,6 +275,15 @@ def test_a_custom_cost_model_is_asked_for_after_loading(tmp_path):
         client.get_next_trials(1)
 
 
+def test_a_missing_cost_metric_is_named_and_does_not_block_saving(tmp_path):
+    client = make_client(cost_metric="hours")
+    run(client, 1, lambda p: measure(p) | {"hour": 1.0})
+    with pytest.raises(ValueError, match="Did you mean 'hour'"):
+        client.get_next_trials(1)
+    client.save_to_json_file(tmp_path / "a.json")
+    assert len(Client.load_from_json_file(tmp_path / "a.json").summarize()) == 1
+
+
 def test_forcing_and_adding_a_source():
     client = make_client()
     run(client, 7)
