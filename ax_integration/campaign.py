@@ -17,7 +17,7 @@ from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from tqdm.auto import tqdm
 
 from ax_integration import hooks
-from ax_integration.checkpoints import JsonStore, SqlStore, open_store, resume
+from ax_integration.checkpoints import Store, open_store, resume
 from ax_integration.ledger import Ledger, State
 from ax_integration.settings import SettingsError, check_count, check_positive
 from ax_integration.strategy import ledger_of, settings_of
@@ -90,7 +90,7 @@ class _Campaign:
         client: Client,
         evaluate: Callable[[dict[str, Any]], Any],
         workers: Workers,
-        store: JsonStore | SqlStore | None,
+        store: Store | None,
         timeout: float | None,
         bar: tqdm,
     ) -> None:
@@ -205,11 +205,10 @@ class _Campaign:
             if result:
                 self.client.attach_data(index, result)
             if failure is None:
-                if self.store is not None:
-                    self.store.save_data(self.client, index)
                 self.client.complete_trial(index)
                 self.failures.clear()
             else:
+                self.experiment.trials[index].update_run_metadata({"failure": failure})
                 self.client.mark_trial_failed(index, _shortened(failure))
                 self.failures.append(_shortened(failure))
             del self.flights[index]
@@ -257,8 +256,8 @@ def _as_metrics(returned: Any, ledger: Ledger) -> tuple[dict[str, Any], str | No
 
 
 def _shortened(reason: str) -> str:
-    """Ax's SQL schema gives a reason 255 characters. A remote traceback ends with its cause."""
-    return reason if len(reason) <= 250 else f"{reason[:100]} ... {reason[-145:]}"
+    """Ax's SQL schema gives a reason 100 characters. A remote traceback ends with its cause."""
+    return reason if len(reason) <= 100 else f"{reason[:45]} ... {reason[-50:]}"
 
 
 @contextlib.contextmanager

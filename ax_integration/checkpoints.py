@@ -1,15 +1,13 @@
 """Saving a campaign so that a crash leaves the last whole state, and taking it up again."""
 
-import contextlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 from ax.api.client import Client
 from ax.core.experiment import Experiment
-from ax.exceptions.core import ObjectNotFoundError
 from ax.storage.json_store.encoder import object_to_json
 from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 
@@ -19,13 +17,19 @@ from ax_integration.strategy import settings_of, strategy_with
 from botorch_gpplus.files import write_atomically
 
 
-def _exact_frame(frame: pd.DataFrame) -> dict[str, Any]:
+class Store(Protocol):
+    def load(self, name: str | None) -> Client | None: ...
+
+    def save(self, client: Client, trial_index: int | None = None) -> None: ...
+
+
+def exact_json(frame: pd.DataFrame) -> str:
     """Ax keeps ten decimals, which would wipe out a result near 1e-11."""
     stored = json.loads(frame.to_json())
     for name in {"mean", "sem"} & set(stored):
         values = [None if pd.isna(value) else float(value) for value in frame[name]]
         stored[name] = dict(zip(stored[name], values, strict=True))
-    return {"__type": "DataFrame", "value": json.dumps(stored)}
+    return json.dumps(stored)
 
 
 def _snapshot(client: Client) -> dict[str, Any]:
@@ -34,7 +38,9 @@ def _snapshot(client: Client) -> dict[str, Any]:
         "experiment": hooks.experiment_of(client),
         "generation_strategy": strategy_with(settings_of(hooks.strategy_of(client))),
     }
-    encoders = CORE_ENCODER_REGISTRY | {pd.DataFrame: _exact_frame}
+    encoders = CORE_ENCODER_REGISTRY | {
+        pd.DataFrame: lambda frame: {"__type": "DataFrame", "value": exact_json(frame)}
+    }
     return {"_type": "Client", **object_to_json(parts, encoder_registry=encoders)}
 
 
@@ -48,68 +54,24 @@ class JsonStore:
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise SettingsError(f"{self.path} is not a saved campaign: {error!r}") from error
 
-    def save_data(self, client: Client, trial_index: int) -> None:
-        """Nothing to do: `save` writes a trial's data and its status at once."""
-
     def save(self, client: Client, trial_index: int | None = None) -> None:
         write_atomically(self.path, json.dumps(_snapshot(client)).encode())
 
 
-class SqlStore:
-    """Ax's SQL storage."""
-
-    def __init__(self, url: str) -> None:
-        try:
-            from ax.storage.sqa_store import db, load, save
-        except ImportError as error:
-            raise ImportError("Saving to a database needs the `sql` extra.") from error
-        self.reader, self.writer = load, save
-        self.saved: object = None
-        db.init_engine_and_session_factory(url=url, force_init=True)
-        db.create_all_tables(db.get_engine())
-
-    def load(self, name: str | None) -> Client | None:
-        if name is None:
-            raise SettingsError(
-                "A database finds experiments by name: give configure_experiment one."
-            )
-        try:
-            experiment = self.reader.load_experiment(name)
-        except ObjectNotFoundError:
-            return None
-        client = Client()
-        client.set_experiment(experiment)
-        # Missing if the driver died between the first two transactions.
-        with contextlib.suppress(ObjectNotFoundError):
-            strategy = self.reader.load_generation_strategy_by_experiment_name(
-                name, experiment=experiment
-            )
-            client.set_generation_strategy(strategy)
-        return client
-
-    def save(self, client: Client, trial_index: int | None = None) -> None:
-        """Write one trial if that is all that changed, and otherwise everything."""
-        experiment, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
-        assert strategy is not None
-        rest = (set(experiment.metrics), settings_of(strategy).seed)
-        if trial_index is not None and rest == self.saved:
-            self.writer.save_or_update_trial(experiment, experiment.trials[trial_index])
-            return
-        self.writer.save_experiment(experiment)
-        self.writer.save_generation_strategy(strategy)
-        self.saved = rest
-
-    # Ax writes a trial's status before its data, so the data must go in while it is still running.
-    save_data = save
-
-
-def open_store(location: str | os.PathLike[str]) -> JsonStore | SqlStore:
-    if "://" in str(location):
-        return SqlStore(str(location))
-    path = Path(location).expanduser().absolute()
-    if not path.parent.is_dir():
-        raise SettingsError(f"save_to is in {path.parent}, which is not a folder.")
-    return JsonStore(path) if path.suffix.lower() == ".json" else SqlStore(f"sqlite:///{path}")
+def open_store(location: str | os.PathLike[str]) -> Store:
+    url = str(location)
+    if "://" not in url:
+        path = Path(location).expanduser().absolute()
+        if not path.parent.is_dir():
+            raise SettingsError(f"save_to is in {path.parent}, which is not a folder.")
+        if path.suffix.lower() == ".json":
+            return JsonStore(path)
+        url = f"sqlite:///{path}"
+    try:
+        from ax_integration.database import SqlStore
+    except ImportError as error:
+        raise ImportError("save_to needs the `sql` extra, or a name that ends in .json.") from error
+    return SqlStore(url)
 
 
 def _extends(later: Experiment, earlier: Experiment) -> bool:
@@ -127,7 +89,7 @@ def _extends(later: Experiment, earlier: Experiment) -> bool:
     return facts(earlier) <= facts(later)
 
 
-def resume(client: Client, store: JsonStore | SqlStore) -> None:
+def resume(client: Client, store: Store) -> None:
     """Bring `client` up to the saved state. The client's own strategy stays in charge."""
     ours, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
     saved = store.load(ours.name if ours.has_name else None)

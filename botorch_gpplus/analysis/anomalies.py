@@ -1,14 +1,19 @@
 """Rows, levels and sources that don't fit the rest."""
 
+import copy
 from typing import Any
 
 import pandas as pd
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.sampling.pathwise.utils import get_train_targets
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 from torch import Tensor
 
 from botorch_gpplus.analysis.view import Subject, View, view_of
+from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.mixture import Mixture
 
 # A level is far if its nearest neighbour is this many times further than the others' widest gap,
@@ -18,14 +23,13 @@ FAR_GAP = 0.5
 UNRELATED = 0.5
 # An error below this share of the response's standard deviation is never suspect.
 NEGLIGIBLE = 0.02
+DOUBTFUL = 2.4
 
 
-def _precision(view: View) -> tuple[Tensor, Tensor]:
-    """Each member's K⁻¹ and K⁻¹(y − m)."""
-    model = view.model
-    mixture = model.mixture
-    if mixture.update is not None:
-        mixture = Mixture(model.ensemble, model.train_inputs[0], model.train_targets)
+def _precision(view: View, fitted: LatentVariableGP | None = None) -> tuple[Tensor, Tensor]:
+    """Each member's K⁻¹ and K⁻¹(y − m) on all rows, with the hyperparameters of `fitted`."""
+    model = view.model.eval()
+    mixture = Mixture((fitted or model).ensemble, model.train_inputs[0], model.train_targets)
     alpha = torch.linalg.solve_triangular(mixture.factor.mT, mixture.whitened, upper=True)
     return torch.cholesky_inverse(mixture.factor), alpha.squeeze(-1)
 
@@ -34,16 +38,6 @@ def _errors(precision: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
     variance = precision.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).reciprocal()
     error = alpha * variance
     return error.mean(0), (variance.mean(0) + error.var(0, correction=0)).sqrt()
-
-
-def _inflation(z: Tensor, members: Tensor) -> Tensor:
-    """Wrong values inflate their source's fitted noise, and hide; its median error gives them away.
-
-    Returns each row's factor on its standard deviation: 1 unless that median is clearly too small.
-    """
-    own = z.where(members, torch.nan)
-    factor = (1.5 * own.nanmedian(-1).values / stats.norm.isf(0.25)).clamp(0.05, 1)
-    return factor.where((~own.isnan()).sum(-1) >= 10, 1.0) @ members.to(z)
 
 
 def _table(view: View, error: Tensor, std: Tensor) -> pd.DataFrame:
@@ -76,32 +70,56 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
 def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFrame:
     """The rows of `leave_one_out` that are too far from their prediction, worst first.
 
-    Each is set aside before the next is sought, so a wrong value does not incriminate its
-    neighbours. `false_alarm_rate` is the chance of any alarm if the errors are Gaussian.
+    A wrong value inflates the fitted noise and hides behind it, so doubtful rows are judged by a
+    copy of the model that is fitted without them. `false_alarm_rate` is about the chance of any
+    alarm if the errors are Gaussian.
     """
     if not 0 < false_alarm_rate < 1:
         raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")
     view = view_of(subject)
-    precision, alpha = _precision(view)
-    threshold = stats.norm.isf(false_alarm_rate / 2 / len(view.index))
-    members = view.model.layout.sources(view.X)[0].T.bool()
+    # Student's t, since each source's noise is estimated from its own rows.
+    members = view.model.layout.sources(view.X)[0]
+    freedom = (members @ members.sum(0)).clamp_min(10).cpu().numpy()
+    threshold = members.new_tensor(stats.t.isf(false_alarm_rate / 2 / len(members), freedom))
+    doubtful, _, _ = _set_aside(view, threshold.clamp_max(DOUBTFUL))
+    found, errors, stds = _set_aside(view, threshold, _without(view.model, doubtful))
+    return _table(view, errors, stds).iloc[found]
+
+
+def _without(model: LatentVariableGP, rows: list[int]) -> LatentVariableGP:
+    if not rows or isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+        return model
+    model = copy.deepcopy(model).train()
+    kept = [i for i in range(len(model.train_targets)) if i not in rows]
+    X, y = model.train_inputs[0][kept], model.train_targets[kept]
+    model.set_train_data(X, y, strict=False)
+    model.fit_record.zero_()  # a warm start would keep what the doubtful rows taught it
+    with torch.enable_grad():
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=0)
+    return model
+
+
+def _set_aside(
+    view: View, threshold: Tensor, fitted: LatentVariableGP | None = None
+) -> tuple[list[int], Tensor, Tensor]:
+    """Rows beyond `threshold`, removed one by one so that none incriminates its neighbours."""
+    precision, alpha = _precision(view, fitted)
     negligible = NEGLIGIBLE * view.model.train_targets.std(correction=0)
     found: list[int] = []
     errors, stds = _errors(precision, alpha)
-    while len(found) < len(errors) // 2:
+    while len(found) < len(errors) // 4:
         error, std = _errors(precision, alpha)
-        z = (error / std).abs()
-        z[found] = torch.nan
-        z = (z / _inflation(z, members)).nan_to_num() * (error.abs() > negligible)
-        worst = int(z.argmax())
-        if z[worst] < threshold:
+        excess = (error / std).abs() / threshold * (error.abs() > negligible)
+        excess[found] = 0
+        worst = int(excess.argmax())
+        if excess[worst] < 1:
             break
         found.append(worst)
         errors[worst], stds[worst] = error[worst], std[worst]
         weights = precision[..., worst] / precision[..., worst, worst, None]
         alpha = alpha - weights * alpha[..., worst, None]
         precision = precision - weights.unsqueeze(-1) * precision[..., None, worst, :]
-    return _table(view, errors, stds).iloc[found]
+    return found, errors, stds
 
 
 @torch.no_grad()
@@ -112,10 +130,9 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
     other level in standard deviations of the response.
     """
     view, found = view_of(subject), []
-    layout, X = view.model.layout, view.designs(64)
+    layout = view.model.layout
     for column, count in layout.levels.items():
-        grid = X.repeat(count, 1, 1)
-        grid[..., column] = torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1)
+        grid = view.across_levels(column, 64)
         profiles = view.predict(grid.flatten(0, 1))[0].view(count, -1)
         noise = None
         if column == layout.source_dim:

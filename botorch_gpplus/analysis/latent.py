@@ -1,4 +1,4 @@
-"""Where levels and sources lie in the learnt latent space."""
+"""A map of levels or sources, on which near ones behave alike."""
 
 from typing import Any
 
@@ -8,24 +8,24 @@ from torch import Tensor
 
 from botorch_gpplus.analysis.view import Subject, View, view_of
 
-MIN_CORRELATION = 1e-3
+NUM_DRAWS = 64
+MAX_POINTS = 512
 
 
 @torch.no_grad()
-def level_distances(view: View, column: int) -> Tensor:
-    """Each member's distances √(−log correlation) between levels, `members x L x L`.
-
-    In the paper's model these are the distances in the embedding. In the default model they also
-    count what else sets levels apart: their own effects, or a source's discrepancy.
-    """
-    count, mixture = len(view.labels(column)), view.model.mixture
-    X = view.model.transform_inputs(view.designs()[:1].repeat(count, 1)).double()
-    X[:, column] = torch.arange(count, dtype=X.dtype, device=X.device)
-    terms = mixture.ensemble.terms(X)
-    covariance = mixture.ensemble.covariance(terms, terms)
-    scale = covariance.diagonal(dim1=-2, dim2=-1).rsqrt()
-    correlation = covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    return correlation.clamp(MIN_CORRELATION, 1).log().neg().sqrt()
+def _profiles(view: View, column: int) -> Tensor:
+    """Posterior draws of each level's response over some training designs, `draws x L x n`."""
+    count = len(view.labels(column))
+    grid = view.across_levels(column, min(32, max(1, MAX_POINTS // count)))
+    posterior = view.model.posterior(grid.flatten(0, 1))
+    shape = torch.Size([NUM_DRAWS])
+    generator = torch.Generator().manual_seed(0)
+    normal = torch.randn(shape + posterior.base_sample_shape, generator=generator, device="cpu")
+    draws = posterior.rsample_from_base_samples(shape, normal.to(grid))
+    draws = draws.double().view(NUM_DRAWS, count, -1)
+    if column == view.model.layout.source_dim:
+        draws = draws - draws.mean(-1, keepdim=True)  # an offset is harmless, since it is learnt
+    return draws / draws.flatten(1).std(-1, correction=0).mean().clamp_min(1e-300)
 
 
 def _plane(squared: Tensor) -> Tensor:
@@ -41,13 +41,16 @@ def _plane(squared: Tensor) -> Tensor:
 def latent_positions(subject: Subject, column: Any) -> pd.DataFrame:
     """Each level of a categorical or source column as a point `z1`, `z2` in a plane.
 
-    Near levels behave alike. `var1`, `var2` and `cov` are the scatter between ensemble members.
+    A distance is about the root mean squared gap between two levels' responses, in standard
+    deviations, and for sources without their offsets. `var1`, `var2` and `cov` are the scatter
+    between posterior draws.
     """
     view = view_of(subject)
     position = view.position(column)
-    squared = level_distances(view, position).square()
+    profiles = _profiles(view, position)
+    squared = torch.cdist(profiles, profiles).square() / profiles.shape[-1]
     consensus, members = _plane(squared.mean(0)), _plane(squared)
-    # Distances fix a map only up to rotation, so turn each member's towards the consensus.
+    # Distances fix a map only up to rotation, so turn each draw's towards the consensus.
     left, _, right = torch.linalg.svd(members.mT @ consensus)
     members = members @ left @ right
     deviation = members - members.mean(0)

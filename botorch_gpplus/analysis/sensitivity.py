@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import stats
+from torch import Tensor
 
-from botorch_gpplus.analysis.latent import level_distances
-from botorch_gpplus.analysis.view import Subject, view_of
+from botorch_gpplus.analysis.view import Subject, View, view_of
 from botorch_gpplus.modules import LatentKernel
 from botorch_gpplus.modules.numeric import column_moments
 
@@ -57,6 +57,21 @@ def sobol(
     return pd.DataFrame(indices, pd.Index([view.columns[i].name for i in dims])).clip(0, 1)
 
 
+def _level_distances(view: View, column: int) -> Tensor:
+    """Each member's distances √(−log correlation) between levels, `members x L x L`.
+
+    In the paper's model these are the distances in the embedding. In the default model they also
+    count what else sets levels apart: their Hamming distance and their own effects.
+    """
+    mixture = view.model.mixture
+    X = view.model.transform_inputs(view.across_levels(column, 1)[:, 0]).double()
+    terms = mixture.ensemble.terms(X)
+    covariance = mixture.ensemble.covariance(terms, terms)
+    scale = covariance.diagonal(dim1=-2, dim2=-1).rsqrt()
+    correlation = covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    return correlation.clamp(1e-3, 1).log().neg().sqrt()
+
+
 @torch.no_grad()
 def relevance(subject: Subject) -> pd.DataFrame:
     """The paper's measures, read off the kernel: `10^omega` for numeric inputs, `S_cat` for others.
@@ -74,7 +89,7 @@ def relevance(subject: Subject) -> pd.DataFrame:
     s_cat = {}
     for column in layout.cat_dims:
         count = layout.levels[column]
-        s_cat[column] = float(level_distances(view, column).mean(0).sum()) / max(
+        s_cat[column] = float(_level_distances(view, column).mean(0).sum()) / max(
             1, count * (count - 1)
         )
     omega = dict(zip(layout.numeric_dims, roughness.tolist(), strict=True))

@@ -56,9 +56,20 @@ class View:
 
     def designs(self, limit: int = 256) -> Tensor:
         """Some training rows, moved to the target source and the learnt calibration values."""
-        X = self.model.layout.at_source(self.X[:: 1 + (len(self.X) - 1) // limit])
+        # A random choice, as every k-th row may follow a pattern in the design.
+        order = torch.randperm(
+            len(self.X), generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        X = self.model.layout.at_source(self.X[order[:limit].to(self.X.device)])
         X[:, list(self.model.layout.calibration_priors)] = torch.nan
         return X
+
+    def across_levels(self, column: int, limit: int) -> Tensor:
+        """`designs` at each level of `column`, `L x n x d`."""
+        X, count = self.designs(limit), len(self.labels(column))
+        grid = X.repeat(count, 1, 1)
+        grid[..., column] = torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1)
+        return grid
 
     @torch.no_grad()
     def predict(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:

@@ -54,13 +54,27 @@ class Chains:
         gain = value - self.value + 0.5 * (kick.square() - momentum.square()).sum(-1)
         chance = gain.clamp_max(0).exp().nan_to_num(0).unsqueeze(-1)
         accepted = self._draw(chance) < chance
-        self.points = points.where(accepted, self.points)
-        self.gradient = gradient.where(accepted, self.gradient)
-        self.value = value.where(accepted.squeeze(-1), self.value)
+        self._accept(accepted, points, value, gradient)
         self.step = (self.step * (adaptation * (chance - TARGET_ACCEPTANCE)).exp()).clamp_max(1)
         # At equilibrium the mean squared gradient is the mean curvature.
         curvature = (squares / num_steps).clamp_min(1)
         self.mass = self.mass.lerp(curvature, 0.25 * adaptation).where(accepted, self.mass)
+        for index in self.objective.calibration_indices:
+            self.jump(index)
+
+    def jump(self, index: int) -> None:
+        """A Metropolis move of one coordinate, as wide as its prior, where leapfrog steps crawl."""
+        points = self.points.clone()
+        points[..., index] += 1.5 * self._draw(self.value, normal=True)
+        inside = points.clamp(self.objective.lower, self.objective.upper)
+        value, gradient = self.objective.value_and_gradient(inside)
+        chance = (value - self.value).exp().unsqueeze(-1) * (inside == points).all(-1, True)
+        self._accept(self._draw(chance) < chance, points, value, gradient)
+
+    def _accept(self, accepted: Tensor, points: Tensor, value: Tensor, gradient: Tensor) -> None:
+        self.points = points.where(accepted, self.points)
+        self.gradient = gradient.where(accepted, self.gradient)
+        self.value = value.where(accepted.squeeze(-1), self.value)
 
     def replace_stragglers(self) -> None:
         """Move to the best chain any that is further below it than sampling explains."""

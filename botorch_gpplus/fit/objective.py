@@ -101,6 +101,11 @@ class Objective:
         self.has_stock = any(slot.stock for slot in self.slots)
         self.sizes = [slot.shape.numel() for slot in self.slots]
         self.size = sum(self.sizes)
+        self.calibration_indices = [
+            sum(self.sizes[:i])
+            for i, slot in enumerate(self.slots)
+            if isinstance(slot.module, CalibrationParameters) and slot.spec.transform is not None
+        ]
         self._transform = getattr(self.ensemble, "input_transform", None)
         if self._transform and not any(s.name.startswith("input_transform") for s in self.slots):
             self.X, self._transform = self._transform(self.X), None
@@ -287,9 +292,5 @@ class Objective:
 
     def calibration_values(self, points: Tensor) -> Tensor | None:
         """The raw calibration parameters at `points`, `batch x points x k`, if there are any."""
-        values = [
-            v
-            for s, v in self._values(points)
-            if isinstance(s.module, CalibrationParameters) and s.spec.transform is not None
-        ]
-        return torch.stack(values, -1) if values else None
+        indices = self.calibration_indices
+        return torch.addcmul(self.loc, self.scale, points)[..., indices] if indices else None

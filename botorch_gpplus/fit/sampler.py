@@ -77,7 +77,7 @@ class Sampler:
         rows = objective.y.shape[-1]
         default = effort_for(rows)
         count = self.num_chains or default.chains
-        calibrating = objective.calibration_values(objective.loc.unsqueeze(0)) is not None
+        calibrating = bool(objective.calibration_indices)
         # The tails of a calibration interval need more draws than a prediction does.
         total = self.num_transitions or default.transitions * (3 if calibrating else 1)
         keep = self.draws_per_chain or default.draws_per_chain

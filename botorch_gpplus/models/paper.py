@@ -16,10 +16,11 @@ from botorch_gpplus.modules import (
 )
 
 
-def paper_defaults(**kernel_options: Any) -> dict[str, Any]:
+def paper_defaults(*, learn_noise: bool = True, **kernel_options: Any) -> dict[str, Any]:
     """Model keywords that give the GP+ paper's model with the paper's defaults.
 
     Args:
+        learn_noise: False leaves out the likelihood, for use with `train_Yvar`.
         kernel_options: `LatentKernel` arguments to change, such as `correlation`.
 
     Example:
@@ -37,6 +38,8 @@ def paper_defaults(**kernel_options: Any) -> dict[str, Any]:
     return {
         "covar_module": LatentKernel(**options | kernel_options),
         "mean_module": BasisMean([Polynomial(0)]),
-        "likelihood": SourceLikelihood(shared=True, floor=1e-8, prior=HorseshoePrior(0.01)),
+        "likelihood": SourceLikelihood(shared=True, floor=1e-8, prior=HorseshoePrior(0.01))
+        if learn_noise
+        else None,
         "fitter": MultiStart(num_starts=32),
     }

@@ -7,6 +7,7 @@ process f, and the kernel terms of δ.
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_gpplus.modules.base import EnsembleModule
 
@@ -54,6 +55,7 @@ class SimulatorBias(EnsembleModule):
     log_size: Tensor
     gain_error: Tensor
     log_shape_error: Tensor
+    log_input_rate: Tensor
     log_rate: Tensor
     spread: Tensor
 
@@ -63,6 +65,8 @@ class SimulatorBias(EnsembleModule):
         self.add_normal("gain_error", shape, 0.0, 1.0)
         self.add_normal("log_shape_error", shape, 0.0, 0.7)
         self.add_normal("log_rate", shape, 0.0, 0.7)
+        # What a simulator leaves out may depend on inputs that hardly matter to it.
+        self.add_normal("log_input_rate", (shape[0], len(self.layout.numeric_dims)), 0.0, 1.5)
         self.add_statistic("spread", (1, 1))
 
     def adapt(self, X: Tensor, y: Tensor) -> None:
@@ -72,7 +76,7 @@ class SimulatorBias(EnsembleModule):
     def terms(self, sources: Tensor, features: Tensor) -> tuple[Tensor, list[Term]]:
         size = self.spread * self.log_size.exp()
         offset = sources * size.mT
-        shape = Term(
-            offset * self.log_shape_error.exp().mT, features * (sources @ self.log_rate.exp())
-        )
+        own_rate = pad(self.log_input_rate, (0, features.shape[-1] - self.log_input_rate.shape[-1]))
+        rates = sources @ (self.log_rate + own_rate).exp()
+        shape = Term(offset * self.log_shape_error.exp().mT, features * rates)
         return sources @ (self.spread + size * self.gain_error), [shape, Term(offset, None)]

@@ -80,8 +80,16 @@ def test_the_papers_measures_are_its_parameters():
     )
     distances = torch.pdist(kernel.embeddings[0].map.weight_0[0]).detach()
     assert table["S_cat"][2] == pytest.approx(distances.mean())
-    points = torch.tensor(analysis.latent_positions(model, 2)[["z1", "z2"]].to_numpy())
-    torch.testing.assert_close(torch.pdist(points), distances)
+
+
+def test_the_latent_map_keeps_the_gaps_between_levels():
+    table = analysis.latent_positions(emulator(False), "kind").loc[["a", "b", MARKUP, "d", "e"]]
+    gaps = torch.pdist(torch.tensor(table[["z1", "z2"]].to_numpy()))
+    effects = torch.tensor([[0.0], [0.05], [0.6], [0.65], [0.3]])
+    assert gaps.tolist() == pytest.approx(
+        (torch.pdist(effects) / study(False).y.std()).tolist(), abs=0.25
+    )
+    assert (table.var1 > 0).all()
 
 
 def test_source_table():

@@ -158,10 +158,13 @@ def test_ctrl_c_leaves_it_resumable(store):
         start(objective="y")
 
 
-def test_tiny_results_are_saved_in_full(tmp_path):
-    run_campaign(make_client(), lambda p: 1.2345678e-12, max_trials=1, save_to=tmp_path / "a.json")
-    saved = open_store(tmp_path / "a.json").load("test")
+def test_tiny_results_and_long_reasons_are_saved(store):
+    client, results = make_client(), [1.2345678e-12, "long " * 99]
+    name = hooks.experiment_of(client).name = f"test-{time.time_ns()}"
+    run_campaign(client, lambda p: results.pop(0), max_trials=2, save_to=store)
+    saved = open_store(store).load(name)
     assert best_trial(saved).value == pytest.approx(1.2345678e-12, rel=1e-14, abs=0)
+    assert reasons(saved)[0].startswith("TypeError")
 
 
 def drive(path, log, total):
@@ -182,7 +185,7 @@ def drive(path, log, total):
         )
 
 
-@pytest.mark.parametrize("name, kills", [("state.json", 20), ("state.db", 6)])
+@pytest.mark.parametrize("name, kills", [("state.json", 20), ("state.db", 20)])
 def test_nothing_is_lost_to_sigkill(tmp_path, name, kills):
     path, log, delays, known = tmp_path / name, tmp_path / "log", random.Random(0), {}
     total = 2 * kills

@@ -79,7 +79,8 @@ def _fitted(name, outputs, observed):
     torch.manual_seed(1)
     X, Y = training_data(18)
     Y = torch.cat([Y, -Y + X[:, :1]], -1)[:, :outputs]
-    return fit(MODELS[name](X, Y, torch.full_like(Y, 0.01) if observed else None)), X, Y
+    noise = {"train_Yvar": torch.full_like(Y, 0.01), "likelihood": None} if observed else {}
+    return fit(MODELS[name](X, Y, **noise)), X, Y
 
 
 def fitted(name, outputs=1, observed=False):

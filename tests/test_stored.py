@@ -1,0 +1,45 @@
+"""Files written by format version 1. Later releases must open them; never regenerate them."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from ax.api.client import Client
+
+from ax_integration import best_trial, cost_trace, run_campaign
+from botorch_gpplus import Emulator
+from tests.ax_integration.loop import measure
+from tests.helpers import moments, multi_source
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_experiment(quick_fits):
+    client = Client.load_from_json_file(FIXTURES / "experiment-1.json")
+    best = best_trial(client)
+    assert (best.trial_index, best.value) == pytest.approx((2, 0.0008786096621309268), abs=1e-9)
+    assert len(cost_trace(client)) == 7
+    assert "budget of 40" in run_campaign(client, measure, progress=False)
+    assert len(cost_trace(client)) > 8
+
+
+@pytest.mark.parametrize(
+    "name, expected",
+    [
+        ("emulator", [1.9641927278, 0.3702885809, 0.5474896784, 0.6342495543]),
+        ("calibration", [2.0578435238, 0.3231725958, 0.4659920643, 0.3700472649]),
+    ],
+)
+def test_emulator(name, expected):
+    emulator = Emulator.load(FIXTURES / f"{name}-1.json")
+    result = emulator.predict(pd.DataFrame({"x": [0.2, 0.7], "metal": ["Cu", "鉄"]}))
+    assert list(result[["mean", "std"]].to_numpy().ravel()) == pytest.approx(expected)
+
+
+def test_state_dict():
+    stored = torch.load(FIXTURES / "state-dict-1.pt", weights_only=True)
+    model = multi_source(stored["X"], stored["Y"])
+    model.load_state_dict(stored["state"])
+    result = moments(model, stored["test"], observation_noise=True)
+    torch.testing.assert_close(result, stored["moments"])
