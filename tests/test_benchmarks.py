@@ -1,0 +1,67 @@
+import pandas as pd
+import pytest
+import torch
+
+from benchmarks.calibration.kennedy_ohagan import KennedyOHagan
+from benchmarks.calibration.problems import PROBLEMS as STUDIES
+from benchmarks.emulation import study as emulation
+from benchmarks.optimisation import study as optimisation
+from benchmarks.report import write_tables
+from benchmarks.runner import load_results, run_jobs
+from botorch_gpplus.test_functions import Beam, Borehole, BoreholeMixed, MixedHartmannMultiSource
+
+
+def test_known_values_of_the_test_functions():
+    centre = Borehole().bounds.mean(0)
+    assert Borehole()(centre) == pytest.approx(70.87, abs=0.01)
+    assert Beam()(centre.new_tensor([0.15, 0.3, 5, 12000, 30])) == pytest.approx(0.009645, abs=1e-6)
+    hartmann, mixed, coded = MixedHartmannMultiSource(), BoreholeMixed(), centre.clone()
+    assert hartmann(hartmann.optimizers) == pytest.approx(-3.32237, abs=1e-4)
+    coded[[0, 5]], centre[[0, 5]] = 3.0, mixed.level_values[3]
+    assert mixed(coded) == Borehole()(centre)
+
+
+def test_an_interrupted_run_resumes(tmp_path):
+    calls, jobs = [], [("p", "m", seed) for seed in range(3)]
+
+    def run(problem, method, seed):
+        calls.append(seed)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return {"value": 2 * seed}
+
+    with pytest.raises(KeyboardInterrupt):
+        run_jobs(tmp_path, jobs, run)
+    run_jobs(tmp_path, jobs, run)
+    assert calls == [0, 1, 1, 2] and list(load_results(tmp_path).value) == [0, 2, 4]
+
+
+def test_tables_replace_their_block(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("a\n<!-- t -->\nold\n<!-- end -->\nb")
+    write_tables({"t": pd.DataFrame({"x": [0.12345]}, ["row"])}, page)
+    table = "|  | x |\n| --- | --- |\n| row | 0.123 |\n"
+    assert page.read_text() == f"a\n<!-- t -->\n{table}<!-- end -->\nb"
+
+
+def test_regret_counts_only_the_target():
+    run = {"sources": [0, 1, 0], "costs": [10, 1, 10], "regrets": [3.0, -9.0, 1.0]}
+    assert [optimisation.regret_at(run, cost) for cost in (11, 20, 21)] == [3, 3, 1]
+
+
+@pytest.mark.parametrize("modular", [False, True])
+def test_the_calibration_baseline_finds_an_identifiable_parameter(modular):
+    study = STUDIES["Decay"](0)
+    model = KennedyOHagan(study.train_X[:, :-1], study.train_Y[:, 0], study.priors)
+    model.fit(modular)
+    assert float(model.zeta(model.theta)) == pytest.approx(study.truth[1], abs=0.3)
+    torch.testing.assert_close(
+        model.predict(study.test_X[:, :-1])[0], study.test_Y[:, 0], atol=0.06, rtol=0
+    )
+
+
+def test_the_default_beats_the_stock_model_on_real_categorical_data():
+    ours, stock = (
+        emulation.run("NTA", method, 50) for method in (emulation.OURS, "MixedSingleTaskGP")
+    )
+    assert ours["nrmse"] < stock["nrmse"] and ours["nis"] < stock["nis"]
