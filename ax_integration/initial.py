@@ -61,5 +61,7 @@ def design_points(
         X = X[order.to(X.device)]
         X = X[(space.distance(X, shared) > SAME_ROW).to(torch.int8).argsort(stable=True)]
     X = X[space.distance(X, ledger.inputs(*State)) > SAME_ROW]
-    near_failure = space.distance(X, ledger.inputs(State.FAILED)) <= FAILURE_RADIUS
+    near_failure = (
+        space.distance(X, ledger.inputs(State.FAILED), exact_steps=False) <= FAILURE_RADIUS
+    )
     return X[near_failure.to(torch.int8).argsort(stable=True)]

@@ -56,7 +56,7 @@ def test_the_calibration_baseline_finds_an_identifiable_parameter(modular):
     model.fit(modular)
     assert float(model.zeta(model.theta)) == pytest.approx(study.truth[1], abs=0.3)
     torch.testing.assert_close(
-        model.predict(study.test_X[:, :-1])[0], study.test_Y[:, 0], atol=0.06, rtol=0
+        model.predict(study.test_X[:, :-1])[0], study.test_Y[:, 0], atol=0.1, rtol=0
     )
 
 

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from botorch.generation.gen import gen_candidates_scipy
@@ -40,9 +39,12 @@ class Search:
             layout.source_dim is None or layout.target_source in space.choices[layout.source_dim]
         )
 
-    def unused(self, X: Tensor, taken: Tensor, failed: Tensor) -> Tensor:
+    def _unused(self, X: Tensor, taken: Tensor, failed: Tensor) -> Tensor:
         radius = SAME_ROW if self.listed else REPEAT_RADIUS
         return X[self.space.distance(X, torch.cat([taken, failed])) > radius]
+
+    def _from_failures(self, X: Tensor, failed: Tensor) -> Tensor:
+        return self.space.distance(X, failed, exact_steps=False)
 
     def _allowed(self, X: Tensor) -> Tensor:
         """Rules that steer towards the target don't apply when it is not on offer."""
@@ -52,21 +54,21 @@ class Search:
     def _scores(self, X: Tensor, failed: Tensor) -> Tensor:
         scores = torch.cat([self.acquisition.value(part) for part in X.split(4096)])
         radius = SAME_ROW if self.listed else FAILURE_RADIUS
-        usable = self._allowed(X) & ~scores.isnan() & (self.space.distance(X, failed) > radius)
+        usable = self._allowed(X) & ~scores.isnan() & (self._from_failures(X, failed) > radius)
         return scores.where(usable, -math.inf)
 
     def best(self, taken: Tensor, failed: Tensor, seed: int) -> tuple[Tensor, Tensor]:
         """The best point that repeats none of `taken`, and its value. Both are empty if none is."""
         X = self._explore(taken, failed, seed) if self.candidates is None else self.candidates
-        X = self.unused(X, taken, failed)
+        X = self._unused(X, taken, failed)
         if not len(X):
             return X, X[:, 0]
         if self.candidates is not None:
             self.has_target = bool(self.acquisition.on_target(X).any())
         scores = self._scores(X, failed)
-        if not scores.isfinite().any() and self.candidates is None and len(failed):
+        if not scores.isfinite().any() and len(failed):
             # Failures cover the space, so keep as far from them as possible.
-            scores = self.space.distance(X, failed).where(
+            scores = self._from_failures(X, failed).where(
                 self._scores(X, failed[:0]).isfinite(), -math.inf
             )
         top = scores.argmax(0, keepdim=True)
@@ -129,24 +131,33 @@ class Search:
         lower, width = torch.zeros_like(X[0]), torch.ones_like(X[0])
         lower[free], width[free] = space.bounds[0, free], space.bounds.diff(dim=0)[0, free]
 
-        def rescaled(constraints: Sequence[Constraint]) -> list[Constraint] | None:
+        def rescaled(
+            constraints: Sequence[Constraint], margin: float = 0
+        ) -> list[Constraint] | None:
             movable = [c for c in constraints if set(c[0].tolist()) & set(free)]
-            return [(i, c * width[i], rhs - float(c @ lower[i])) for i, c, rhs in movable] or None
+            return [
+                (i, c * width[i], rhs + float(margin * c.abs() @ width[i] - c @ lower[i]))
+                for i, c, rhs in movable
+            ] or None
 
         unit = (X - lower) / width.clamp_min(1e-30)
         unit[:, free] = unit[:, free].clamp(0, 1)
         with torch.no_grad():
             size = 1 if self.acquisition.is_log else self.acquisition.value(X).abs().max() + 1e-30
-        objective: Any = lambda U: self.acquisition.value(lower + width * U[:, 0]) / size  # noqa: E731
+
+        def objective(U: Tensor) -> Tensor:
+            return self.acquisition.value(lower + width * U[:, 0]) / size
+
         constrained = bool(rescaled([*space.inequalities, *space.equalities]))
         # BoTorch warns whenever a run ends early; each result is scored and checked afterwards.
         with warnings.catch_warnings(record=True), torch.enable_grad():
             found, _ = gen_candidates_scipy(
                 unit.unsqueeze(1),
-                objective,
+                objective,  # type: ignore[arg-type]
                 lower_bounds=0.0,
                 upper_bounds=1.0,
-                inequality_constraints=rescaled(space.inequalities),
+                # SLSQP may end a little outside, and the result would then be thrown away.
+                inequality_constraints=rescaled(space.inequalities, margin=1e-7),
                 equality_constraints=rescaled(space.equalities),
                 fixed_features={i: X[:, i] for i in space.choices} or None,
                 options={"maxiter": 20, "max_optimization_problem_aggregation_size": 1}

@@ -132,16 +132,18 @@ class Space:
             blocks[-1][..., column] = options
         return torch.cat(blocks, 1)
 
-    def distance(self, X: Tensor, others: Tensor) -> Tensor:
+    def distance(self, X: Tensor, others: Tensor, exact_steps: bool = True) -> Tensor:
         """Each row's distance to the nearest of `others`, in the unit cube's maximum norm.
 
-        Rows that differ in a discrete column are at least 1 apart.
+        Rows that differ in a code are at least 1 apart, and with `exact_steps` so are those that
+        differ in an ordered, discrete column.
         """
         if not len(others):
             return X.new_full((len(X),), math.inf)
         scale = (self.bounds[1] - self.bounds[0]).clamp_min(1e-12)
         for column, values in self.choices.items():
-            scale[column] = values.diff().min() if len(values) > 1 else 1e-9
+            if exact_steps or column in self.unordered:
+                scale[column] = values.diff().min() if len(values) > 1 else 1e-9
         others = (others / scale).nan_to_num()
         parts = (X / scale).nan_to_num().split(max(1, 2**22 // len(others)))
         return torch.cat([torch.cdist(part, others, p=math.inf).amin(-1) for part in parts])

@@ -134,6 +134,18 @@ def test_candidates_run_out_and_failures_are_avoided(problem):
     assert (first - second).abs().max() > 0.1
 
 
+def test_a_failure_also_rules_out_nearby_integers_and_an_optimum_may_lie_on_a_constraint(problem):
+    acquisition = CompositeAcquisition(problem[0], COSTS)
+    options = {"fixed_features": {2: 1, 3: 0}, "seed": 0}
+    grid = {"discrete_dims": dict.fromkeys([0, 1], np.linspace(0, 1, 501))}
+    first, _ = optimize(acquisition, BOUNDS, **options, **grid)
+    second, _ = optimize(acquisition, BOUNDS, X_failed=first, **options, **grid)
+    assert (first - second).abs().max() > 0.1
+    limit = (torch.tensor([0, 1]), -torch.ones(2).double(), -0.3)
+    point, _ = optimize(acquisition, BOUNDS, inequality_constraints=[limit], **options)
+    assert 0.2999 < point[0, :2].sum() <= 0.3
+
+
 def test_the_budget_is_kept_and_ends_on_the_target(problem):
     X, _ = optimize(SafeAcquisition(problem[0], COSTS, budget=15), BOUNDS, q=9)
     assert sum(COSTS[int(source)] for source in X[:, 3]) <= 15 and X[-1, 3] == 0

@@ -8,13 +8,15 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import submitit
+from ax.api.client import Client
+from ax.api.configs import StorageConfig
 from distributed import Client as DaskClient
 from distributed import LocalCluster
 
-from ax_integration import CampaignError, best_trial, cost_trace, hooks, run_campaign
+from ax_integration import CampaignError, add_source, best_trial, cost_trace, hooks, run_campaign
 from ax_integration.checkpoints import open_store
 from ax_integration.workers import Flight
-from tests.ax_integration.loop import make_client, measure
+from tests.ax_integration.loop import make_client, measure, run
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
 
@@ -165,6 +167,20 @@ def test_tiny_results_and_long_reasons_are_saved(store):
     saved = open_store(store).load(name)
     assert best_trial(saved).value == pytest.approx(1.2345678e-12, rel=1e-14, abs=0)
     assert reasons(saved)[0].startswith("TypeError")
+
+
+def test_a_client_with_its_own_database(tmp_path):
+    url = f"sqlite:///{tmp_path}/own.db"
+    open_store(url)  # makes the tables
+    config, template = StorageConfig(url=url), make_client()
+    client = Client(storage_config=config)
+    client.set_experiment(hooks.experiment_of(template))
+    client.set_generation_strategy(hooks.strategy_of(template))
+    run(client, 7)
+    add_source(client, "new", 2, initial=1)
+    loaded = Client.load_from_database("test", config)
+    assert [point["method"] for point in run(loaded, 1)] == ["new"]
+    assert loaded.get_best_parameterization()[2] == best_trial(client).trial_index
 
 
 def drive(path, log, total):
