@@ -21,7 +21,7 @@ def write_tables(tables: dict[str, pd.DataFrame], page: Path = PAGE) -> None:
         markdown = "".join(f"| {' | '.join(map(_cell, row))} |\n" for row in rows)
         print(f"\n{name}\n{markdown}")
         pattern = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        text, count = pattern.subn(markdown, text)
-        if count != 1:
-            raise ValueError(f"{page} needs one block marked <!-- {name} -->.")
+        text, count = pattern.subn(markdown, text, count=1)
+        if not count:
+            raise ValueError(f"{page} needs a block marked <!-- {name} -->.")
     page.write_text(text)

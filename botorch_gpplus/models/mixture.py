@@ -100,9 +100,13 @@ class Mixture:
         X = X.expand(*shape, q, d).movedim(own, last)
         groups = X.reshape(math.prod(X.shape[: len(shape) - len(own)]), *self.batch_shape, q, d)
         size = max(1, MAX_ENTRIES // max(1, q * self.whitened.numel()))
-        means, covariances = zip(*map(self._group, groups.split(size)), strict=True)
-        mean = torch.cat(means).reshape(X.shape[:-1]).movedim(last, own)
-        return mean, torch.cat(covariances).reshape(*X.shape[:-1], q).movedim(last, own)
+        # Filled in place: a list of small results among the large temporaries fragments the heap.
+        mean, covariance = X.new_empty(groups.shape[:-1]), X.new_empty(*groups.shape[:-1], q)
+        for start in range(0, len(groups), size):
+            rows = slice(start, start + size)
+            mean[rows], covariance[rows] = self._group(groups[rows])
+        mean = mean.view(X.shape[:-1]).movedim(last, own)
+        return mean, covariance.view(*X.shape[:-1], q).movedim(last, own)
 
     def _group(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Moments of `groups x batch x q x d`. All groups meet the training rows in one product."""
