@@ -80,7 +80,11 @@ def run_campaign(
         resume(client, store)
     if budget is not None:
         settings_of(hooks.strategy_of(client)).budget = float(budget)
-    with contextlib.closing(pool), _quiet_ax(), tqdm(disable=not progress, bar_format="starting") as bar:
+    with (
+        contextlib.closing(pool),
+        _quiet_ax(),
+        tqdm(disable=not progress, bar_format="starting") as bar,
+    ):
         return _Campaign(client, evaluate, pool, store, timeout, bar).run(max_trials, max_failures)
 
 
