@@ -92,7 +92,7 @@ def _without(model: LatentVariableGP, rows: list[int]) -> LatentVariableGP:
     model = copy.deepcopy(model).train()
     kept = [i for i in range(len(model.train_targets)) if i not in rows]
     X, y = model.train_inputs[0][kept], model.train_targets[kept]
-    model.set_train_data(X, y, strict=False)
+    model.set_train_data(X, y, strict=False)  # type: ignore[operator]
     model.get_buffer(
         "fit_record"
     ).zero_()  # a warm start would keep what the doubtful rows taught it
