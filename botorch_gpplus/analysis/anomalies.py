@@ -93,9 +93,8 @@ def _without(model: LatentVariableGP, rows: list[int]) -> LatentVariableGP:
     kept = [i for i in range(len(model.train_targets)) if i not in rows]
     X, y = model.train_inputs[0][kept], model.train_targets[kept]
     model.set_train_data(X, y, strict=False)  # type: ignore[operator]
-    model.get_buffer(
-        "fit_record"
-    ).zero_()  # a warm start would keep what the doubtful rows taught it
+    # A warm start would keep what the doubtful rows taught it.
+    model.fit_record.zero_()
     with torch.enable_grad():
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=0)
     return model
