@@ -198,6 +198,11 @@ class GPPlusGenerator(Generator):
         if len(pending):
             acquisition.set_X_pending(pending)
         acquisition.left = ledger.left  # the ledger knows what pending trials were promised
+        if isinstance(acquisition, SafeAcquisition):
+            # Only a campaign that ends by its budget is sure to end on the target.
+            budgeted = self.settings.budget is not None and self.settings.patience is None
+            streak = [record.parameters for record in ledger.streak(chosen_only=budgeted)]
+            acquisition.set_streak(ledger.coder.encode(streak), budgeted)
         return acquisition
 
     def _result(

@@ -18,6 +18,9 @@ from botorch_gpplus import tables
 from botorch_gpplus.acquisition.base import evaluate_costs
 from botorch_gpplus.limits import available_device
 
+# The trial index of an earlier suggestion in the batch that is being made.
+NO_TRIAL = -1
+
 
 class State(Enum):
     PENDING = auto()
@@ -66,7 +69,7 @@ class Ledger:
                     state = State.DONE
                 self._add(Record(index, arm.parameters, None, state, values, notes, arm.name))
         for parameters in extra:
-            self._add(Record(-1, parameters, None, State.PENDING))
+            self._add(Record(NO_TRIAL, parameters, None, State.PENDING))
         self._set_costs()
 
     def _add(self, record: Record) -> None:
@@ -147,6 +150,20 @@ class Ledger:
     def _covers(self, first: Record, second: Record) -> bool:
         pairs = zip(*(self.aim.gains(r.measurements) for r in (first, second)), strict=True)
         return all(a >= b for a, b in pairs)
+
+    def streak(self, chosen_only: bool) -> list[Record]:
+        """The cheap trials, failed ones too, since the target's last one that has not failed.
+
+        `chosen_only` leaves out the initial design and attached trials.
+        """
+        streak: list[Record] = []
+        for record in self.records:
+            chosen = record.notes.get("phase") == "model" or record.trial_index == NO_TRIAL
+            if record.source == self.settings.target_source:
+                streak = streak if record.state is State.FAILED else []
+            elif chosen or not chosen_only:
+                streak.append(record)
+        return streak
 
     def steps_without_progress(self) -> int:
         """Finished, model-chosen trials since the target's last better value."""

@@ -1,5 +1,6 @@
 """The default acquisition function: cheap samples earn their place through the target."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -14,17 +15,24 @@ from botorch_gpplus.models.multi_source import pair_moments
 # A cheap sample must be able to remove this share of the target's variance at its own point.
 MIN_SHARE = 0.15
 # The target checks the model after this many cheap samples in a row, however cheap they are.
+# A campaign without a budget may stop at any step, so its best guess can't wait long.
 MAX_STREAK = 6
+MAX_BUDGETED_STREAK = 20
+# Money left after the last target evaluation buys nothing, so useful cheap samples go before it.
+LAST_TARGET_DISCOUNT = 100
 
 
 class SafeAcquisition(SourceAcquisition):
     """log[EI(x) ρ²(x, s) / cost(x, s)], where EI is always the target's expected improvement.
 
     ρ² is the share of the target's posterior variance at x that a noisy sample of source s would
-    remove. A cheap sample is excluded where ρ² is below 0.15, after six cheap samples in a row
-    (training rows count in their order), and where it would leave too little of `budget` for one
-    more target evaluation. With constraints EI is weighted by the chance of feasibility, and with
-    several objectives it is the expected hypervolume improvement.
+    remove. A cheap sample is excluded where ρ² is below 0.15, and after six cheap samples in a row
+    (training rows count in their order). With constraints EI is weighted by the chance of
+    feasibility, and with several objectives it is the expected hypervolume improvement.
+
+    Given a `budget`, cheap samples may run on until they cost as much as a target evaluation, or
+    number twenty. They leave enough for one last target evaluation, whose value is divided by 100
+    so that the useful ones come before it.
 
     Example:
         >>> acquisition = SafeAcquisition(model, costs=[40, 10, 1], budget=budget - spent)
@@ -62,10 +70,18 @@ class SafeAcquisition(SourceAcquisition):
     def prepare(self) -> None:
         history = evaluated_inputs(self.believers[0])
         on_target = self.on_target(history)
-        self.streak = int((on_target.flip(0).cumsum(0) == 0).sum())
+        since_target = on_target.flip(0).cumsum(0).flip(0) == 0
+        self.set_streak(history[since_target], budgeted=math.isfinite(self.budget))
         confirmed = on_target.any()
         known = history[on_target] if confirmed else self.layout.at_source(history)
         self.improvement = Improvement(self.goal, *self.marginals(known))
+        self.usual_target_cost = float(self.cost(known).mean())
+
+    @torch.no_grad()
+    def set_streak(self, X: Tensor, budgeted: bool) -> None:
+        """Take the rows of X as the cheap samples since the target's last evaluation."""
+        self.streak_is_full = len(X) >= (MAX_BUDGETED_STREAK if budgeted else MAX_STREAK)
+        self.streak_cost = float(self.cost(X).sum()) if budgeted and len(X) else 0.0
 
     def merit(self, mean: Tensor) -> Tensor:
         ranks = self.goal.gains(mean).argsort(0).argsort(0).amax(-1)
@@ -87,10 +103,10 @@ class SafeAcquisition(SourceAcquisition):
 
     def allowed(self, X: Tensor) -> Tensor:
         """Whether the budget, and the limit on cheap samples in a row, allow each row of X."""
-        cheap = ~self.on_target(X)
-        reserve = self.cost(self.layout.at_source(X)) * cheap
-        affordable = self.cost(X) + reserve <= self.left
-        return affordable & ~(cheap & (self.streak >= MAX_STREAK))
+        cheap, target_cost = ~self.on_target(X), self.cost(self.layout.at_source(X))
+        affordable = self.cost(X) + target_cost * cheap <= self.left
+        target_due = (target_cost <= self.streak_cost * (1 + 1e-9)) | self.streak_is_full
+        return affordable & ~(cheap & target_due)
 
     def value(self, X: Tensor) -> Tensor:
         if self.layout.num_sources == 1:
@@ -98,8 +114,10 @@ class SafeAcquisition(SourceAcquisition):
         else:
             mean, std, shares = self._moments(X)
             share = shares[:, self.goal.objectives].mean(-1).clamp(1e-12, 1)
-            gate = logsigmoid((share - MIN_SHARE) / 0.005).where(~self.on_target(X), 0)
-            value = self.improvement(mean, std) + share.log() + gate
+            last = self.left < 2 * self.usual_target_cost
+            gate = logsigmoid((share - MIN_SHARE) / 0.005)
+            weight = gate.where(~self.on_target(X), -math.log(LAST_TARGET_DISCOUNT) * last)
+            value = self.improvement(mean, std) + share.log() + weight
         return value - self.cost(X).log()
 
     def forward(self, X: Tensor) -> Tensor:

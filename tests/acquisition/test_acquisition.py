@@ -151,6 +151,29 @@ def test_the_budget_is_kept_and_ends_on_the_target(problem):
     assert sum(COSTS[int(source)] for source in X[:, 3]) <= 15 and X[-1, 3] == 0
 
 
+@pytest.mark.parametrize(
+    "costs, budget, limit", [([1e4, 1], None, 6), ([1e4, 1], 1e6, 20), ([1, 0.1], 50, 10)]
+)
+def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budget, limit):
+    model = problem[0]
+    cheap = model.at_source(inputs(limit + 1), 1)
+    pending = torch.cat([model.at_source(inputs(1)), cheap[:limit]])
+    for waiting, allowed in ((pending[:-1], True), (pending, False)):
+        acquisition = SafeAcquisition(model, costs, budget=budget, X_pending=waiting)
+        assert acquisition.allowed(cheap[-1:]) == allowed
+        assert acquisition.allowed(model.at_source(cheap[-1:]))
+
+
+def test_only_the_last_target_evaluation_is_discounted(problem):
+    X = inputs(20, 1)
+    free, two_more, last = (
+        SafeAcquisition(problem[0], COSTS, budget=budget).value(X[:, 0])
+        for budget in (None, 20, 19)
+    )
+    assert_close(two_more, free)
+    assert_close(free - last, (X[:, 0, 3] == 0).double() * np.log(100))
+
+
 def test_a_cost_model_shifts_the_value(problem):
     X, cost = inputs(5, 1), AffineFidelityCostModel({0: 4.0}, fixed_cost=1.0)
     flat, sloped = (SafeAcquisition(problem[0], costs)(X) for costs in ([1, 1], cost))
@@ -158,7 +181,8 @@ def test_a_cost_model_shifts_the_value(problem):
 
 
 @pytest.mark.parametrize("related", [True, False])
-def test_only_a_related_source_is_sampled(related):
+@pytest.mark.parametrize("budget", [None, 1.5e4])
+def test_only_a_related_source_is_sampled(related, budget):
     x = torch.rand(14, 2, dtype=torch.double)
     X = torch.cat([torch.cat([x, torch.full_like(x[:, :1], source)], -1) for source in (0, 1)])
     y = torch.sin(7 * x[:, :1]) * torch.cos(5 * x[:, 1:])
@@ -166,7 +190,7 @@ def test_only_a_related_source_is_sampled(related):
     model = fit(
         MultiSourceGP(X.flip(0), Y.flip(0), source_dim=2, fitter=Sampler(num_transitions=15))
     )
-    point, _ = optimize(SafeAcquisition(model, [1e4, 1]), BOUNDS[:, [0, 1, 3]])
+    point, _ = optimize(SafeAcquisition(model, [1e4, 1], budget=budget), BOUNDS[:, [0, 1, 3]])
     assert point[0, 2] == related
 
 

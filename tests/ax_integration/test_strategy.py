@@ -35,6 +35,7 @@ from ax_integration import (
     pareto_front,
     surrogates,
 )
+from botorch_gpplus import SafeAcquisition
 from botorch_gpplus.fit.sampler import Sampler
 from tests.ax_integration.loop import COSTS, METAL, METHOD, X, make_client, measure, run
 
@@ -297,9 +298,52 @@ def test_forcing_and_adding_a_source():
 
 
 def test_a_far_cheaper_source_does_not_stall_the_campaign():
-    client = make_client(costs={"lab": 1e4, "cheap": 1}, budget=6.5e4)
+    client = make_client(costs={"lab": 1e4, "cheap": 1}, budget=5.5e4)
     points = run(client, 60)
-    assert sum(p["method"] == "lab" for p in points) == 6 and len(points) <= 6 + 3 * 7
+    assert sum(p["method"] == "lab" for p in points) == 5 and len(points) <= 6 + 2 * 21
+
+
+@pytest.fixture
+def cheap_samples_always_help(monkeypatch):
+    """Leaves the limits on cheap samples in a row as the only reason to use the target."""
+
+    def value(self, X):
+        return X[:, 0] - self.cost(X).log() * 100
+
+    monkeypatch.setattr(SafeAcquisition, "value", value)
+
+
+@pytest.mark.usefixtures("cheap_samples_always_help")
+@pytest.mark.parametrize("batch", [1, 50])
+@pytest.mark.parametrize(
+    "cost, options, streaks",
+    [
+        (1e4, {}, [3, 6]),  # the design's three cheap trials count
+        (1e4, {"budget": 1e6, "patience": 99}, [3, 6]),
+        (1e4, {"budget": 1e6}, [20]),
+        (2, {}, [3, 6]),
+        (5, {"budget": 100}, [5, 5]),
+    ],
+)
+def test_when_the_target_is_due(cost, options, streaks, batch):
+    client = make_client(costs={"lab": cost, "cheap": 1}, **options)
+    run(client, 6)
+    expected = [method for length in streaks for method in ["cheap"] * length + ["lab"]]
+    batch = min(batch, len(expected))
+    points = run(client, len(expected) // batch, batch=batch)
+    assert [point["method"] for point in points] == expected
+
+
+@pytest.mark.usefixtures("cheap_samples_always_help")
+def test_a_cheap_source_that_starts_to_fail_does_not_stall_the_campaign():
+    client = make_client(costs={"lab": 1e4, "cheap": 1})
+    run(client, 6)
+    methods = []
+    for _ in range(5):
+        ((index, point),) = client.get_next_trials(1).items()
+        client.mark_trial_failed(index)
+        methods.append(point["method"])
+    assert methods == ["cheap"] * 3 + ["lab"] * 2
 
 
 @pytest.mark.parametrize("failures, message", [(1, "retrying"), (99, "random point")])
