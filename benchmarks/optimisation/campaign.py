@@ -34,7 +34,10 @@ def make_client(bounds: Tensor, levels: dict[int, int]) -> Client:
 def through_ax(
     problem: Problem, seed: int, max_steps: int, **options: Any
 ) -> tuple[Tensor, list[float]]:
-    """Return every evaluated row, and the seconds that each model-based suggestion took."""
+    """Return every evaluated row, and the seconds that each model-based suggestion took.
+
+    A run that `max_steps` cuts short ends with one more trial, on the target.
+    """
     names = [f"x{i}" for i in range(problem.dim + 1)]
     client = make_client(problem.bounds, problem.levels | {problem.dim: len(problem.costs)})
     table = (
@@ -55,10 +58,11 @@ def through_ax(
         )
     )
     generator, rows, seconds = np.random.default_rng(seed), [], []
-    for count in [sum(problem.initial)] + [1] * max_steps:
+    requests: list[tuple[int, Any]] = [(sum(problem.initial), None), *[(1, None)] * max_steps]
+    for count, fixed in requests + [(1, {names[-1]: 0})] * (max_steps > 0):
         start = time.process_time()
         try:
-            trials = client.get_next_trials(count)
+            trials = client.get_next_trials(count, fixed)
         except OptimizationComplete:
             break
         seconds.append(time.process_time() - start)
