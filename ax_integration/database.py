@@ -80,6 +80,7 @@ class SqlStore:
             if trial_index is not None and rest == self.saved:
                 trial = experiment.trials[trial_index]
                 save.save_or_update_trial(experiment, trial)
+                # That call takes no encoder and rounds the results, so write them again in full.
                 config = SQAConfig()
                 save.save_or_update_data_for_trials(
                     experiment, [trial], _ExactEncoder(config), Decoder(config)

@@ -23,13 +23,17 @@ FAR_GAP = 0.5
 UNRELATED = 0.5
 # An error below this share of the response's standard deviation is never suspect.
 NEGLIGIBLE = 0.02
+# Rows this many standard deviations from their prediction are left out of the refit.
 DOUBTFUL = 2.4
 
 
 def _precision(view: View, fitted: LatentVariableGP | None = None) -> tuple[Tensor, Tensor]:
     """Each member's K⁻¹ and K⁻¹(y − m) on all rows, with the hyperparameters of `fitted`."""
     model = view.model.eval()
-    mixture = Mixture((fitted or model).ensemble, model.train_inputs[0], model.train_targets)
+    if fitted is None and model.mixture.update is None:
+        mixture = model.mixture
+    else:
+        mixture = Mixture((fitted or model).ensemble, model.train_inputs[0], model.train_targets)
     alpha = torch.linalg.solve_triangular(mixture.factor.mT, mixture.whitened, upper=True)
     return torch.cholesky_inverse(mixture.factor), alpha.squeeze(-1)
 
@@ -71,8 +75,8 @@ def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFra
     """The rows of `leave_one_out` that are too far from their prediction, worst first.
 
     A wrong value inflates the fitted noise and hides behind it, so doubtful rows are judged by a
-    copy of the model that is fitted without them. `false_alarm_rate` is about the chance of any
-    alarm if the errors are Gaussian.
+    copy of the model that is fitted without them; with `train_Yvar` there is no refit.
+    `false_alarm_rate` is about the chance of any alarm if the errors are Gaussian.
     """
     if not 0 < false_alarm_rate < 1:
         raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")
@@ -81,14 +85,15 @@ def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFra
     members = view.model.layout.sources(view.X)[0]
     freedom = (members @ members.sum(0)).clamp_min(10).cpu().numpy()
     threshold = members.new_tensor(stats.t.isf(false_alarm_rate / 2 / len(members), freedom))
-    doubtful, _, _ = _set_aside(view, threshold.clamp_max(DOUBTFUL))
-    found, errors, stds = _set_aside(view, threshold, _without(view.model, doubtful))
+    precision = _precision(view)
+    doubtful, _, _ = _set_aside(view, threshold.clamp_max(DOUBTFUL), *precision)
+    if doubtful and not isinstance(view.model.likelihood, FixedNoiseGaussianLikelihood):
+        precision = _precision(view, _without(view.model, doubtful))
+    found, errors, stds = _set_aside(view, threshold, *precision)
     return _table(view, errors, stds).iloc[found]
 
 
 def _without(model: LatentVariableGP, rows: list[int]) -> LatentVariableGP:
-    if not rows or isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
-        return model
     model = copy.deepcopy(model).train()
     kept = [i for i in range(len(model.train_targets)) if i not in rows]
     X, y = model.train_inputs[0][kept], model.train_targets[kept]
@@ -101,10 +106,9 @@ def _without(model: LatentVariableGP, rows: list[int]) -> LatentVariableGP:
 
 
 def _set_aside(
-    view: View, threshold: Tensor, fitted: LatentVariableGP | None = None
+    view: View, threshold: Tensor, precision: Tensor, alpha: Tensor
 ) -> tuple[list[int], Tensor, Tensor]:
     """Rows beyond `threshold`, removed one by one so that none incriminates its neighbours."""
-    precision, alpha = _precision(view, fitted)
     negligible = NEGLIGIBLE * view.model.train_targets.std(correction=0)
     found: list[int] = []
     errors, stds = _errors(precision, alpha)
