@@ -39,10 +39,10 @@ METHODS = {
         dict.fromkeys([*CONTINUOUS, "COFs", "COFs-shuffled"], 30),
         5,
     ),
-    # A step searches every source in turn, and takes up to a minute.
+    # A step searches every source in turn, and can take over a minute.
     KG: Method(
         partial(in_botorch, rule=knowledge_gradient),
-        {"Hartmann-good": 15, "Wing-4": 8, "Borehole-5": 6, "Hartmann-unrelated": 6},
+        dict.fromkeys(CONTINUOUS, 4) | {"Hartmann-good": 15},
         5,
     ),
 }
