@@ -31,8 +31,8 @@ class SafeAcquisition(SourceAcquisition):
     feasibility, and with several objectives it is the expected hypervolume improvement.
 
     Given a `budget`, cheap samples may run on until they cost as much as a target evaluation, or
-    number twenty. They leave enough for one last target evaluation, whose value is divided by 100
-    so that the useful ones come before it.
+    number twenty. They leave enough for one last target evaluation. Before that one only their
+    number is limited, and its value is divided by 100 so that the useful ones come first.
 
     Example:
         >>> acquisition = SafeAcquisition(model, costs=[40, 10, 1], budget=budget - spent)
@@ -83,6 +83,10 @@ class SafeAcquisition(SourceAcquisition):
         self.streak_is_full = len(X) >= (MAX_BUDGETED_STREAK if budgeted else MAX_STREAK)
         self.streak_cost = float(self.cost(X).sum()) if budgeted and len(X) else 0.0
 
+    @property
+    def one_target_left(self) -> bool:
+        return self.left < 2 * self.usual_target_cost
+
     def merit(self, mean: Tensor) -> Tensor:
         ranks = self.goal.gains(mean).argsort(0).argsort(0).amax(-1)
         return ranks + self.goal.log_feasibility(
@@ -105,7 +109,8 @@ class SafeAcquisition(SourceAcquisition):
         """Whether the budget, and the limit on cheap samples in a row, allow each row of X."""
         cheap, target_cost = ~self.on_target(X), self.cost(self.layout.at_source(X))
         affordable = self.cost(X) + target_cost * cheap <= self.left
-        target_due = (target_cost <= self.streak_cost * (1 + 1e-9)) | self.streak_is_full
+        cost_as_much = target_cost <= self.streak_cost * (1 + 1e-9)
+        target_due = (cost_as_much & (not self.one_target_left)) | self.streak_is_full
         return affordable & ~(cheap & target_due)
 
     def value(self, X: Tensor) -> Tensor:
@@ -114,9 +119,9 @@ class SafeAcquisition(SourceAcquisition):
         else:
             mean, std, shares = self._moments(X)
             share = shares[:, self.goal.objectives].mean(-1).clamp(1e-12, 1)
-            last = self.left < 2 * self.usual_target_cost
             gate = logsigmoid((share - MIN_SHARE) / 0.005)
-            weight = gate.where(~self.on_target(X), -math.log(LAST_TARGET_DISCOUNT) * last)
+            discount = math.log(LAST_TARGET_DISCOUNT) * self.one_target_left
+            weight = gate.where(~self.on_target(X), -discount)
             value = self.improvement(mean, std) + share.log() + weight
         return value - self.cost(X).log()
 

@@ -152,7 +152,14 @@ def test_the_budget_is_kept_and_ends_on_the_target(problem):
 
 
 @pytest.mark.parametrize(
-    "costs, budget, limit", [([1e4, 1], None, 6), ([1e4, 1], 1e6, 20), ([1, 0.1], 50, 10)]
+    "costs, budget, limit",
+    [
+        ([1e4, 1], None, 6),
+        ([1e4, 1], 1e6, 20),
+        ([1, 0.1], 50, 10),
+        ([1, 0.1], 3.55, 15),  # the last target evaluation waits until the rest is spent
+        ([1e4, 1], 2.5e4, 20),
+    ],
 )
 def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budget, limit):
     model = problem[0]

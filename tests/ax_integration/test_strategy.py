@@ -323,6 +323,7 @@ def cheap_samples_always_help(monkeypatch):
         (1e4, {"budget": 1e6}, [20]),
         (2, {}, [3, 6]),
         (5, {"budget": 100}, [5, 5]),
+        (5, {"budget": 41}, [5, 8]),  # the design costs 18, and nothing is left over
     ],
 )
 def test_when_the_target_is_due(cost, options, streaks, batch):
