@@ -133,6 +133,15 @@ def store(request, tmp_path):
     return os.environ.get("GPPLUS_POSTGRES") or pytest.skip("GPPLUS_POSTGRES names no database.")
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_leaves_it_resumable(store):
     calls, name = [], f"test-{time.time_ns()}"
 
