@@ -79,7 +79,7 @@ def test_the_optimisation_tables():
     ]
     rows = [run | {"problem": name} for run in runs for name in ("COFs", "HOIP")]
     tables = optimisation.tables(pd.DataFrame(rows))
-    assert list(tables["good-sources"].loc["COFs"]) == [1, 1, 3, "1 of 1", 23 / 40]
+    assert list(tables["good-sources"].loc["COFs"]) == [1, 1, 3, 23 / 40]
     assert list(tables["misleading-sources"].loc["HOIP"]) == [1, 1, 3, 4, 3 / 30]
     against_gibbon = tables["multi-fidelity-baselines"].loc["COFs, GIBBON"]
     assert list(against_gibbon) == [21 / 40, 6, 5, "1, 0, 0", 9]

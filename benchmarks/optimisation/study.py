@@ -101,10 +101,7 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         }
         if name in GOOD:
             shares = [cost_to_match(*pair) for pair in by_seed(name, OURS, SINGLE)]
-            good[name] = final | {
-                "Seeds that match it": f"{np.isfinite(shares).sum()} of {len(shares)}",
-                "Cost to match it": np.median(shares),
-            }
+            good[name] = final | {"Cost to match it": np.median(shares)}
         if name in MISLEADING:
             misleading[name] = final | {
                 "Single-fidelity's at 75%": mean_regret(name, SINGLE, 0.75),
