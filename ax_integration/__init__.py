@@ -1,10 +1,10 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
-from ax_integration import storage  # noqa: F401
-from ax_integration.analyses import CostTracePlot, SourceHistoryPlot
-from ax_integration.campaign import CampaignError, run_campaign
-from ax_integration.editing import add_source, attach_results
-from ax_integration.results import best_trial, cost_trace, pareto_front
+from ax_integration.results.cards import CostTracePlot, SourceHistoryPlot
+from ax_integration.results.editing import add_source, attach_results
+from ax_integration.results.tables import best_trial, cost_trace, pareto_front
+from ax_integration.running.campaign import CampaignError, run_campaign
+from ax_integration.storage import registry  # noqa: F401
 from ax_integration.strategy import gpplus_strategy
 
 __all__ = [

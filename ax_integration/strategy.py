@@ -17,8 +17,8 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 
 from ax_integration import hooks
-from ax_integration.adapter import GPPlusGenerators, best_arm
-from ax_integration.ledger import Ledger
+from ax_integration.generation.adapter import GPPlusGenerators, best_arm
+from ax_integration.generation.ledger import Ledger
 from ax_integration.settings import CostModel, GPPlusSettings, SettingsError, as_columns, as_pairs
 from botorch_gpplus import CompositeAcquisition, SafeAcquisition
 from botorch_gpplus.limits import available_device

@@ -33,8 +33,8 @@ from ax_integration import (
     gpplus_strategy,
     hooks,
     pareto_front,
-    surrogates,
 )
+from ax_integration.generation import surrogates
 from botorch_gpplus import SafeAcquisition
 from botorch_gpplus.fit.sampler import Sampler
 from tests.ax_integration.loop import COSTS, METAL, METHOD, X, make_client, measure, run

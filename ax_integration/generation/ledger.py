@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from ax.core.experiment import Experiment
 
-from ax_integration.outcomes import Aim
+from ax_integration.generation.outcomes import Aim
 from ax_integration.settings import GPPlusSettings, SettingsError
-from ax_integration.transforms import Coder, Parameters
+from ax_integration.space.coder import Coder, Parameters
 from botorch_gpplus import tables
 from botorch_gpplus.acquisition.base import evaluate_costs
 from botorch_gpplus.limits import available_device

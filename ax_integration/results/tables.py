@@ -10,7 +10,7 @@ from ax.exceptions.core import DataRequiredError, UnsupportedError
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 
-from ax_integration.ledger import Ledger, State
+from ax_integration.generation.ledger import Ledger, State
 from ax_integration.strategy import ledger_of
 
 

@@ -14,8 +14,8 @@ from distributed import Client as DaskClient
 from distributed import LocalCluster
 
 from ax_integration import CampaignError, add_source, best_trial, cost_trace, hooks, run_campaign
-from ax_integration.checkpoints import open_store
-from ax_integration.workers import Flight
+from ax_integration.running.checkpoints import open_store
+from ax_integration.running.workers import Flight
 from tests.ax_integration.loop import make_client, measure, run
 
 pytestmark = pytest.mark.usefixtures("quick_fits")

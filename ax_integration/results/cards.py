@@ -10,8 +10,8 @@ from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard, create_plotly
 from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from ax_integration.ledger import Ledger
-from ax_integration.results import trace_of
+from ax_integration.generation.ledger import Ledger
+from ax_integration.results.tables import trace_of
 from ax_integration.settings import SettingsError
 from ax_integration.strategy import settings_of
 from botorch_gpplus.analysis import plots

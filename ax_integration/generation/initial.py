@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ax_integration.ledger import Ledger, State
+from ax_integration.generation.ledger import Ledger, State
 from botorch_gpplus.acquisition.search import FAILURE_RADIUS, SAME_ROW
 from botorch_gpplus.acquisition.space import Space
 

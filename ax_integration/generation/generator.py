@@ -18,11 +18,11 @@ from ax.generators.base import Generator
 from botorch.models import ModelListGP
 from torch import Tensor
 
-from ax_integration.initial import design_points, unfinished_sources
-from ax_integration.ledger import Ledger, State
+from ax_integration.generation.initial import design_points, unfinished_sources
+from ax_integration.generation.ledger import Ledger, State
+from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
 from ax_integration.settings import GPPlusSettings, SettingsError
-from ax_integration.surrogates import NUMERICAL_ERRORS, Surrogates
-from ax_integration.transforms import Coder, Parameters
+from ax_integration.space.coder import Coder, Parameters
 from botorch_gpplus import CompositeAcquisition, SafeAcquisition
 from botorch_gpplus.acquisition.base import Costs, SourceAcquisition, evaluate_costs
 from botorch_gpplus.acquisition.search import SAME_ROW, Search

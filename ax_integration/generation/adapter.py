@@ -15,11 +15,11 @@ from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import DataRequiredError, OptimizationComplete, UnsupportedError
 
-from ax_integration.generator import GPPlusGenerator
-from ax_integration.ledger import Ledger, State
-from ax_integration.outcomes import Outcome
-from ax_integration.surrogates import build, carry_over, observations
-from ax_integration.transforms import Parameters
+from ax_integration.generation.generator import GPPlusGenerator
+from ax_integration.generation.ledger import Ledger, State
+from ax_integration.generation.outcomes import Outcome
+from ax_integration.generation.surrogates import build, carry_over, observations
+from ax_integration.space.coder import Parameters
 from botorch_gpplus import LatentVariableGP
 
 

@@ -17,11 +17,11 @@ from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from tqdm.auto import tqdm
 
 from ax_integration import hooks
-from ax_integration.checkpoints import Store, open_store, resume
-from ax_integration.ledger import Ledger, State
+from ax_integration.generation.ledger import Ledger, State
+from ax_integration.running.checkpoints import Store, open_store, resume
+from ax_integration.running.workers import Flight, Workers, find_again
 from ax_integration.settings import SettingsError, check_count, check_positive
 from ax_integration.strategy import ledger_of, settings_of
-from ax_integration.workers import Flight, Workers, find_again
 
 POLL_SECONDS = 0.02
 RECEIPT = "gpplus_job"

@@ -12,8 +12,8 @@ from ax.core.parameter import ChoiceParameter
 
 from ax_integration import hooks
 from ax_integration.settings import SettingsError, as_columns
+from ax_integration.space.coder import Coder
 from ax_integration.strategy import ledger_of, settings_of
-from ax_integration.transforms import Coder
 from botorch_gpplus import tables
 from botorch_gpplus.tables import Label
 

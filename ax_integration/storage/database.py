@@ -15,8 +15,8 @@ from sqlalchemy import String, Text
 from sqlalchemy.ext.compiler import compiles
 
 from ax_integration import hooks
-from ax_integration.checkpoints import exact_json
 from ax_integration.settings import SettingsError
+from ax_integration.storage.json_file import exact_json
 from ax_integration.strategy import settings_of
 
 

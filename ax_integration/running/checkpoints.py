@@ -1,61 +1,22 @@
 """Saving a campaign so that a crash leaves the last whole state, and taking it up again."""
 
-import json
 import os
 from pathlib import Path
 from typing import Any, Protocol
 
-import pandas as pd
 from ax.api.client import Client
 from ax.core.experiment import Experiment
-from ax.storage.json_store.encoder import object_to_json
-from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 
 from ax_integration import hooks
 from ax_integration.settings import SettingsError
-from ax_integration.strategy import settings_of, strategy_with
-from botorch_gpplus.files import write_atomically
+from ax_integration.storage.json_file import JsonStore
+from ax_integration.strategy import settings_of
 
 
 class Store(Protocol):
     def load(self, name: str | None) -> Client | None: ...
 
     def save(self, client: Client, trial_index: int | None = None) -> None: ...
-
-
-def exact_json(frame: pd.DataFrame) -> str:
-    """Ax keeps ten decimals, which would wipe out a result near 1e-11."""
-    stored = json.loads(frame.to_json())
-    for name in {"mean", "sem"} & set(stored):
-        values = [None if pd.isna(value) else float(value) for value in frame[name]]
-        stored[name] = dict(zip(stored[name], values, strict=True))
-    return json.dumps(stored)
-
-
-def _snapshot(client: Client) -> dict[str, Any]:
-    """What `Client.load_from_json_file` reads, less the strategy's own copy of every trial."""
-    parts = {
-        "experiment": hooks.experiment_of(client),
-        "generation_strategy": strategy_with(settings_of(hooks.strategy_of(client))),
-    }
-    encoders = CORE_ENCODER_REGISTRY | {
-        pd.DataFrame: lambda frame: {"__type": "DataFrame", "value": exact_json(frame)}
-    }
-    return {"_type": "Client", **object_to_json(parts, encoder_registry=encoders)}
-
-
-class JsonStore:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def load(self, name: str | None) -> Client | None:
-        try:
-            return Client.load_from_json_file(str(self.path)) if self.path.exists() else None
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
-            raise SettingsError(f"{self.path} is not a saved campaign: {error!r}") from error
-
-    def save(self, client: Client, trial_index: int | None = None) -> None:
-        write_atomically(self.path, json.dumps(_snapshot(client)).encode())
 
 
 def open_store(location: str | os.PathLike[str]) -> Store:
@@ -68,7 +29,7 @@ def open_store(location: str | os.PathLike[str]) -> Store:
             return JsonStore(path)
         url = f"sqlite:///{path}"
     try:
-        from ax_integration.database import SqlStore
+        from ax_integration.storage.database import SqlStore
     except ImportError as error:
         raise ImportError("save_to needs the `sql` extra, or a name that ends in .json.") from error
     return SqlStore(url)

@@ -17,7 +17,7 @@ from ax.storage.json_store.registry import (
 )
 from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 
-from ax_integration.adapter import GPPlusGenerators
+from ax_integration.generation.adapter import GPPlusGenerators
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
 from ax_integration.strategy import GPPlusNode, GPPlusStrategy
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_gpplus.tables import (
+from botorch_gpplus.tables.reading import (
     Column,
     Label,
     TableError,

@@ -14,13 +14,14 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
-from botorch_gpplus import analysis, emulator_file, tables
+from botorch_gpplus import analysis, tables
 from botorch_gpplus.analysis.view import View
+from botorch_gpplus.emulator import file as emulator_file
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.limits import available_device, check_size
 from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP
-from botorch_gpplus.roles import Name, find_columns, find_target
 from botorch_gpplus.tables import Column, Label, TableError
+from botorch_gpplus.tables.roles import Name, find_columns, find_target
 
 
 class Emulator:

@@ -12,9 +12,9 @@ from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from ax_integration.ledger import Ledger, Record, State
-from ax_integration.outcomes import Outcome
-from ax_integration.transforms import Coder
+from ax_integration.generation.ledger import Ledger, Record, State
+from ax_integration.generation.outcomes import Outcome
+from ax_integration.space.coder import Coder
 from botorch_gpplus import LatentVariableGP, MultiSourceGP
 from botorch_gpplus.fit import Sampler
 from botorch_gpplus.modules import SourceLikelihood

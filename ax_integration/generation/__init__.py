@@ -1,0 +1,1 @@
+"""From the experiment's trials to the next suggestion."""

@@ -1,0 +1,1 @@
+"""What a campaign has found, and adding to it."""

@@ -1,0 +1,1 @@
+"""`run_campaign`, its workers and its checkpoints."""

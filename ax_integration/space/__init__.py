@@ -1,0 +1,1 @@
+"""Ax's parameters as tensors, and which designs may be suggested."""

@@ -1,0 +1,1 @@
+"""Stored settings, files and databases."""
