@@ -1,7 +1,10 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
+from ax_integration.generation import modular  # noqa: F401
+from ax_integration.results.attach import attach_results
 from ax_integration.results.cards import CostTracePlot, SourceHistoryPlot
-from ax_integration.results.editing import add_source, attach_results
+from ax_integration.results.overview import CampaignOverview
+from ax_integration.results.sources import add_source
 from ax_integration.results.tables import best_trial, cost_trace, pareto_front
 from ax_integration.running.campaign import CampaignError, run_campaign
 from ax_integration.storage import registry  # noqa: F401
@@ -9,6 +12,7 @@ from ax_integration.strategy import gpplus_strategy
 
 __all__ = [
     "CampaignError",
+    "CampaignOverview",
     "CostTracePlot",
     "SourceHistoryPlot",
     "add_source",

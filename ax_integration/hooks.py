@@ -3,6 +3,7 @@
 from typing import Any
 
 from ax.api.client import Client
+from ax.core.base_trial import BaseTrial
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -29,3 +30,15 @@ def set_best_arm(experiment: Experiment, best: Any) -> None:
         if trial.generator_runs:
             trial.generator_runs[0]._best_arm_predictions = best
             return
+
+
+def move_status_reason(experiment: Experiment, reason: str, trial_index: int | None) -> None:
+    """Give `reason` to that trial, unless it has its own, and take it from any other."""
+    for index, trial in experiment.trials.items():
+        if trial.status_reason in (None, reason):
+            trial._status_reason = reason if index == trial_index else None
+
+
+def save_trials(client: Any, trials: list[BaseTrial]) -> None:
+    """Write the trials to the client's own database, if it has one, in one go."""
+    client._save_or_update_trials_in_db_if_possible(experiment_of(client), trials)

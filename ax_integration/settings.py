@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+import torch
 from ax.exceptions.core import UserInputError
 from botorch.models.model import Model
 from torch import Tensor
@@ -85,6 +86,12 @@ class GPPlusSettings:
     @property
     def cost_of(self) -> dict[Any, float]:
         return {label: float(cost) for label, cost in self.costs}
+
+    def seed_for(self, step: int) -> int:
+        """Without a `seed` one is drawn, and kept so that the initial design stays one sequence."""
+        if self.seed is None:
+            self.seed = int(torch.randint(2**31, (), device="cpu"))
+        return (self.seed * 100_003 + step) % 2**31
 
     def candidate_table(self) -> pd.DataFrame | None:
         if self.candidates is None:

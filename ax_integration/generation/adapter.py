@@ -5,48 +5,83 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from ax.adapter.base import Adapter
 from ax.adapter.data_utils import ExperimentData
 from ax.adapter.registry import GeneratorRegistryBase, GeneratorSetup
 from ax.core.arm import Arm
+from ax.core.data import Data
+from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import DataRequiredError, OptimizationComplete, UnsupportedError
+from ax.exceptions.model import ModelError
 
 from ax_integration.generation.generator import GPPlusGenerator
-from ax_integration.generation.ledger import Ledger, State
+from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.outcomes import Outcome
-from ax_integration.generation.surrogates import build, carry_over, observations
+from ax_integration.generation.predictions import Moments, Predictor
+from ax_integration.generation.records import Record
 from ax_integration.space.coder import Parameters
 from botorch_gpplus import LatentVariableGP
 
+# These end a batch early if they come after its first trial, so that the batch is not lost.
+END_OF_BATCH = (OptimizationComplete, DataRequiredError, ModelError)
 
-def best_arm(ledger: Ledger) -> tuple[Arm, Any] | None:
-    """The best target result, in the form that a generator run keeps for Ax's best-point calls."""
-    front = ledger.front()
-    if len(ledger.aim.objectives) > 1 or not front:
+
+def best_arm(experiment: Experiment, best: Record | None) -> tuple[Arm, Any] | None:
+    """A result in the form that Ax's best-point calls take."""
+    if best is None:
         return None
-    (best,) = front
     values = best.measurements
     means = {name: mean for name, (mean, _) in values.items()}
     covariance = {a: {b: values[a][1] ** 2 if a == b else 0.0 for b in values} for a in values}
-    return Arm(best.parameters, name=best.arm_name), (means, covariance)
+    arm = experiment.trials[best.trial_index].arms_by_name[best.arm_name or ""]
+    return arm.clone(), (means, covariance)
 
 
 class GPPlusAdapter(Adapter):
-    """Not a `TorchAdapter`: with one, Ax ranks all sources together if it doubts the fit."""
+    """Suggests from the experiment as it stands, and predicts from it as it was last fitted."""
 
     generator: GPPlusGenerator
+    ledger: Ledger
 
-    def ledger(self, extra: list[Parameters] | None = None) -> Ledger:
+    def __init__(
+        self,
+        *,
+        experiment: Experiment,
+        generator: GPPlusGenerator,
+        search_space: SearchSpace | None = None,
+        data: Data | None = None,
+    ) -> None:
+        self.generator = generator  # Ax sets this only after it has read the data
+        super().__init__(
+            experiment=experiment, generator=generator, search_space=search_space, data=data
+        )
+
+    def _read(self, extra: list[Parameters]) -> Ledger:
         settings = self.generator.settings
-        return Ledger(self._experiment, settings, extra or (), settings.device)
+        return Ledger(self._experiment, settings, extra, settings.device)
 
-    def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData) -> None:
+    def _compute_in_design(
+        self, search_space: SearchSpace, experiment_data: ExperimentData
+    ) -> list[bool]:
+        """Ax calls this first in each fit, and then validates on these rows.
+
+        With several objectives it also draws its Pareto front from them, so they are the target's.
+        """
+        ledger = self.ledger = self._read([])
+        records = ledger.lessons
+        if len(ledger.aim.objectives) > 1:
+            records = [r for r in records if ledger.is_contender(r) and ledger.is_measured(r)]
+        names = {record.arm_name for record in records}
+        return [name in names for _, name in experiment_data.arm_data.index]
+
+    def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData, **_: Any) -> None:
         """Models are fitted on first use, so the initial design costs none."""
-        self.outcomes = sorted(experiment_data.metric_signatures)
+        self._optimization_config = self._experiment.optimization_config
+        self.predictor = Predictor(self.ledger, self.generator.surrogates)
+        self.outcomes = self.predictor.metrics
 
     def gen(
         self,
@@ -62,43 +97,42 @@ class GPPlusAdapter(Adapter):
         start = time.monotonic()
         waiting = next(iter((pending_observations or {}).values()), [])
         batch = [dict(point.parameters) for point in waiting if point.trial_index is None]
-        fixed_features = self._experiment.search_space.get_disabled_parameter_fixed_features(
-            fixed_features_to_overlay_on=fixed_features
-        )
+        fixed = dict(fixed_features.parameters) if fixed_features else {}
+        source = self._experiment.search_space.parameters.get(self.generator.settings.source or "")
+        if source is not None and source.is_disabled:
+            fixed.setdefault(source.name, source.default_value)
         chosen: list[Parameters] = []
         while len(chosen) < n:
-            ledger = self.ledger(batch + chosen)
+            ledger = self._read(batch + chosen)
             try:
-                parameters, notes = self.generator.suggest(
-                    ledger, fixed_features.parameters if fixed_features else {}
-                )
-            except (OptimizationComplete, DataRequiredError):
+                parameters, notes = self.generator.suggest(ledger, fixed)
+            except END_OF_BATCH:
                 if not chosen:
                     raise
                 break
             chosen.append(parameters)
         if len(chosen) > 1:
             del notes["cost"]
+        leader = next(iter(ledger.front()), None) if len(ledger.aim.objectives) == 1 else None
         return GeneratorRun(
             arms=[Arm(parameters) for parameters in chosen],
-            best_arm_predictions=best_arm(ledger),
+            best_arm_predictions=best_arm(self._experiment, leader),
             gen_time=time.monotonic() - start,
             generator_key=self._generator_key,
             gen_metadata=notes,
         )
 
     def model(self, metric: str) -> LatentVariableGP:
-        """The BoTorch model of `metric`, fitted to the experiment as it stands."""
-        ledger = self.ledger()
-        seed = self.generator.seed(len(ledger.having(State.DONE)))
-        return self.generator.surrogates.of(ledger, Outcome(((metric, 1.0),)), seed)
+        """The BoTorch model of `metric`."""
+        return self.generator.surrogates.of(self.ledger, Outcome.of(metric))
 
     def _predict(
         self,
         observation_features: list[ObservationFeatures],
         use_posterior_predictive: bool = False,
     ) -> list[ObservationData]:
-        return self._predictions(self.model, observation_features, use_posterior_predictive)
+        points = [features.parameters for features in observation_features]
+        return self._as_data(lambda m: self.predictor.at(m, points, use_posterior_predictive))
 
     def _cross_validate(
         self,
@@ -107,39 +141,23 @@ class GPPlusAdapter(Adapter):
         cv_test_points: list[ObservationFeatures],
         use_posterior_predictive: bool = False,
     ) -> list[ObservationData]:
-        """Like Ax's own models, each fold keeps the hyperparameters of the whole fit."""
-        ledger, kept = self.ledger(), set(cv_training_data.arm_data.index)
-        records = [r for r in ledger.having(State.DONE) if (r.trial_index, r.arm_name) in kept]
-
-        def fold_model(metric: str) -> LatentVariableGP:
-            fold = build(
-                ledger.coder, *observations(ledger.coder, records, Outcome(((metric, 1.0),)))
-            )
-            carry_over(self.model(metric), fold)
-            return fold
-
-        return self._predictions(fold_model, cv_test_points, use_posterior_predictive)
-
-    def _predictions(
-        self,
-        model_of: Callable[[str], LatentVariableGP],
-        points: list[ObservationFeatures],
-        noisy: bool,
-    ) -> list[ObservationData]:
-        ledger = self.ledger()
-        metrics = sorted(
-            {name for record in ledger.having(State.DONE) for name in record.measurements}
+        """Rows that Ax does not validate on stay in every fold, since they teach the model."""
+        validated = self._training_data.arm_data.index[self.training_in_design]
+        held_out = set(validated.unique("arm_name")) - set(
+            cv_training_data.arm_data.index.unique("arm_name")
         )
-        if not metrics:
+        points = [features.parameters for features in cv_test_points]
+        return self._as_data(
+            lambda m: self.predictor.without(held_out, m, points, use_posterior_predictive)
+        )
+
+    def _as_data(self, moments_of: Callable[[str], Moments]) -> list[ObservationData]:
+        if not self.outcomes:
             raise DataRequiredError("No trial has finished, so there is nothing to predict from.")
-        X = ledger.coder.encode([point.parameters for point in points]).unsqueeze(-2)
-        models = [model_of(metric) for metric in metrics]
-        with torch.no_grad():
-            posteriors = [model.posterior(X, observation_noise=noisy) for model in models]
-            means = torch.cat([p.mean[:, 0] for p in posteriors], -1).cpu().numpy()
-            variances = torch.cat([p.variance[:, 0] for p in posteriors], -1).cpu().numpy()
+        means, variances = np.stack([moments_of(metric) for metric in self.outcomes], -1)
         return [
-            ObservationData(metrics, m, np.diag(v)) for m, v in zip(means, variances, strict=True)
+            ObservationData(self.outcomes, mean, np.diag(variance))
+            for mean, variance in zip(means, variances, strict=True)
         ]
 
 

@@ -6,18 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ax_integration.generation.ledger import Ledger, State
-from botorch_gpplus.acquisition.search import FAILURE_RADIUS, SAME_ROW
-from botorch_gpplus.acquisition.space import Space
+from ax_integration.generation.budget import allowance_of
+from ax_integration.generation.ledger import Ledger
+from ax_integration.generation.options import Options
+from ax_integration.generation.records import State
+from botorch_gpplus.acquisition.search import SAME_ROW
+
+# How many of a design's next points are looked at for one that is affordable and likely to work.
+LOOK_AHEAD = 64
+# A point is passed over if its chance of success is below this share of the best one's.
+MIN_RELATIVE_CHANCE = 0.8
 
 
 def design_sizes(ledger: Ledger) -> dict[Any, int]:
     """How many trials each source starts with, the target first."""
-    settings, sources, cost = ledger.settings, ledger.coder.sources, ledger.usual_cost
+    settings, sources, cost = ledger.settings, ledger.coder.sources, ledger.prices.usual
     target, cheap = settings.target_source, [s for s in sources if s != settings.target_source]
     if isinstance(settings.initial, int):
         return dict.fromkeys([target, *cheap], settings.initial)
-    inputs = len(ledger.coder.axes) - bool(cheap)
+    inputs = len(ledger.coder.design_dims)
     size = min(max(3, inputs // 2 + 2), 8) if cheap else min(max(5, inputs + 1), 16)
     if settings.budget is not None:
         size = max(1, min(size, int(settings.budget / cost[target] / 4)))
@@ -26,42 +33,52 @@ def design_sizes(ledger: Ledger) -> dict[Any, int]:
         # Together the cheap sources get about what the target's design costs.
         share = int(size * cost[target] / cost[source] / len(cheap))
         sizes[source] = max(min(size, 3), min(share, max(10, 2 * inputs + 2), 30))
-    return sizes | dict(settings.initial or [])
+    return sizes | {s: given for s, given in settings.initial or [] if s in sources}
 
 
 def unfinished_sources(ledger: Ledger) -> list[Any]:
     """Sources whose design is short. Failed trials are replaced, but not for ever."""
-    alive = Counter(record.source for record in ledger.having(State.DONE, State.PENDING))
+    useful = [r for r in ledger.lessons if ledger.aim.is_informed_by(r.measurements)]
+    alive = Counter(record.source for record in [*useful, *ledger.having(State.PENDING)])
     failed = Counter(record.source for record in ledger.having(State.FAILED))
     sizes = design_sizes(ledger).items()
     return [s for s, size in sizes if alive[s] + max(0, failed[s] - size) < size]
 
 
-def design_points(
-    ledger: Ledger, space: Space, pool: Tensor | None, source: Any, seed: int
-) -> Tensor:
+def next_design_point(options: Options, source: Any) -> Tensor | None:
+    """The next point of `source`'s design that the budget allows, if there is one."""
+    ledger, settings = options.ledger, options.ledger.settings
+    X = _design_points(options, source)[:LOOK_AHEAD]
+    points = [ledger.coder.decode(row) for row in X]
+    twins = [point | {settings.source or "": settings.target_source} for point in points]
+    cost, target_cost = (X.new_tensor(ledger.prices.expected(p)) for p in (points, twins))
+    cheap = source != options.default_source and settings.acquisition == "safe"
+    X = X[allowance_of(ledger).affords_with_target(cost, target_cost, X.new_tensor(cheap))]
+    if options.success is not None and len(X):
+        chance = options.success.log_chance(X).exp()
+        X = X[chance >= MIN_RELATIVE_CHANCE * chance.max()]
+    return X[0] if len(X) else None
+
+
+def _design_points(options: Options, source: Any) -> Tensor:
     """Untried points of `source`, in the order to take them.
 
     A cheap source first repeats the target's designs: pairs show best how the two are related.
     """
+    ledger, space, pool = options.ledger, options.space, options.pool
     coder, code = ledger.coder, ledger.coder.sources.index(source)
-    seed = (seed + code * 7919) % 2**31
+    seed = (ledger.settings.seed_for(0) + code * 7919) % 2**31
     shared = ledger.inputs(State.DONE, State.PENDING)
     if coder.source_dim is not None:
         space = space.fixed({coder.source_dim: code})
         shared = shared[shared[:, coder.source_dim] == coder.target]
         shared[:, coder.source_dim] = code
     if pool is None:
-        X = space.sample(max(64, 4 * len(ledger.records)), seed)
-        shared = shared[(space.snap(shared) == shared).all(-1) & space.feasible(shared)]
-        X = torch.cat([shared, X])
-    else:
-        X = pool if coder.source_dim is None else pool[pool[:, coder.source_dim] == code]
-        order = torch.randperm(len(X), generator=torch.Generator().manual_seed(seed), device="cpu")
-        X = X[order.to(X.device)]
-        X = X[(space.distance(X, shared) > SAME_ROW).to(torch.int8).argsort(stable=True)]
-    X = X[space.distance(X, ledger.inputs(*State)) > SAME_ROW]
-    near_failure = (
-        space.distance(X, ledger.inputs(State.FAILED), exact_steps=False) <= FAILURE_RADIUS
+        sobol = space.sample(max(64, 4 * len(ledger.records)), seed)
+        return options.untried(torch.cat([shared[space.contains(shared)], sobol]))
+    X = pool if coder.source_dim is None else pool[pool[:, coder.source_dim] == code]
+    order = torch.randperm(len(X), generator=torch.Generator().manual_seed(seed), device="cpu")
+    X = X[order.to(X.device)]
+    return options.untried(
+        X[(space.distance(X, shared) > SAME_ROW).to(torch.int8).argsort(stable=True)]
     )
-    return X[near_failure.to(torch.int8).argsort(stable=True)]

@@ -1,13 +1,16 @@
 """An optimisation config, as the outputs to model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ax.core.experiment import Experiment
 from ax.core.optimization_config import MultiObjectiveOptimizationConfig, OptimizationConfig
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import UnsupportedError
+from botorch.utils.multi_objective import is_non_dominated
+from botorch.utils.multi_objective.hypervolume import infer_reference_point
+from torch import Tensor
 
 Measurements = Mapping[str, tuple[float, float]]
 
@@ -17,6 +20,10 @@ class Outcome:
     """A weighted sum of metrics, by signature; usually one metric with weight 1."""
 
     weights: tuple[tuple[str, float], ...]
+
+    @classmethod
+    def of(cls, metric: str) -> "Outcome":
+        return cls(((metric, 1.0),))
 
     def read(self, measurements: Measurements) -> tuple[float, float]:
         """The value and its variance; either is NaN where it was not reported."""
@@ -48,7 +55,7 @@ class Aim:
                 raise UnsupportedError(
                     f"Each objective must be one metric: {objective.expression}."
                 )
-            self.objectives = [Outcome(((name, 1.0),)) for name, _ in objective.metric_weights]
+            self.objectives = [Outcome.of(name) for name, _ in objective.metric_weights]
             self.maximize = [weight > 0 for _, weight in objective.metric_weights]
         thresholds = {}
         for threshold in getattr(config, "objective_thresholds", []):
@@ -79,6 +86,30 @@ class Aim:
         """The objectives' values, signed so that more is better."""
         pairs = zip(self.values(measurements), self.maximize, strict=True)
         return [value if up else -value for value, up in pairs]
+
+    def is_informed_by(self, measurements: Measurements) -> bool:
+        return any(math.isfinite(outcome.read(measurements)[0]) for outcome in self.outcomes)
+
+    def unmeasured(self, rows: Sequence[Measurements]) -> list[str]:
+        """The metrics of the outcomes that none of `rows` has a value for."""
+        lacking = (o for o in self.outcomes if all(math.isnan(o.read(row)[0]) for row in rows))
+        return [name for outcome in lacking for name, _ in outcome.weights]
+
+    def _signed_thresholds(self) -> list[float | None]:
+        pairs = zip(self.thresholds, self.maximize, strict=True)
+        return [limit if up or limit is None else -limit for limit, up in pairs]
+
+    def passes_thresholds(self, measurements: Measurements) -> bool:
+        pairs = zip(self.gains(measurements), self._signed_thresholds(), strict=True)
+        return all(limit is None or gain >= limit for gain, limit in pairs)
+
+    def reference_point(self, gains: Tensor) -> Tensor:
+        """The thresholds, signed like the `n x m` `gains`, and inferred from them where missing."""
+        reference = infer_reference_point(gains[is_non_dominated(gains)])
+        for i, limit in enumerate(self._signed_thresholds()):
+            if limit is not None:
+                reference[i] = limit
+        return reference
 
     def is_met(self, measurements: Measurements) -> bool:
         """Whether every constraint was measured, and holds."""

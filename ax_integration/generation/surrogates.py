@@ -2,37 +2,51 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from ax.exceptions.core import AxOptimizationWarning, DataRequiredError
 from botorch.exceptions import ModelFittingError
+from botorch.exceptions.errors import OptimizationGradientError
 from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ax_integration.generation.ledger import Ledger, Record, State
+from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.outcomes import Outcome
+from ax_integration.generation.records import Record
 from ax_integration.space.coder import Coder
 from botorch_gpplus import LatentVariableGP, MultiSourceGP
+from botorch_gpplus.acquisition.base import Costs
 from botorch_gpplus.fit import Sampler
 from botorch_gpplus.modules import SourceLikelihood
 
-# Not-positive-definite, NaN and linear algebra errors are all RuntimeErrors.
-NUMERICAL_ERRORS = (ModelFittingError, RuntimeError)
+# Not every RuntimeError: running out of memory is one too, and a random trial is no cure for it.
+NUMERICAL_ERRORS = (
+    ModelFittingError,
+    NanError,
+    NotPSDError,
+    OptimizationGradientError,
+    torch.linalg.LinAlgError,
+)
 FALLBACK_FLOOR = 1e-3
+
+
+def measuring(records: Sequence[Record], outcome: Outcome) -> list[Record]:
+    return [record for record in records if math.isfinite(outcome.read(record.measurements)[0])]
 
 
 def observations(
     coder: Coder, records: Sequence[Record], outcome: Outcome
 ) -> tuple[Tensor, Tensor]:
     """The inputs, and `n x 2` values and variances, of the records that measured `outcome`."""
-    rows = [(r.parameters, outcome.read(r.measurements)) for r in records]
-    rows = [row for row in rows if math.isfinite(row[1][0])]
+    rows = measuring(records, outcome)
     if not rows:
         raise DataRequiredError(f"No trial has reported {[name for name, _ in outcome.weights]}.")
-    return coder.encode([row[0] for row in rows]), coder.tensor([row[1] for row in rows])
+    X = coder.encode([record.parameters for record in rows])
+    return X, coder.tensor([outcome.read(record.measurements) for record in rows])
 
 
 def build(coder: Coder, X: Tensor, data: Tensor, floor: float | None = None) -> LatentVariableGP:
@@ -63,55 +77,66 @@ def carry_over(old: LatentVariableGP, new: LatentVariableGP) -> bool:
     return True
 
 
+class _Fit(NamedTuple):
+    columns: object
+    table: Tensor
+    model: LatentVariableGP
+
+
 class Surrogates:
+    """Only a fit that steered a suggestion warm-starts the next, so a look changes no campaign."""
+
     def __init__(self) -> None:
-        self._fitted: dict[object, tuple[Tensor, LatentVariableGP]] = {}
+        self._latest: dict[object, _Fit] = {}
+        self._steering: dict[object, _Fit] = {}
 
-    def of(self, ledger: Ledger, outcome: Outcome, seed: int) -> LatentVariableGP:
-        X, data = observations(ledger.coder, ledger.having(State.DONE), outcome)
-        return self._model(outcome, ledger.coder, X, data, seed)
+    def of(self, ledger: Ledger, outcome: Outcome, steering: bool = False) -> LatentVariableGP:
+        X, data = observations(ledger.coder, ledger.lessons, outcome)
+        return self._model(outcome, ledger, X, data, steering)
 
-    def cost(self, ledger: Ledger, seed: int) -> Callable[[Tensor], Tensor]:
+    def cost(self, ledger: Ledger) -> Costs:
         """The cost learnt from the reported metric: the upper end, to keep within the budget."""
-        coder = ledger.coder
-        records = [r for r in ledger.records if ledger.reported_cost(r) is not None]
-        ratios = [[math.log(r.cost / ledger.usual_cost[r.source]), math.nan] for r in records]
+        coder, prices = ledger.coder, ledger.prices
+        records = [r for r in ledger.records if r.placed and prices.reported(r) is not None]
+        ratios = [[math.log(r.cost / prices.usual[r.source]), math.nan] for r in records]
+        if all(abs(ratio) <= 1e-9 for ratio, _ in ratios):
+            return prices.by_code()
         X = coder.encode([record.parameters for record in records])
-        usual = coder.tensor([ledger.usual_cost[source] for source in coder.sources])
-        model = self._model("cost", coder, X, coder.tensor(ratios), seed)
-        varies = any(abs(ratio) > 1e-9 for ratio, _ in ratios)
+        usual = coder.tensor(prices.by_code())
+        model = self._model("cost", ledger, X, coder.tensor(ratios), steering=True)
 
         def predict(X: Tensor) -> Tensor:
             cost = model.layout.sources(X).squeeze(-3) @ usual
-            if not varies:
-                return cost
             posterior = model.posterior(X.unsqueeze(-2), observation_noise=True)
             return cost * (posterior.mean + 2 * posterior.variance.sqrt())[..., 0, 0].exp()
 
         return predict
 
     def _model(
-        self, key: object, coder: Coder, X: Tensor, data: Tensor, seed: int
+        self, key: object, ledger: Ledger, X: Tensor, data: Tensor, steering: bool
     ) -> LatentVariableGP:
-        table = torch.cat([X, data.nan_to_num(-1)], -1)
-        model = build(coder, X, data)
-        if key in self._fitted:
-            seen, previous = self._fitted[key]
-            if previous.layout == model.layout and torch.equal(seen, table):
-                return previous
-            carry_over(previous, model)
-        try:
-            _fit(model, seed)
-        except NUMERICAL_ERRORS as error:
-            message = f"The model fit failed ({error}); retrying with more noise."
-            warnings.warn(message, AxOptimizationWarning, stacklevel=2)
-            model = build(coder, X, data, FALLBACK_FLOOR)
-            _fit(model, seed + 1)
-            return model
-        self._fitted[key] = (table, model)
-        return model
+        coder = ledger.coder
+        columns, table = (coder.names, coder.labels), torch.cat([X, data.nan_to_num(-1)], -1)
+        known = self._latest.get(key)
+        if known is None or known.columns != columns or not torch.equal(known.table, table):
+            model, start = build(coder, X, data), self._steering.get(key)
+            if start is not None and start.columns == columns:
+                carry_over(start.model, model)
+            seed = ledger.settings.seed_for(len(ledger.lessons))
+            try:
+                fit(model, seed)
+            except NUMERICAL_ERRORS as error:
+                message = f"The model fit failed ({error}); retrying with more noise."
+                warnings.warn(message, AxOptimizationWarning, stacklevel=2)
+                model = build(coder, X, data, FALLBACK_FLOOR)
+                fit(model, seed + 1)
+                return model
+            known = self._latest[key] = _Fit(columns, table, model)
+        if steering:
+            self._steering[key] = known
+        return known.model
 
 
-def _fit(model: LatentVariableGP, seed: int) -> None:
+def fit(model: LatentVariableGP, seed: int) -> None:
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
     model.mixture  # noqa: B018  (factorise now, while a failure can still be retried)

@@ -17,10 +17,8 @@ from ax_integration.strategy import settings_of
 from botorch_gpplus.analysis import plots
 
 
-class _TraceAnalysis(Analysis):
-    title: str
-    subtitle: str
-    draw: Callable[[pd.DataFrame], go.Figure]
+class CampaignAnalysis(Analysis):
+    """An analysis that needs an experiment with a `gpplus_strategy`."""
 
     def validate_applicable_state(
         self,
@@ -34,6 +32,12 @@ class _TraceAnalysis(Analysis):
             return error.message
         return "This analysis needs an experiment." if experiment is None else None
 
+
+class _TraceAnalysis(CampaignAnalysis):
+    title: str
+    subtitle: str
+    draw: Callable[[pd.DataFrame], go.Figure]
+
     def compute(
         self,
         experiment: Experiment | None = None,
@@ -44,7 +48,8 @@ class _TraceAnalysis(Analysis):
             raise SettingsError("This analysis needs an experiment.")
         trace = trace_of(Ledger(experiment, settings_of(generation_strategy)))
         name = type(self).__name__
-        return create_plotly_analysis_card(name, self.title, self.subtitle, trace, self.draw(trace))
+        figure = self.draw(trace).update_layout(title=None)  # the card has the title
+        return create_plotly_analysis_card(name, self.title, self.subtitle, trace, figure)
 
 
 class CostTracePlot(_TraceAnalysis):

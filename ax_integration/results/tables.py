@@ -8,9 +8,12 @@ import pandas as pd
 import torch
 from ax.exceptions.core import DataRequiredError, UnsupportedError
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
-from botorch.utils.multi_objective.hypervolume import infer_reference_point
 
-from ax_integration.generation.ledger import Ledger, State
+from ax_integration import hooks
+from ax_integration.generation.best import favoured
+from ax_integration.generation.ledger import Ledger
+from ax_integration.generation.node import fitted_adapter
+from ax_integration.generation.records import Record, State
 from ax_integration.strategy import ledger_of
 
 
@@ -22,24 +25,45 @@ class BestTrial:
 
 
 def best_trial(client: Any) -> BestTrial:
-    """The feasible target trial with the best observed value, of a `Client` or `AxClient`."""
+    """The feasible target design that the evidence favours, within today's search space.
+
+    With exact results that is the best one. With noise it is the design whose posterior mean is
+    best, and `value` is the mean of its readings. `trial_index` is its first trial.
+
+    Args:
+        client: A `Client` or an `AxClient`, with a `gpplus_strategy` and one objective.
+    """
     ledger = ledger_of(client)
     if len(ledger.aim.objectives) > 1:
         raise UnsupportedError("With several objectives no trial is best: use pareto_front.")
-    front = ledger.front()
-    if not front:
+    if not ledger.results():
+        target = ledger.settings.target_source
         raise DataRequiredError(
-            f"No trial of the target source ({ledger.settings.target_source!r}) has finished"
-            + (" with a feasible result." if ledger.aim.limits else ".")
+            f"No trial{'' if target is None else f' of the target source ({target!r})'} has "
+            f"finished{' with a feasible result' if ledger.aim.limits else ''} inside today's "
+            "search space."
         )
-    (best,) = front
+    adapter = fitted_adapter(hooks.experiment_of(client), hooks.strategy_of(client))
+    best = favoured(adapter.ledger, adapter.generator.surrogates)
+    assert best is not None
     return BestTrial(best.trial_index, best.parameters, ledger.aim.values(best.measurements)[0])
 
 
 def pareto_front(client: Any) -> pd.DataFrame:
-    """The feasible target-source trials that no other beats: their parameters and metrics."""
-    ledger = ledger_of(client)
-    front = ledger.front()
+    """The feasible target designs that pass the objective thresholds, and that no other beats.
+
+    A row has a design's parameters, and the mean of its readings of each metric.
+    """
+    return front_of(ledger_of(client))
+
+
+def front_of(ledger: Ledger) -> pd.DataFrame:
+    return as_table(
+        ledger, [r for r in ledger.front() if ledger.aim.passes_thresholds(r.measurements)]
+    )
+
+
+def as_table(ledger: Ledger, front: list[Record]) -> pd.DataFrame:
     rows = [
         r.parameters | {name: mean for name, (mean, _) in r.measurements.items()} for r in front
     ]
@@ -51,15 +75,19 @@ def pareto_front(client: Any) -> pd.DataFrame:
 def cost_trace(client: Any) -> pd.DataFrame:
     """A row per finished trial, failed ones too: trial_index, source, cumulative_cost, best_value.
 
-    `best_value` is NaN until the first result. With several objectives it is the hypervolume.
+    `best_value` is the best reading so far, and NaN until the first result. With several
+    objectives it is the hypervolume.
     """
     return trace_of(ledger_of(client))
 
 
 def trace_of(ledger: Ledger) -> pd.DataFrame:
-    aim, records = ledger.aim, ledger.having(State.DONE, State.FAILED)
+    aim = ledger.aim
+    records = [r for r in ledger.records if r.state is not State.PENDING and r.ran]
     values = [aim.values(r.measurements)[0] if ledger.is_result(r) else math.nan for r in records]
-    best = pd.Series(_hypervolumes(ledger) if len(aim.objectives) > 1 else values, dtype=float)
+    best = pd.Series(
+        _hypervolumes(ledger, records) if len(aim.objectives) > 1 else values, dtype=float
+    )
     best = best.cummax() if aim.maximize[0] or len(aim.objectives) > 1 else best.cummin()
     return pd.DataFrame(
         {
@@ -71,16 +99,13 @@ def trace_of(ledger: Ledger) -> pd.DataFrame:
     )
 
 
-def _hypervolumes(ledger: Ledger) -> list[float]:
-    aim, records = ledger.aim, ledger.having(State.DONE, State.FAILED)
+def _hypervolumes(ledger: Ledger, records: list[Record]) -> list[float]:
+    aim = ledger.aim
     results = [aim.gains(record.measurements) for record in records if ledger.is_result(record)]
     if not results:
         return [math.nan] * len(records)
     gains = torch.tensor(results, dtype=torch.double)
-    reference = infer_reference_point(gains[is_non_dominated(gains)])
-    for i, (threshold, up) in enumerate(zip(aim.thresholds, aim.maximize, strict=True)):
-        if threshold is not None:
-            reference[i] = threshold if up else -threshold
+    reference = aim.reference_point(gains)
     seen = (gains[: i + 1] for i in range(len(gains)))
     volumes = (Hypervolume(reference).compute(Y[is_non_dominated(Y)]) for Y in seen)
     return [next(volumes) if ledger.is_result(record) else math.nan for record in records]

@@ -17,7 +17,8 @@ from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from tqdm.auto import tqdm
 
 from ax_integration import hooks
-from ax_integration.generation.ledger import Ledger, State
+from ax_integration.generation.ledger import Ledger
+from ax_integration.generation.records import State
 from ax_integration.running.checkpoints import Store, open_store, resume
 from ax_integration.running.workers import Flight, Workers, find_again
 from ax_integration.settings import SettingsError, check_count, check_positive

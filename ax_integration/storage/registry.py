@@ -18,8 +18,8 @@ from ax.storage.json_store.registry import (
 from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 
 from ax_integration.generation.adapter import GPPlusGenerators
+from ax_integration.generation.node import GPPlusNode, GPPlusStrategy
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
-from ax_integration.strategy import GPPlusNode, GPPlusStrategy
 
 
 def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:

@@ -8,9 +8,12 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelListGP
 from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from botorch.sampling.pathwise.utils import get_train_inputs
 from torch import Tensor
 
+from botorch_gpplus.acquisition.allowance import Allowance
+from botorch_gpplus.acquisition.space import Space
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.validation import check_inputs
 
@@ -65,11 +68,19 @@ class SourceAcquisition(AcquisitionFunction):
     X_pending: Tensor | None  # type: ignore[assignment]
     is_log = False
 
-    def __init__(self, model: Model, costs: Costs, budget: float | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        costs: Costs,
+        budget: float | None,
+        input_transform: InputTransform | None,
+    ) -> None:
         if budget is not None and math.isnan(budget):
             raise ValueError("budget must be a number or None, got NaN.")
         self.layout = submodels(model)[0].layout
         super().__init__(model)
+        self.input_transform = input_transform
+        self.space: Space | None = None
         self.budget = math.inf if budget is None else budget
         self.costs = costs if callable(costs) else _cost_table(costs, self.layout.num_sources)
 
@@ -81,28 +92,44 @@ class SourceAcquisition(AcquisitionFunction):
     def on_target(self, X: Tensor) -> Tensor:
         return self.layout.sources(X)[..., 0, :, self.layout.target_source].bool()
 
+    def _model_inputs(self, X: Tensor) -> Tensor:
+        return X if self.input_transform is None else self.input_transform.transform(X)
+
+    def confine(self, space: Space) -> None:
+        """Measure improvement against the points inside `space`. The others only teach."""
+        self.space = space
+        with torch.no_grad():
+            self.prepare()
+
+    def eligible(self, X: Tensor) -> Tensor:
+        """Whether each row's design may count as the best so far, whatever its source."""
+        if self.space is None:
+            return torch.ones_like(X[:, 0], dtype=torch.bool)
+        return self.space.contains(self.layout.at_source(X))
+
+    @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         models: list[Any] = submodels(self.model)
         self.X_pending = None if X_pending is None or not X_pending.numel() else X_pending.detach()
+        self.pending = evaluated_inputs(models[0])[:0]
+        promised = 0.0
         if self.X_pending is not None:
+            pending = self.pending = self._model_inputs(self.X_pending)
             if not hasattr(models[0], "input_transform"):
-                check_inputs("X_pending", self.X_pending, self.layout)
-            with torch.no_grad():
-                pending = self.X_pending
-                models = [
-                    m.condition_on_observations(pending, m.posterior(pending).mean) for m in models
-                ]
+                check_inputs("X_pending", pending, self.layout)
+            models = [
+                m.condition_on_observations(pending, m.posterior(pending).mean) for m in models
+            ]
+            promised = float(self.cost(pending).sum())
         self.believers = models
-        with torch.no_grad():
-            promised = 0.0 if self.X_pending is None else float(self.cost(self.X_pending).sum())
-            self.left = self.budget * (1 + 1e-9) - promised
-            self.prepare()
+        self.allowance = Allowance(self.budget, promised)
+        self.prepare()
 
     def prepare(self) -> None:
         """Work out what depends on the data and the pending points, but not on the candidate."""
 
     def affordable(self, X: Tensor) -> Tensor:
-        return self.cost(X) <= self.left
+        return self.allowance.affords(self.cost(X))
 
     def allowed(self, X: Tensor) -> Tensor:
         """Whether each row of X may be chosen, while the target is an alternative."""
@@ -131,5 +158,5 @@ class SourceAcquisition(AcquisitionFunction):
     def rows(self, X: Tensor) -> Tensor:
         """Map `batch x q x d`, or `q x d`, to the `batch x q` values of its rows."""
         X = X if X.ndim > 2 else X.unsqueeze(0)
-        flat = X.flatten(0, -2)
+        flat = self._model_inputs(X.flatten(0, -2))
         return self.value(flat).where(self.allowed(flat), EXCLUDED).view(X.shape[:-1])

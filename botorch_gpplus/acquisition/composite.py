@@ -2,6 +2,7 @@
 
 import torch
 from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from botorch.sampling.pathwise.utils import get_train_targets
 from botorch.utils.probability.utils import phi
 from torch import Tensor
@@ -31,6 +32,7 @@ class CompositeAcquisition(SourceAcquisition):
         maximize: bool = True,
         X_pending: Tensor | None = None,
         budget: float | None = None,
+        input_transform: InputTransform | None = None,
     ) -> None:
         """
         Args:
@@ -39,8 +41,10 @@ class CompositeAcquisition(SourceAcquisition):
             maximize: The direction.
             X_pending: `p x d` points whose results are awaited.
             budget: What is left to spend, on the pending points too.
+            input_transform: Maps the points that an optimiser proposes, and `X_pending`, to the
+                model's columns, as from one-hot columns to codes.
         """
-        super().__init__(model, costs, budget)
+        super().__init__(model, costs, budget, input_transform)
         if model.num_outputs != 1:
             raise ValueError(
                 f"CompositeAcquisition takes one output, and model has {model.num_outputs}. "
@@ -52,9 +56,11 @@ class CompositeAcquisition(SourceAcquisition):
     def prepare(self) -> None:
         (model,) = submodels(self.model)
         X, y = evaluated_inputs(model), get_train_targets(model, transformed=False).flatten()
-        if self.X_pending is not None:
-            X = torch.cat([X, self.X_pending])
-            y = torch.cat([y, model.posterior(self.X_pending).mean.flatten()])
+        if len(self.pending):
+            X = torch.cat([X, self.pending])
+            y = torch.cat([y, model.posterior(self.pending).mean.flatten()])
+        if (eligible := self.eligible(X)).any():
+            X, y = X[eligible], y[eligible]
         gain, member = self.sign * y, self.layout.sources(X)[0].bool()
         best = gain.unsqueeze(-1).where(member, -torch.inf).amax(0)
         self.best = best.where(member.any(0), gain.max())

@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_gpplus.acquisition.base import SourceAcquisition, evaluated_inputs, submodels
 from botorch_gpplus.acquisition.search import Search
 from botorch_gpplus.acquisition.space import Constraint, Space
+from botorch_gpplus.acquisition.success import SuccessModel
 from botorch_gpplus.limits import check_size
 
 
@@ -40,7 +41,8 @@ def optimize_acqf_multi_source(
         fixed_features: Columns to hold at a value, such as the source.
         inequality_constraints: `(indices, coefficients, rhs)`, for Σ c x ≥ rhs.
         equality_constraints: The same, for Σ c x = rhs.
-        X_failed: Points whose evaluation failed. Their surroundings are avoided.
+        X_failed: Points whose evaluation failed. The chance of success is learnt from them, for
+            each source, and weighs the acquisition.
         num_restarts: Local searches for each source.
         raw_samples: Random points for each source, from which those start.
         seed: Without it, one number is taken from torch's global generator.
@@ -53,18 +55,26 @@ def optimize_acqf_multi_source(
             "acq_function must be a SafeAcquisition or a CompositeAcquisition. For others, use "
             "BoTorch's optimize_acqf_mixed_alternating."
         )
+    if acq_function.input_transform is not None:
+        raise ValueError("This search takes the model's own columns: leave out input_transform.")
     if min(q, num_restarts, raw_samples) < 1:
         raise ValueError("q, num_restarts and raw_samples must be at least 1.")
     evaluated = torch.cat([evaluated_inputs(model) for model in submodels(acq_function.model)])
     space = _space(acq_function, evaluated, bounds, candidates, discrete_dims or {})
-    space.inequalities, space.equalities = inequality_constraints or (), equality_constraints or ()
+    space = space.constrained(inequality_constraints or (), equality_constraints or ())
     fixed = {column % evaluated.shape[-1]: v for column, v in (fixed_features or {}).items()}
     if candidates is not None:
         for column, held in fixed.items():
             candidates = candidates[candidates[:, column] == held]
         candidates = candidates[space.feasible(candidates)]
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
-    search = Search(acq_function, space.fixed(fixed), candidates, num_restarts, raw_samples)
+    success = None
+    if X_failed is not None and len(X_failed):
+        worked = evaluated.nan_to_num().unique(dim=0)
+        success = SuccessModel(space, worked, X_failed.to(worked), acq_function.layout.source_dim)
+    search = Search(
+        acq_function, space.fixed(fixed), candidates, success, num_restarts, raw_samples
+    )
     pending = acq_function.X_pending
     chosen, values = evaluated[:0], evaluated[:0, 0]
     try:
@@ -72,8 +82,7 @@ def optimize_acqf_multi_source(
             waiting = chosen if pending is None else torch.cat([pending, chosen])
             if i:
                 acq_function.set_X_pending(waiting)
-            failed = evaluated[:0] if X_failed is None else X_failed
-            point, value = search.best(torch.cat([evaluated, waiting]), failed, seed + i)
+            point, value = search.best(torch.cat([evaluated, waiting]), seed + i)
             chosen, values = torch.cat([chosen, point]), torch.cat([values, value])
     finally:
         acq_function.set_X_pending(pending)

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from botorch_gpplus.acquisition.base import Costs, SourceAcquisition, evaluated_inputs
+from botorch_gpplus.acquisition.base import Costs, SourceAcquisition, evaluated_inputs, submodels
 from botorch_gpplus.acquisition.improvement import Goal, Improvement, Limits
 from botorch_gpplus.models.multi_source import pair_moments
 
 # A cheap sample must be able to remove this share of the target's variance at its own point.
 MIN_SHARE = 0.15
-# The target checks the model after this many cheap samples in a row, however cheap they are.
-# A campaign without a budget may stop at any step, so its best guess can't wait long.
-MAX_STREAK = 6
-MAX_BUDGETED_STREAK = 20
-# Money left after the last target evaluation buys nothing, so useful cheap samples go before it.
-LAST_TARGET_DISCOUNT = 100
+# A repeat must promise this many standard deviations of the noise. The best design's own repeats
+# fall below that after about a dozen.
+MIN_REPEAT_GAIN = 0.01
 
 
 class SafeAcquisition(SourceAcquisition):
@@ -51,6 +50,7 @@ class SafeAcquisition(SourceAcquisition):
         ref_point: Sequence[float | None] | None = None,
         budget: float | None = None,
         X_pending: Tensor | None = None,
+        input_transform: InputTransform | None = None,
     ) -> None:
         """
         Args:
@@ -62,30 +62,38 @@ class SafeAcquisition(SourceAcquisition):
                 Inferred from the target's Pareto front where None.
             budget: What is left to spend, on the pending points too.
             X_pending: `p x d` points whose results are awaited.
+            input_transform: Maps the points that an optimiser proposes, and `X_pending`, to the
+                model's columns, as from one-hot columns to codes.
         """
-        super().__init__(model, costs, budget)
+        super().__init__(model, costs, budget, input_transform)
         self.goal = Goal(model.num_outputs, maximize, constraints or {}, ref_point)
         self.set_X_pending(X_pending)
 
     def prepare(self) -> None:
         history = evaluated_inputs(self.believers[0])
-        on_target = self.on_target(history)
-        since_target = on_target.flip(0).cumsum(0).flip(0) == 0
-        self.set_streak(history[since_target], budgeted=math.isfinite(self.budget))
-        confirmed = on_target.any()
-        known = history[on_target] if confirmed else self.layout.at_source(history)
+        cheap = history[self.on_target(history).flip(0).cumsum(0).flip(0) == 0]
+        streak = tuple(self.cost(cheap).tolist()) if len(cheap) else ()
+        self.allowance = replace(
+            self.allowance, streak=streak, ends_on_target=math.isfinite(self.budget)
+        )
+        known = self._baseline()
         self.improvement = Improvement(self.goal, *self.marginals(known))
         self.usual_target_cost = float(self.cost(known).mean())
+        # A source with results for only some of the outputs is taken not to measure the others.
+        sources = (self.layout.sources(evaluated_inputs(m))[0] for m in submodels(self.model))
+        has_rows = torch.stack([member.any(0) for member in sources], -1)
+        self.measures = (has_rows | ~has_rows.any(-1, keepdim=True)).to(history)
+        self.measures[self.layout.target_source] = 1
 
-    @torch.no_grad()
-    def set_streak(self, X: Tensor, budgeted: bool) -> None:
-        """Take the rows of X as the cheap samples since the target's last evaluation."""
-        self.streak_is_full = len(X) >= (MAX_BUDGETED_STREAK if budgeted else MAX_STREAK)
-        self.streak_cost = float(self.cost(X).sum()) if budgeted and len(X) else 0.0
-
-    @property
-    def one_target_left(self) -> bool:
-        return self.left < 2 * self.usual_target_cost
+    def _baseline(self) -> Tensor:
+        """The designs to improve on: the target's own, or failing those the nearest to any."""
+        tried = torch.cat([evaluated_inputs(model) for model in self.believers])
+        eligible = self.eligible(tried)
+        for rows in (eligible & self.on_target(tried), eligible):
+            if rows.any():
+                return self.layout.at_source(tried[rows])
+        assert self.space is not None
+        return self.layout.at_source(self.space.snap(tried))
 
     def merit(self, mean: Tensor) -> Tensor:
         ranks = self.goal.gains(mean).argsort(0).argsort(0).amax(-1)
@@ -103,15 +111,23 @@ class SafeAcquisition(SourceAcquisition):
             share = (covariance / variance[:, 0]) * (covariance / noisy)
             parts.append(torch.stack([mean[:, 0], variance[:, 0].sqrt(), share]))
         mean, std, share = torch.cat(parts, -1)
-        return mean, std, share
+        return mean, std, share * (self.layout.sources(X)[0] @ self.measures)
 
     def allowed(self, X: Tensor) -> Tensor:
         """Whether the budget, and the limit on cheap samples in a row, allow each row of X."""
         cheap, target_cost = ~self.on_target(X), self.cost(self.layout.at_source(X))
-        affordable = self.cost(X) + target_cost * cheap <= self.left
-        cost_as_much = target_cost <= self.streak_cost * (1 + 1e-9)
-        target_due = (cost_as_much & (not self.one_target_left)) | self.streak_is_full
-        return affordable & ~(cheap & target_due)
+        affordable = self.allowance.affords_with_target(self.cost(X), target_cost, cheap)
+        due = self.allowance.target_is_due(target_cost, self.usual_target_cost)
+        return affordable & ~(cheap & due)
+
+    @torch.no_grad()
+    def worth_repeating(self, X: Tensor) -> Tensor:
+        """Whether another noisy result at each row may still change which design is best."""
+        mean, std, shares = self._moments(X)
+        objectives, target = self.goal.objectives, self.layout.at_source(X)
+        noise = torch.cat([model.observation_variance(target) for model in self.believers], -1)
+        gain = self.improvement(mean, std) + shares[:, objectives].mean(-1).log()
+        return gain > (MIN_REPEAT_GAIN * noise[:, objectives].sqrt()).log().sum(-1)
 
     def value(self, X: Tensor) -> Tensor:
         if self.layout.num_sources == 1:
@@ -120,7 +136,7 @@ class SafeAcquisition(SourceAcquisition):
             mean, std, shares = self._moments(X)
             share = shares[:, self.goal.objectives].mean(-1).clamp(1e-12, 1)
             gate = logsigmoid((share - MIN_SHARE) / 0.005)
-            discount = math.log(LAST_TARGET_DISCOUNT) * self.one_target_left
+            discount = self.allowance.log_target_discount(self.usual_target_cost)
             weight = gate.where(~self.on_target(X), -discount)
             value = self.improvement(mean, std) + share.log() + weight
         return value - self.cost(X).log()

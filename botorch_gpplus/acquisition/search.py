@@ -11,10 +11,12 @@ from torch import Tensor
 
 from botorch_gpplus.acquisition.base import SourceAcquisition
 from botorch_gpplus.acquisition.space import Constraint, Space
+from botorch_gpplus.acquisition.success import SuccessModel
 
 # Distances in the unit cube, within which a point counts as one already tried.
 SAME_ROW = 1e-11
 REPEAT_RADIUS = 1e-3
+# Within this distance of a failure, a point must be nearer still to a success.
 FAILURE_RADIUS = 0.1
 MAX_ROUNDS = 3
 
@@ -27,10 +29,11 @@ class Search:
         acquisition: SourceAcquisition,
         space: Space,
         candidates: Tensor | None,
+        success: SuccessModel | None = None,
         num_restarts: int = 3,
         raw_samples: int = 192,
     ) -> None:
-        self.acquisition, self.space = acquisition, space
+        self.acquisition, self.space, self.success = acquisition, space, success
         self.num_restarts, self.raw_samples = num_restarts, raw_samples
         self.listed = candidates is not None
         self.candidates = candidates if self.listed else space.enumerated()
@@ -39,50 +42,69 @@ class Search:
             layout.source_dim is None or layout.target_source in space.choices[layout.source_dim]
         )
 
-    def _unused(self, X: Tensor, taken: Tensor, failed: Tensor) -> Tensor:
-        radius = SAME_ROW if self.listed else REPEAT_RADIUS
-        return X[self.space.distance(X, torch.cat([taken, failed])) > radius]
-
-    def _from_failures(self, X: Tensor, failed: Tensor) -> Tensor:
-        return self.space.distance(X, failed, exact_steps=False)
-
     def _allowed(self, X: Tensor) -> Tensor:
         """Rules that steer towards the target don't apply when it is not on offer."""
         return self.acquisition.allowed(X) if self.has_target else self.acquisition.affordable(X)
 
-    @torch.no_grad()
-    def _scores(self, X: Tensor, failed: Tensor) -> Tensor:
-        scores = torch.cat([self.acquisition.value(part) for part in X.split(4096)])
-        radius = SAME_ROW if self.listed else FAILURE_RADIUS
-        usable = self._allowed(X) & ~scores.isnan() & (self._from_failures(X, failed) > radius)
-        return scores.where(usable, -math.inf)
+    def _value(self, X: Tensor) -> Tensor:
+        value = self.acquisition.value(X)
+        if self.success is None:
+            return value
+        log_weight = self.success.log_weight(X)
+        if self.acquisition.is_log:
+            return value + log_weight
+        return value * (value.sign() * log_weight.clamp_min(-300)).exp()  # a loss grows with risk
 
-    def best(self, taken: Tensor, failed: Tensor, seed: int) -> tuple[Tensor, Tensor]:
-        """The best point that repeats none of `taken`, and its value. Both are empty if none is."""
-        X = self._explore(taken, failed, seed) if self.candidates is None else self.candidates
-        X = self._unused(X, taken, failed)
+    def _beside_failure(self, X: Tensor) -> Tensor:
+        if self.success is None or self.listed:
+            return torch.zeros_like(X[:, 0], dtype=torch.bool)
+        to_failure, to_success = (
+            self.space.distance(X, others, exact_steps=False)
+            for others in (self.success.failed, self.success.worked)
+        )
+        return (to_failure <= FAILURE_RADIUS) & (to_failure < to_success)
+
+    @torch.no_grad()
+    def _scores(self, X: Tensor, wary: bool = True) -> Tensor:
+        scores = torch.cat([self._value(part) for part in X.split(4096)])
+        usable = self._allowed(X) & ~scores.isnan()
+        return scores.where(usable & ~self._beside_failure(X) if wary else usable, -math.inf)
+
+    def best(
+        self, taken: Tensor, seed: int, repeats: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The best point and its value. Both are empty if there is none.
+
+        Args:
+            taken: `n x d` points not to choose again. Nor is a failed one.
+            seed: For the random starts.
+            repeats: Those of them that may be chosen again after all.
+        """
+        if self.success is not None:
+            taken = torch.cat([self.success.failed, taken])
+        X = self._explore(taken, seed) if self.candidates is None else self.candidates
+        X = X[self.space.distance(X, taken) > (SAME_ROW if self.listed else REPEAT_RADIUS)]
+        X = X if repeats is None else torch.cat([X, repeats])
         if not len(X):
             return X, X[:, 0]
         if self.candidates is not None:
             self.has_target = bool(self.acquisition.on_target(X).any())
-        scores = self._scores(X, failed)
-        if not scores.isfinite().any() and len(failed):
-            # Failures cover the space, so keep as far from them as possible.
-            scores = self._from_failures(X, failed).where(
-                self._scores(X, failed[:0]).isfinite(), -math.inf
-            )
+        scores = self._scores(X)
+        if not scores.isfinite().any():
+            scores = self._scores(X, wary=False)
         top = scores.argmax(0, keepdim=True)
         top = top[scores[top].isfinite()]
         return X[top], scores[top]
 
-    def _explore(self, taken: Tensor, failed: Tensor, seed: int) -> Tensor:
+    def _explore(self, taken: Tensor, seed: int) -> Tensor:
         """Local optima, and the best random points in case those are repeats."""
         layout, generator = self.acquisition.layout, torch.Generator().manual_seed(seed)
         spaces = [self.space]
         if layout.source_dim is not None:
             codes = self.space.choices[layout.source_dim].tolist()
             spaces = [self.space.fixed({layout.source_dim: code}) for code in codes]
-        promising = self.acquisition.promising(taken)
+        tried = taken if self.success is None else taken[len(self.success.failed) :]
+        promising = self.acquisition.promising(self.space.snap(tried).where(~tried.isnan(), tried))
         starts, spare = [], []
         for space in spaces:
             around = space.perturbed(promising, self.raw_samples // 2 + 1, generator)
@@ -91,7 +113,7 @@ class Search:
                 raise ValueError("No point was found that satisfies the parameter constraints.")
             X = X[self._allowed(X)]
             if len(X):
-                scores = self._scores(X, failed)
+                scores = self._scores(X)
                 scores[space.distance(X, taken) <= REPEAT_RADIUS] = -math.inf
                 ranked = X[scores.argsort(descending=True)]
                 starts.append(ranked[: self.num_restarts])
@@ -100,14 +122,14 @@ class Search:
             return taken[:0]
         X = torch.cat(starts)
         for turn in range(MAX_ROUNDS):
-            moved = self._discrete_moves(X, taken, failed)
+            moved = self._discrete_moves(X, taken)
             if turn and torch.equal(moved.nan_to_num(), X.nan_to_num()):
                 break
             X = self._gradient_steps(moved)
             spare += [moved, X]
         return torch.cat(spare)
 
-    def _discrete_moves(self, X: Tensor, taken: Tensor, failed: Tensor) -> Tensor:
+    def _discrete_moves(self, X: Tensor, taken: Tensor) -> Tensor:
         """Change one discrete column at a time, while that helps. Each row keeps its source."""
         others = {
             i: v for i, v in self.space.choices.items() if i != self.acquisition.layout.source_dim
@@ -117,7 +139,7 @@ class Search:
             options = space.neighbours(X)
             flat = options.flatten(0, 1)
             usable = space.feasible(flat) & (self.space.distance(flat, taken) > REPEAT_RADIUS)
-            choice = self._scores(flat, failed).where(usable, -math.inf).view(len(X), -1).argmax(-1)
+            choice = self._scores(flat).where(usable, -math.inf).view(len(X), -1).argmax(-1)
             if not choice.any():
                 break
             X = options[torch.arange(len(X), device=X.device), choice]
@@ -143,10 +165,10 @@ class Search:
         unit = (X - lower) / width.clamp_min(1e-30)
         unit[:, free] = unit[:, free].clamp(0, 1)
         with torch.no_grad():
-            size = 1 if self.acquisition.is_log else self.acquisition.value(X).abs().max() + 1e-30
+            size = 1 if self.acquisition.is_log else self._value(X).abs().max() + 1e-30
 
         def objective(U: Tensor) -> Tensor:
-            return self.acquisition.value(lower + width * U[:, 0]) / size
+            return self._value(lower + width * U[:, 0]) / size
 
         constrained = bool(rescaled([*space.inequalities, *space.equalities]))
         # BoTorch warns whenever a run ends early; each result is scored and checked afterwards.
@@ -165,4 +187,5 @@ class Search:
             )
         found = lower + width * found.detach().squeeze(1)
         found[:, free] = found[:, free].clamp(*space.bounds[:, free])
+        found = space.balanced(found)
         return found.where(space.feasible(found).unsqueeze(-1), X)

@@ -15,6 +15,10 @@ MAX_NEIGHBOURS = 32
 MAX_ENUMERATED = 4096
 
 
+def _cancel(first: Tensor, second: Tensor) -> bool:
+    return torch.allclose(first, -second, rtol=1e-10, atol=1e-12)
+
+
 @dataclass
 class Space:
     """
@@ -32,6 +36,23 @@ class Space:
     inequalities: Sequence[Constraint] = ()
     equalities: Sequence[Constraint] = ()
 
+    def constrained(
+        self, inequalities: Sequence[Constraint], equalities: Sequence[Constraint]
+    ) -> "Space":
+        """With these constraints. Two opposite inequalities become the equality that they mean."""
+        planes = []
+        for indices, coefficients, rhs in inequalities:
+            normal = torch.zeros_like(self.bounds[0]).index_add(0, indices, coefficients)
+            planes.append(torch.cat([normal, normal.new_tensor([rhs])]) / normal.norm())
+        kept, pinned = [], list(equalities)
+        for i, constraint in enumerate(inequalities):
+            opposite = [j for j, plane in enumerate(planes) if _cancel(planes[i], plane)]
+            if not opposite:
+                kept.append(constraint)
+            elif i < opposite[0]:
+                pinned.append(constraint)
+        return replace(self, inequalities=kept, equalities=pinned)
+
     @property
     def continuous(self) -> list[int]:
         return [i for i in range(self.bounds.shape[-1]) if i not in self.choices]
@@ -44,10 +65,14 @@ class Space:
                 bounds[:, column] = value
         return replace(self, bounds=bounds, choices={**self.choices, **single})
 
-    def feasible(self, X: Tensor) -> Tensor:
+    def feasible(self, X: Tensor, tolerance: float = 1e-9) -> Tensor:
         return evaluate_feasibility(
-            X.unsqueeze(-2), list(self.inequalities), list(self.equalities), tolerance=1e-9
+            X.unsqueeze(-2), list(self.inequalities), list(self.equalities), tolerance=tolerance
         )
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Whether each row is within the bounds and constraints, and on the allowed values."""
+        return ((self.snap(X) - X).abs() <= 1e-7).all(-1) & self.feasible(X, tolerance=1e-7)
 
     def enumerated(self) -> Tensor | None:
         """Every feasible point, if there are few."""
@@ -62,6 +87,18 @@ class Space:
         for column, values in self.choices.items():
             middles = (values[1:] + values[:-1]) / 2
             X[:, column] = values[torch.bucketize(X[:, column].contiguous(), middles)]
+        return X
+
+    def balanced(self, X: Tensor, held: int | None = None) -> Tensor:
+        """Restore each equality, letting its columns but `held` take up the excess in turn."""
+        for indices, coefficients, rhs in self.equalities:
+            # Continuous columns go last, as they can take up what rounding leaves.
+            terms = zip(indices.tolist(), coefficients.tolist(), strict=True)
+            for column, weight in sorted(terms, key=lambda term: term[0] not in self.choices):
+                if column != held and weight:
+                    X = X.clone()
+                    X[:, column] += (rhs - X[:, indices] @ coefficients) / weight
+                    X = self.snap(X)
         return X
 
     def sample(self, n: int, seed: int) -> Tensor:
@@ -105,7 +142,7 @@ class Space:
             )
         except (ValueError, InfeasibilityError) as error:
             raise ValueError(f"No point satisfies the parameter constraints: {error}") from error
-        return self.snap(X)
+        return self.balanced(self.snap(X))
 
     def perturbed(self, X: Tensor, n: int, generator: torch.Generator) -> Tensor:
         """Up to n feasible points around the rows of X, at a range of distances."""
@@ -115,10 +152,11 @@ class Space:
         noise[:, list(self.unordered)] = 0
         centres = X.repeat(math.ceil(n / len(X)), 1)[:n].nan_to_num()
         moved = self.snap(centres + radius * noise * (self.bounds[1] - self.bounds[0]))
+        moved = self.balanced(moved)
         return moved[self.feasible(moved)]
 
     def neighbours(self, X: Tensor) -> Tensor:
-        """`n x k x d`: each row, and the row with one discrete column changed."""
+        """`n x k x d`: each row, and the row with one discrete column changed, and `balanced`."""
         blocks = [X.unsqueeze(1)]
         for column, values in self.choices.items():
             if len(values) == 1:
@@ -128,8 +166,9 @@ class Space:
                 jumps = 2 ** torch.arange(int(math.log2(len(values))), device=X.device)
                 index = torch.bucketize(X[:, column].contiguous(), values).unsqueeze(-1)
                 options = values[(index + torch.cat([jumps, -jumps])).clamp(0, len(values) - 1)]
-            blocks.append(X.unsqueeze(1).repeat(1, options.shape[-1], 1))
-            blocks[-1][..., column] = options
+            block = X.unsqueeze(1).repeat(1, options.shape[-1], 1)
+            block[..., column] = options
+            blocks.append(self.balanced(block.flatten(0, 1), held=column).view_as(block))
         return torch.cat(blocks, 1)
 
     def distance(self, X: Tensor, others: Tensor, exact_steps: bool = True) -> Tensor:
@@ -138,7 +177,7 @@ class Space:
         Rows that differ in a code are at least 1 apart, and with `exact_steps` so are those that
         differ in an ordered, discrete column.
         """
-        if not len(others):
+        if not len(others) or not len(X):
             return X.new_full((len(X),), math.inf)
         scale = (self.bounds[1] - self.bounds[0]).clamp_min(1e-12)
         for column, values in self.choices.items():

@@ -140,7 +140,8 @@ def test_a_failure_also_rules_out_nearby_integers_and_an_optimum_may_lie_on_a_co
     grid = {"discrete_dims": dict.fromkeys([0, 1], np.linspace(0, 1, 501))}
     first, _ = optimize(acquisition, BOUNDS, **options, **grid)
     second, _ = optimize(acquisition, BOUNDS, X_failed=first, **options, **grid)
-    assert (first - second).abs().max() > 0.1
+    gap, to_success = (second - first).abs().max(), (second - problem[2]).abs().amax(-1).min()
+    assert gap > 0.1 or gap >= to_success
     limit = (torch.tensor([0, 1]), -torch.ones(2).double(), -0.3)
     point, _ = optimize(acquisition, BOUNDS, inequality_constraints=[limit], **options)
     assert 0.2999 < point[0, :2].sum() <= 0.3

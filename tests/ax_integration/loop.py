@@ -12,6 +12,7 @@ COSTS = {"cheap": 1, "lab": 5}
 X = RangeParameterConfig("x", (0, 1), "float")
 METAL = ChoiceParameterConfig("metal", ["Fe", "Cu", "Ni"], "str", is_ordered=False)
 METHOD = ChoiceParameterConfig("method", ["cheap", "lab"], "str", is_ordered=False)
+SINGLE = {"source": None, "target_source": None, "costs": None, "initial": None}
 
 
 def measure(point):
@@ -36,3 +37,7 @@ def run(client, steps, evaluate=measure, batch=1, **options):
                 client.complete_trial(index, evaluate(point))
                 points.append(point)
     return points
+
+
+def tell(client, point, **metrics):
+    client.complete_trial(client.attach_trial(point), metrics)

@@ -1,0 +1,35 @@
+"""Telling a made-up value for a broken run from a result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+# How far beyond all other results, in units of their size, a penalty lies. A value that several
+# designs share to the last digit is hardly a measurement, so it needs less.
+SHARED_GAP = 10
+LONE_GAP = 1000
+
+
+def penalties(losses: Sequence[float], designs: Sequence[int]) -> np.ndarray:
+    """A mask of the values that stand for "broken", such as 1e6 among losses near 1.
+
+    A skewed response is not taken for one: its large values differ, and lead up to the largest.
+
+    Args:
+        losses: One source's values of one objective, less being better. NaN where missing.
+        designs: A number for each, which replicates share.
+    """
+    values, design = np.asarray(losses, dtype=float), np.asarray(designs)
+    levels = np.unique(values[np.isfinite(values)])
+    least = np.inf
+    for count in range(len(levels) - 1, 0, -1):
+        worst, rest = levels[count], levels[:count]
+        size = max(np.abs(rest).max(), np.ptp(rest))
+        shared = len(np.unique(design[values == worst])) > 1
+        # One or two small results say little about the usual size.
+        if not (size and (count >= 3 or shared)):
+            break
+        if worst - rest[-1] <= size * (SHARED_GAP if shared and count >= 3 else LONE_GAP):
+            break
+        least = worst
+    return values >= least

@@ -1,0 +1,141 @@
+"""One page of cards about a campaign."""
+
+import html
+from collections.abc import Iterator
+
+import pandas as pd
+import plotly.graph_objects as go
+from ax.adapter.base import Adapter
+from ax.analysis.plotly.plotly_analysis import create_plotly_analysis_card
+from ax.analysis.plotly.top_surfaces import TopSurfacesAnalysis
+from ax.core.analysis_card import AnalysisCard, AnalysisCardBase, AnalysisCardGroup
+from ax.core.experiment import Experiment
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+
+from ax_integration.generation.node import fitted_adapter
+from ax_integration.generation.outcomes import Outcome
+from ax_integration.generation.records import replicates
+from ax_integration.generation.surrogates import measuring
+from ax_integration.generation.target_adapter import TargetAdapter
+from ax_integration.results.cards import CampaignAnalysis, CostTracePlot, SourceHistoryPlot
+from ax_integration.results.tables import as_table, front_of
+from ax_integration.settings import SettingsError
+from botorch_gpplus import analysis
+from botorch_gpplus.analysis import plots
+from botorch_gpplus.analysis.view import View
+from botorch_gpplus.fit.likelihood import Z_95
+from botorch_gpplus.tables import Column
+
+MIN_DESIGNS = 3
+
+
+class CampaignOverview(CampaignAnalysis):
+    """The best result, what it cost, which sources were used, and what the model has learnt.
+
+    For each objective the page shows how far each source is trusted, a latent map of each
+    categorical, and cross-validation on the target. A card that has too few trials is left out.
+
+    Example:
+        >>> client.compute_analyses([CampaignOverview()])
+    """
+
+    def compute(
+        self,
+        experiment: Experiment | None = None,
+        generation_strategy: GenerationStrategy | None = None,
+        adapter: Adapter | None = None,
+    ) -> AnalysisCardGroup:
+        if experiment is None:
+            raise SettingsError("This analysis needs an experiment.")
+        generator = fitted_adapter(experiment, generation_strategy).generator
+        shown = TargetAdapter(experiment, generator)
+        cards: list[AnalysisCardBase] = [_best_card(shown)]
+        for plot in (CostTracePlot(), SourceHistoryPlot()):
+            cards.append(plot.compute(experiment, generation_strategy))
+        for name in shown.ledger.aim.names:
+            metric = experiment.metrics[name].signature
+            if len(replicates(measuring(shown.ledger.lessons, Outcome.of(metric)))) < MIN_DESIGNS:
+                continue
+            cards += _model_cards(shown, metric, name)
+            if not shown.slices_show_target:  # so Ax's own overview has left them out
+                on_target = TargetAdapter(experiment, generator, target_only=True)
+                surfaces = TopSurfacesAnalysis(name, "total", top_k=3)
+                cards.append(surfaces.compute_or_error_card(experiment, adapter=on_target))
+        subtitle = "Only the target source's trials inside the search space count as results."
+        return self._create_analysis_card_group("Campaign overview", subtitle, cards)
+
+
+def _table_card(name: str, title: str, subtitle: str, table: pd.DataFrame) -> AnalysisCard:
+    return AnalysisCard(name, html.escape(title), subtitle, table, table.to_json())
+
+
+def _best_card(adapter: TargetAdapter) -> AnalysisCard:
+    if adapter.is_moo_problem:
+        title, table = "Pareto front", front_of(adapter.ledger)
+    else:
+        title, table = "Best result", as_table(adapter.ledger, [*filter(None, [adapter.best])])
+    subtitle = "A repeated design shows the mean of its readings."
+    subtitle = subtitle if len(table) else "The target has no feasible result yet."
+    return _table_card("BestResult", title, subtitle, table.reset_index())
+
+
+def _model_cards(adapter: TargetAdapter, metric: str, name: str) -> Iterator[AnalysisCard]:
+    ledger, coder = adapter.ledger, adapter.ledger.coder
+    columns = [Column(axis, coder.labels.get(i)) for i, axis in enumerate(coder.names)]
+    index = pd.Index([r.trial_index for r in measuring(ledger.lessons, Outcome.of(metric))])
+    view = View(adapter.model(metric), columns, index, name)
+    if coder.source_dim is not None:
+        yield _table_card(
+            "SourceTrust",
+            f"Trust in each source for {name}",
+            "A source is useful if its correlation with the target is far from zero. Bias and "
+            "noise are in the metric's units.",
+            analysis.source_table(view).rename_axis("source").reset_index(),
+        )
+    for column in (coder.names[i] for i, count in coder.levels.items() if count > 1):
+        yield create_plotly_analysis_card(
+            "LatentMap",
+            html.escape(f"Latent map of {column} for {name}"),
+            "Labels that lie close together behave alike. Ellipses show the uncertainty.",
+            analysis.latent_positions(view, column).rename_axis("label").reset_index(),
+            plots.latent_map(view, column).update_layout(title=None),
+        )
+    table = _held_out(adapter, metric)
+    if len(table):
+        inside = (table["observed"] - table["mean"]).abs() <= Z_95 * table["std"]
+        yield create_plotly_analysis_card(
+            "TargetCrossValidation",
+            html.escape(f"Cross-validation of {name} on the target"),
+            f"Each design is predicted without its own target trials; {inside.sum()} of "
+            f"{len(table)} lie in their 95% interval. The hyperparameters have seen every trial, "
+            "so new designs will fare a little worse.",
+            table.reset_index(),
+            _validation_figure(table),
+        )
+
+
+def _validation_figure(table: pd.DataFrame) -> go.Figure:
+    ends = [table["observed"].min(), table["observed"].max()]
+    figure = go.Figure(go.Scatter(x=ends, y=ends, mode="lines", line={"color": "lightgrey"}))
+    figure.add_scatter(
+        x=table["observed"],
+        y=table["mean"],
+        error_y={"array": Z_95 * table["std"], "width": 0},
+        text=[f"trial {index}" for index in table.index],
+        mode="markers",
+        name="",
+    )
+    titles = {"xaxis_title": "Observed", "yaxis_title": "Predicted"}
+    return figure.update_layout(template="plotly_white", showlegend=False, **titles)
+
+
+def _held_out(adapter: TargetAdapter, metric: str) -> pd.DataFrame:
+    ledger, rows = adapter.ledger, []
+    records = measuring(ledger.lessons, Outcome.of(metric))
+    for group in replicates([r for r in records if r.source == ledger.settings.target_source]):
+        arms, points = {r.arm_name for r in group}, [r.parameters for r in group]
+        moments = adapter.predictor.without(arms, metric, points, noisy=True)
+        for record, mean, variance in zip(group, *moments, strict=True):
+            rows.append([record.trial_index, record.measurements[metric][0], mean, variance**0.5])
+    table = pd.DataFrame(rows, columns=["trial_index", "observed", "mean", "std"])
+    return table.set_index("trial_index")

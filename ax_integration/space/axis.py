@@ -1,0 +1,108 @@
+"""One Ax parameter as one column of the model: a code for a label, [0, 1] for the rest."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from ax.core.parameter import ChoiceParameter, FixedParameter, ParameterType, RangeParameter
+from torch import Tensor
+
+from botorch_gpplus import tables
+
+# A range with more values than this is searched as if continuous, and then rounded.
+MAX_GRID = 100_000
+
+
+class Axis:
+    """The column of `parameter`, with room for the values that past trials had, `seen`.
+
+    Today's range maps to [0, 1], and an older number may lie outside it. Retired labels get the
+    codes after today's.
+
+    Attributes:
+        values: Every value that may be suggested, unless the parameter is continuous.
+        labels: Every value that has a position, if the position stands for it; else None.
+        unordered: Whether that position is a code, rather than a rank.
+    """
+
+    def __init__(
+        self,
+        parameter: RangeParameter | ChoiceParameter | FixedParameter,
+        is_source: bool,
+        seen: Sequence[Any] = (),
+    ) -> None:
+        self.parameter, self.name = parameter, parameter.name
+        self.values: list[Any] | None = None
+        self.labels: list[Any] | None = None
+        self.unordered = False
+        self.log = getattr(parameter, "log_scale", False)
+        self.logit = getattr(parameter, "logit_scale", False)
+        if isinstance(parameter, RangeParameter):
+            self.limits, self.values = (parameter.lower, parameter.upper), _steps(parameter)
+        else:
+            fixed = isinstance(parameter, FixedParameter)
+            self.values = values = choices_of(parameter)
+            retired = [v for v in dict.fromkeys(seen) if v is not None and v not in values]
+            numeric = parameter.parameter_type.is_numeric
+            self.unordered = is_source or not getattr(parameter, "is_ordered", True)
+            # Ax calls every two-level choice ordered, and a retired label's rank is not kept.
+            self.unordered |= not numeric and (len(values) <= 2 or bool(retired))
+            if self.unordered or not numeric:
+                self.labels, self.limits, self.log = values + retired, (0, len(values) - 1), False
+            else:
+                span = values + retired if fixed else values
+                self.limits = (min(span), max(span))
+        if self.values is not None:
+            self.grid = self.encode(self.values)
+
+    def _warp(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(x) if self.log else np.log(x / (1 - x)) if self.logit else x
+
+    def numbers(self, values: Sequence[Any]) -> np.ndarray:
+        """Numbers as they are, labels as their position, and NaN for a missing value."""
+        if self.labels is None:
+            return np.array([v if isinstance(v, numbers.Real) else np.nan for v in values], float)
+        column = pd.Series(values, name=self.name, dtype=object)
+        given, result = column.notna().to_numpy(), np.full(len(values), np.nan)
+        result[given] = tables.read_codes(column[given], self.labels)
+        return result
+
+    def encode(self, values: Sequence[Any]) -> np.ndarray:
+        """Not finite where the scale has no place for a value, as for zero on a log scale."""
+        if self.unordered:
+            return self.numbers(values)
+        lower, upper = self._warp(np.asarray(self.limits, dtype=float))
+        return (self._warp(self.numbers(values)) - lower) / (upper - lower)
+
+    def natural(self, column: Tensor) -> Tensor:
+        """The differentiable inverse of `encode`, as far as `numbers`."""
+        if self.unordered:
+            return column
+        lower, upper = self._warp(np.asarray(self.limits, dtype=float)).tolist()
+        x = lower + (upper - lower) * column
+        return x.exp() if self.log else x.sigmoid() if self.logit else x
+
+    def decode(self, coordinate: Tensor) -> Any:
+        if self.values is not None:
+            return self.values[int(np.abs(self.grid - float(coordinate)).argmin())]
+        value = min(max(float(self.natural(coordinate)), self.limits[0]), self.limits[1])
+        is_integer = self.parameter.parameter_type is ParameterType.INT
+        return self.parameter.cast(round(value) if is_integer else value)
+
+
+def choices_of(parameter: ChoiceParameter | FixedParameter) -> list[Any]:
+    return [parameter.value] if isinstance(parameter, FixedParameter) else list(parameter.values)
+
+
+def _steps(parameter: RangeParameter) -> list[Any] | None:
+    digits = 0 if parameter.parameter_type is ParameterType.INT else parameter.digits
+    if digits is None:
+        return None
+    count = round((parameter.upper - parameter.lower) * 10**digits)
+    if count >= MAX_GRID:
+        return None
+    steps = np.linspace(parameter.lower, parameter.upper, count + 1)
+    return [parameter.cast(value) for value in steps.round(digits)]

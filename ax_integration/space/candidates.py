@@ -1,0 +1,58 @@
+"""The table of candidates, less the rows that today's search space rules out."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from ax.exceptions.core import AxOptimizationWarning
+from torch import Tensor
+
+from ax_integration.settings import GPPlusSettings, SettingsError
+from ax_integration.space.coder import Coder, Parameters
+from ax_integration.space.reading import read_points
+from botorch_gpplus import tables
+
+
+class Candidates:
+    """The rows as `points`, and encoded as `X`.
+
+    A row outside the search space is an error at the start of a campaign. Once it is `under_way`,
+    the space may have been narrowed, and such rows are passed over.
+    """
+
+    def __init__(self, coder: Coder, settings: GPPlusSettings, under_way: bool) -> None:
+        table, source = settings.candidate_table(), settings.source
+        assert table is not None
+        if source is not None and source not in table.columns:
+            raise SettingsError(f"candidates has no column for the source, {source!r}.")
+        rows = table[_has_todays_labels(coder, table)] if under_way else table
+        points = read_points(coder, rows, "candidates", within_bounds=not under_way)
+        X = coder.encode(points)
+        if coder.source_dim is not None and coder.target not in X[:, coder.source_dim]:
+            raise SettingsError(f"candidates has no row of {settings.target_source!r}.")
+        allowed = coder.allows(X)
+        self.points = [p for p, kept in zip(points, allowed.tolist(), strict=True) if kept]
+        self.X = X[allowed]
+        if under_way and (count := len(table) - len(self.points)):
+            message = f"{count} of the candidates lie outside the search space, and are not used."
+            warnings.warn(message, AxOptimizationWarning, stacklevel=2)
+
+    def point(self, row: Tensor) -> Parameters:
+        return self.points[int((row == self.X).all(-1).nonzero()[0])]
+
+
+def _has_todays_labels(coder: Coder, table: pd.DataFrame) -> np.ndarray:
+    """Blanks, and misspelt forms of today's labels, pass so that reading reports them."""
+    kept = np.ones(len(table), dtype=bool)
+    for axis in coder.axes:
+        if axis.labels and axis.name in table.columns:
+            values = table[axis.name]
+            todays = {_spelling(label) for label in axis.values or []}
+            known = {value: _spelling(value) in todays for value in values.unique()}
+            kept &= values.map(known).to_numpy(dtype=bool) | tables.is_blank(values)
+    return kept
+
+
+def _spelling(label: object) -> str:
+    label = tables.plain(label)
+    return f"{label:.12g}" if isinstance(label, float) else tables.folded(str(label))

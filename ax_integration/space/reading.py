@@ -1,0 +1,84 @@
+"""The designs in a user's table, as Ax's parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from ax.core.parameter import (
+    ChoiceParameter,
+    DerivedParameter,
+    FixedParameter,
+    ParameterType,
+    RangeParameter,
+)
+
+from ax_integration.space.axis import choices_of
+from ax_integration.space.coder import Coder, Parameters
+from botorch_gpplus import tables
+
+
+def read_points(
+    coder: Coder, table: pd.DataFrame, argument: str, within_bounds: bool
+) -> list[Parameters]:
+    """Each row's parameters, with Ax's own types.
+
+    A label must be today's or a past trial's, since any other is as likely a typing error. A
+    number may lie outside today's values, unless `within_bounds`.
+    """
+    columns: dict[str, Sequence[Any]] = {}
+    for name, parameter in coder.search_space.parameters.items():
+        if isinstance(parameter, DerivedParameter):
+            continue
+        if name not in table.columns and isinstance(parameter, FixedParameter):
+            columns[name] = [parameter.value] * len(table)
+        elif _left_to_backfill(table, name, parameter.backfill_value):
+            columns[name] = [parameter.backfill_value] * len(table)
+        else:
+            values = tables.column_of(table, name, argument)
+            if parameter.backfill_value is not None:
+                values = values.astype(object).mask(
+                    tables.is_blank(values), parameter.backfill_value
+                )
+            labels = coder.axes[coder.names.index(name)].labels if name in coder.names else None
+            assert isinstance(parameter, RangeParameter | ChoiceParameter | FixedParameter)
+            columns[name] = _read_column(values, parameter, labels, within_bounds)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _left_to_backfill(table: pd.DataFrame, name: str, backfill_value: Any) -> bool:
+    spelt = {tables.folded(str(column)) for column in table.columns}
+    return backfill_value is not None and tables.folded(name) not in spelt
+
+
+def _read_column(
+    values: pd.Series,
+    parameter: RangeParameter | ChoiceParameter | FixedParameter,
+    labels: list[Any] | None,
+    within_bounds: bool,
+) -> list[Any]:
+    kind = parameter.parameter_type
+    if isinstance(parameter, RangeParameter):
+        choices = []
+    else:
+        choices = labels or choices_of(parameter)
+        if labels or within_bounds or not kind.is_numeric:
+            spelt = choices
+            if kind is ParameterType.FLOAT:
+                found = map(_rounded, tables.read_numbers(values))
+                values = pd.Series(found, values.index, name=values.name)
+                spelt = [_rounded(choice) for choice in choices]
+            return [choices[i] for i in tables.read_codes(values, spelt)]
+    numbers = tables.read_numbers(values)
+    if isinstance(parameter, RangeParameter) and within_bounds:
+        bounds = (parameter.lower, parameter.upper)
+        outside = (numbers < bounds[0]) | (numbers > bounds[1])
+        tables.refuse(values, outside, f"leaves the bounds {bounds}", "Widen the bounds.")
+    if kind is ParameterType.INT:
+        tables.refuse(values, numbers % 1 != 0, "should hold integers", "Round them.")
+    exact = {_rounded(choice): choice for choice in choices}
+    return [parameter.cast(exact.get(_rounded(v), v) if exact else v) for v in numbers.tolist()]
+
+
+def _rounded(value: float) -> float:
+    """Ax builds stepped choices by addition, so its 0.30000000000000004 must match 0.3."""
+    return float(f"{value:.12g}")
