@@ -6,6 +6,8 @@ from ax.api.client import Client
 from ax.core.base_trial import BaseTrial
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
+from ax.core.parameter import Parameter
+from ax.core.types import TParamValue
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 
@@ -37,6 +39,11 @@ def move_status_reason(experiment: Experiment, reason: str, trial_index: int | N
     for index, trial in experiment.trials.items():
         if trial.status_reason in (None, reason):
             trial._status_reason = reason if index == trial_index else None
+
+
+def restore_edits(parameter: Parameter, backfill: TParamValue, default: TParamValue) -> None:
+    """Ax takes a backfill value only when a parameter is made."""
+    parameter._backfill_value, parameter._default_value = backfill, default
 
 
 def save_trials(client: Any, trials: list[BaseTrial]) -> None:

@@ -16,7 +16,7 @@ from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.tables import Label
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ACQUISITIONS = ("safe", "composite")
 CostModel = Model | Callable[[Tensor], Tensor]
 
@@ -27,7 +27,11 @@ class SettingsError(UserInputError, ValueError):
 
 @dataclass
 class GPPlusSettings:
-    """Labels are kept in pairs, not as keys, because JSON would turn numbers into text."""
+    """Labels are kept in pairs, not as keys, because JSON would turn numbers into text.
+
+    `edits` is filled only on the way to and from a JSON file, where Ax drops these from the search
+    space: the name, backfill value and disabled value of each parameter that has either.
+    """
 
     source: str | None = None
     target_source: Label | None = None
@@ -42,6 +46,7 @@ class GPPlusSettings:
     cost_model: CostModel | None = None
     cost_model_lost: bool = False
     device: str | None = None
+    edits: list[list[Any]] = field(default_factory=list)
     version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:

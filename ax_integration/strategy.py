@@ -6,12 +6,10 @@ from typing import Any
 import pandas as pd
 import torch
 from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.generation_strategy.generator_spec import GeneratorSpec
 
 from ax_integration import hooks
-from ax_integration.generation.adapter import GPPlusGenerators
 from ax_integration.generation.ledger import Ledger
-from ax_integration.generation.node import GPPlusNode, GPPlusStrategy, settings_of
+from ax_integration.generation.node import GPPlusStrategy, node_with, settings_of
 from ax_integration.settings import CostModel, GPPlusSettings, as_columns, as_pairs
 from botorch_gpplus import CompositeAcquisition, SafeAcquisition
 from botorch_gpplus.limits import available_device
@@ -77,8 +75,7 @@ def gpplus_strategy(
 
 
 def strategy_with(settings: GPPlusSettings) -> GenerationStrategy:
-    spec = GeneratorSpec(GPPlusGenerators.GPPLUS, generator_kwargs={"settings": settings})
-    return GPPlusStrategy(nodes=[GPPlusNode("GPPlus", [spec])], name="GPPlus")
+    return GPPlusStrategy(nodes=[node_with(settings)], name="GPPlus")
 
 
 def ledger_of(client: Any) -> Ledger:

@@ -22,6 +22,7 @@ from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.outcomes import Outcome
 from ax_integration.generation.predictions import Moments, Predictor
 from ax_integration.generation.records import Record
+from ax_integration.settings import SettingsError
 from ax_integration.space.coder import Parameters
 from botorch_gpplus import LatentVariableGP
 
@@ -71,16 +72,25 @@ class GPPlusAdapter(Adapter):
         With several objectives it also draws its Pareto front from them, so they are the target's.
         """
         ledger = self.ledger = self._read([])
-        records = ledger.lessons
+        self.predictor = Predictor(ledger, self.generator.surrogates)
+        records = [r for r in ledger.lessons if ledger.aim.is_informed_by(r.measurements)]
         if len(ledger.aim.objectives) > 1:
             records = [r for r in records if ledger.is_contender(r) and ledger.is_measured(r)]
         names = {record.arm_name for record in records}
         return [name in names for _, name in experiment_data.arm_data.index]
 
+    def get_training_data(self, filter_in_design: bool = False) -> ExperimentData:
+        """Ax validates on the filtered data, which must not hold a rarely tracked metric."""
+        data = super().get_training_data(filter_in_design)
+        tracked = set(data.metric_signatures) - self.ledger.aim.metrics
+        rare = [metric for metric in tracked if not self.predictor.can_validate(metric)]
+        if not (filter_in_design and rare):
+            return data
+        return ExperimentData(data.arm_data, data.observation_data.drop(columns=rare, level=1))
+
     def _fit(self, search_space: SearchSpace, experiment_data: ExperimentData, **_: Any) -> None:
         """Models are fitted on first use, so the initial design costs none."""
         self._optimization_config = self._experiment.optimization_config
-        self.predictor = Predictor(self.ledger, self.generator.surrogates)
         self.outcomes = self.predictor.metrics
 
     def gen(
@@ -132,6 +142,8 @@ class GPPlusAdapter(Adapter):
         use_posterior_predictive: bool = False,
     ) -> list[ObservationData]:
         points = [features.parameters for features in observation_features]
+        if absent := {name for name in self.ledger.coder.names for p in points if name not in p}:
+            raise SettingsError(f"A point to predict has no value for {sorted(absent)}.")
         return self._as_data(lambda m: self.predictor.at(m, points, use_posterior_predictive))
 
     def _cross_validate(

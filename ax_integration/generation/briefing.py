@@ -20,9 +20,8 @@ from ax_integration.generation.outcomes import Outcome
 from ax_integration.generation.surrogates import measuring
 from ax_integration.generation.target_adapter import TargetAdapter
 
-# Ax trusts a fit if Fisher's test gives at most this, and can't test fewer arms than this.
+# Ax trusts a fit if Fisher's test gives at most this.
 SIGNIFICANCE = 0.1
-MIN_ARMS = 3
 CHEAP_NOTE = "Not the best: a cheap source. Ax's raw cards rank all sources; use best_trial."
 
 
@@ -39,7 +38,8 @@ def brief(experiment: Experiment, generator: GPPlusGenerator) -> Adapter:
     hooks.move_status_reason(experiment, CHEAP_NOTE, raw_index if is_cheap else None)
     hooks.set_best_arm(experiment, best_arm(experiment, adapter.best))
     agrees = raw_arm == (adapter.best and adapter.best.arm_name)
-    if _can_validate(adapter) and (agrees or _fits_well(adapter)):
+    can_validate = all(map(adapter.predictor.can_validate, adapter.ledger.aim.metrics))
+    if can_validate and (agrees or _fits_well(adapter)):
         return adapter
     return GPPlusAdapter(experiment=experiment, generator=generator)
 
@@ -53,16 +53,13 @@ def _raw_best(experiment: Experiment) -> tuple[int | None, str | None]:
     return index, next(arm.name for arm in arms if arm.parameters == parameters)
 
 
-def _can_validate(adapter: TargetAdapter) -> bool:
-    rows = (measuring(adapter.ledger.lessons, Outcome.of(metric)) for metric in adapter.outcomes)
-    return min((len({r.arm_name for r in records}) for records in rows), default=0) >= MIN_ARMS
+def _ranks(values: list[float], against: list[float]) -> np.ndarray:
+    return np.lexsort(np.array([np.negative(against), values])).argsort()
 
 
 def _fits_well(adapter: TargetAdapter) -> bool:
     """Ax's verdict, without its copy of the data for each fold."""
     for metric in {name for o in adapter.ledger.aim.objectives for name, _ in o.weights}:
-        if metric not in adapter.outcomes:
-            return False
         observed, predicted = [], []
         records = measuring(adapter.ledger.lessons, Outcome.of(metric))
         for arm in dict.fromkeys(record.arm_name for record in records):
@@ -70,7 +67,8 @@ def _fits_well(adapter: TargetAdapter) -> bool:
             points = [record.parameters for record in held]
             observed += [record.measurements[metric][0] for record in held]
             predicted += adapter.predictor.without({arm}, metric, points, noisy=True)[0].tolist()
-        y_obs, y_pred = np.array(observed), np.array(predicted)
+        # The test uses ranks, and Ax breaks ties by chance, so break them for the worst.
+        y_obs, y_pred = _ranks(observed, predicted), _ranks(predicted, observed)
         test = DIAGNOSTIC_FNS[FISHER_EXACT_TEST_P]
         if not test(y_obs=y_obs, y_pred=y_pred, se_pred=np.zeros_like(y_obs)) <= SIGNIFICANCE:
             return False

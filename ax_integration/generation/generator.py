@@ -134,7 +134,7 @@ class GPPlusGenerator(Generator):
 
     def _from_model(self, options: Options) -> Suggestion:
         ledger = options.ledger
-        acquisition, repeats = self._acquisition(ledger), options.repeatable()
+        acquisition, repeats = self._rule(ledger), options.repeatable()
         if isinstance(acquisition, SafeAcquisition) and len(repeats):
             repeats = repeats[acquisition.worth_repeating(repeats)]
         else:
@@ -174,7 +174,7 @@ class GPPlusGenerator(Generator):
             ref_point=aim.thresholds if count > 1 else None,
         )
 
-    def _acquisition(self, ledger: Ledger) -> SourceAcquisition:
+    def _rule(self, ledger: Ledger) -> SourceAcquisition:
         acquisition: SourceAcquisition
         if self.settings.acquisition == "composite":
             model = self.surrogates.of(ledger, ledger.aim.objectives[0], steering=True)

@@ -60,7 +60,8 @@ class Ledger:
             record.cost = cost
 
     def _penalised(self) -> list[Record]:
-        by_source, found = defaultdict(list), {}
+        by_source: dict[Any, list[tuple[int, Record]]] = defaultdict(list)
+        found: dict[int, Record] = {}
         for design, group in enumerate(replicates(self.having(State.DONE))):
             by_source[group[0].source] += [(design, record) for record in group]
         for rows in by_source.values():

@@ -119,11 +119,8 @@ def _safe_inputs(
     if len(outputs) > 1 and ref_point is None:
         raise UnsupportedError("In Ax's own generator, each objective must be a single metric.")
     limits = {} if constraints_tuple is None else _limits(*constraints_tuple)
-    parts = submodels(model)
-    if len(parts) < len(weights):
-        raise UnsupportedError("Set allow_batched_models=False in the SurrogateSpec.")
     # A metric may be an objective and be constrained, so each role gets an output of its own.
-    parts = [copy.deepcopy(parts[i]) for i in [*outputs, *limits]]
+    parts: Any = [copy.deepcopy(submodels(model)[i]) for i in [*outputs, *limits]]
     codes = getattr(parts[0], "input_transform", None)
     if isinstance(codes, LabelCodes):
         for part in parts:
@@ -177,6 +174,8 @@ def _limits(weights: Tensor, bounds: Tensor) -> dict[int, Limits]:
     return limits
 
 
+# Ax's own switch for one model per metric, which it must be able to pick out one by one.
+LatentVariableGP._supports_batched_models = False
 register_model(LatentVariableGP)
 register_model(MultiSourceGP)
 register_acquisition_function(SafeAcquisition)

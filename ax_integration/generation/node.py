@@ -11,12 +11,18 @@ from ax.core.utils import extend_pending_observations
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
 
 from ax_integration import hooks
 from ax_integration.generation.adapter import END_OF_BATCH, GPPlusAdapter, GPPlusGenerators
 from ax_integration.generation.briefing import brief
 from ax_integration.generation.ledger import Ledger
 from ax_integration.settings import GPPlusSettings, SettingsError
+
+
+def node_with(settings: GPPlusSettings) -> "GPPlusNode":
+    spec = GeneratorSpec(GPPlusGenerators.GPPLUS, generator_kwargs={"settings": settings})
+    return GPPlusNode("GPPlus", [spec])
 
 
 def settings_of(strategy: GenerationStrategy | None) -> GPPlusSettings:
@@ -40,6 +46,15 @@ def fitted_adapter(experiment: Experiment, strategy: GenerationStrategy | None) 
 
 class GPPlusStrategy(GenerationStrategy):
     """Ends a batch early rather than losing it, and keeps Ax's best-point calls on the target."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A loaded strategy gives its experiment back the edits that Ax's JSON has dropped."""
+        super().__setattr__(name, value)
+        if isinstance(value, Experiment):
+            settings = settings_of(self)
+            for parameter, backfill, default in settings.edits:
+                hooks.restore_edits(value.search_space[parameter], backfill, default)
+            settings.edits = []
 
     def gen(
         self,

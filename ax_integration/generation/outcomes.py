@@ -79,6 +79,10 @@ class Aim:
     def outcomes(self) -> list[Outcome]:
         return [*self.objectives, *self.limits]
 
+    @property
+    def metrics(self) -> set[str]:
+        return {name for outcome in self.outcomes for name, _ in outcome.weights}
+
     def values(self, measurements: Measurements) -> list[float]:
         return [outcome.read(measurements)[0] for outcome in self.objectives]
 

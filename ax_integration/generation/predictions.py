@@ -22,6 +22,8 @@ from botorch_gpplus import LatentVariableGP, analysis
 Points = Sequence[Mapping[str, Any]]
 # `2 x n`: the means, and the variances. NaN at a point that the model has no place for.
 Moments = np.ndarray
+# Ax's diagnostics of a cross-validation fail on fewer.
+MIN_ARMS = 3
 
 
 class Predictor:
@@ -35,6 +37,10 @@ class Predictor:
         if metric not in self._models:
             self._models[metric] = self.surrogates.of(self.ledger, Outcome.of(metric))
         return self._models[metric]
+
+    def can_validate(self, metric: str) -> bool:
+        records = measuring(self.ledger.lessons, Outcome.of(metric))
+        return len({record.arm_name for record in records}) >= MIN_ARMS
 
     def at(self, metric: str, points: Points, noisy: bool) -> Moments:
         return self._moments(self.model(metric), points, noisy)

@@ -27,6 +27,7 @@ from ax_integration.generation.adapter import GPPlusAdapter, best_arm
 from ax_integration.generation.best import favoured
 from ax_integration.generation.generator import GPPlusGenerator
 from ax_integration.generation.records import Record
+from ax_integration.space.axis import Axis
 from ax_integration.space.coder import Coder
 from botorch_gpplus import LatentVariableGP
 
@@ -72,13 +73,17 @@ class _TargetGenerator(GPPlusGenerator, BoTorchGenerator):
     def search_space_digest(self) -> SearchSpaceDigest:
         coder = self.adapter.ledger.coder
         columns = coder.design_dims
-        # Ax draws a slice for each name that is a parameter's, so a suffix leaves the slices out.
-        suffix = "" if self.adapter.slices_show_target else " (target)"
         return SearchSpaceDigest(
-            feature_names=[coder.names[column] + suffix for column in columns],
+            feature_names=[self._bar_name(coder.axes[column]) for column in columns],
             bounds=[tuple(pair) for pair in coder.space().bounds.T[columns].tolist()],
             categorical_features=[i for i, column in enumerate(columns) if column in coder.levels],
         )
+
+    def _bar_name(self, axis: Axis) -> str:
+        """Ax tries a slice along each name that is a parameter's, so a suffix leaves one out."""
+        if not getattr(axis.parameter, "is_ordered", True):
+            return f"{axis.name} (labels)"
+        return axis.name if self.adapter.slices_show_target else f"{axis.name} (target)"
 
 
 class TargetAdapter(GPPlusAdapter, TorchAdapter):
@@ -123,7 +128,7 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
         settings = self.generator.settings
         if self.target_only and settings.source is not None:
             target: dict[str, Any] = {settings.source: settings.target_source}
-            observation_features = [features.clone(target) for features in observation_features]
+            observation_features = [f.clone(f.parameters | target) for f in observation_features]
         return super()._predict(observation_features, use_posterior_predictive)
 
     def model_best_point(self, *_: Any, **__: Any) -> tuple[Arm, Any] | None:

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import pandas as pd
 import plotly.graph_objects as go
@@ -25,8 +26,6 @@ from botorch_gpplus.analysis import plots
 from botorch_gpplus.analysis.view import View
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.tables import Column
-
-MIN_DESIGNS = 3
 
 
 class CampaignOverview(CampaignAnalysis):
@@ -54,7 +53,7 @@ class CampaignOverview(CampaignAnalysis):
             cards.append(plot.compute(experiment, generation_strategy))
         for name in shown.ledger.aim.names:
             metric = experiment.metrics[name].signature
-            if len(replicates(measuring(shown.ledger.lessons, Outcome.of(metric)))) < MIN_DESIGNS:
+            if not shown.predictor.can_validate(metric):
                 continue
             cards += _model_cards(shown, metric, name)
             if not shown.slices_show_target:  # so Ax's own overview has left them out
@@ -63,6 +62,12 @@ class CampaignOverview(CampaignAnalysis):
                 cards.append(surfaces.compute_or_error_card(experiment, adapter=on_target))
         subtitle = "Only the target source's trials inside the search space count as results."
         return self._create_analysis_card_group("Campaign overview", subtitle, cards)
+
+
+class _Labelled(NamedTuple):
+    """What the analyses take in place of an `Emulator`."""
+
+    view: View
 
 
 def _table_card(name: str, title: str, subtitle: str, table: pd.DataFrame) -> AnalysisCard:
@@ -83,7 +88,7 @@ def _model_cards(adapter: TargetAdapter, metric: str, name: str) -> Iterator[Ana
     ledger, coder = adapter.ledger, adapter.ledger.coder
     columns = [Column(axis, coder.labels.get(i)) for i, axis in enumerate(coder.names)]
     index = pd.Index([r.trial_index for r in measuring(ledger.lessons, Outcome.of(metric))])
-    view = View(adapter.model(metric), columns, index, name)
+    view = _Labelled(View(adapter.model(metric), columns, index, name))
     if coder.source_dim is not None:
         yield _table_card(
             "SourceTrust",

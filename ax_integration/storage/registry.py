@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from ax.storage.json_store.registry import (
 from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 
 from ax_integration.generation.adapter import GPPlusGenerators
-from ax_integration.generation.node import GPPlusNode, GPPlusStrategy
+from ax_integration.generation.node import GPPlusNode, GPPlusStrategy, node_with, settings_of
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
 
 
@@ -50,6 +50,7 @@ def _settings_from_dict(**stored: Any) -> GPPlusSettings:
             stored["cost_model"] = AffineFidelityCostModel(dict(model["weights"]), model["fixed"])
         else:
             stored["cost_model"] = FixedCostModel(torch.tensor(model["fixed"], dtype=torch.double))
+    stored["version"] = FORMAT_VERSION  # version 1 lacks only `edits`
     return GPPlusSettings(**stored)
 
 
@@ -62,7 +63,12 @@ def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
     # As the base class, whose `adapter` can't raise: Ax empties the file before it encodes.
     base: GenerationStrategy = copy.copy(strategy)
     base.__class__ = GenerationStrategy
-    return generation_strategy_to_dict(base)
+    stored = generation_strategy_to_dict(base)
+    parameters = stored["experiment"].parameters.values() if stored["experiment"] else []
+    edits = [[p.name, p.backfill_value, p.default_value] for p in parameters]
+    if edits := [edit for edit in edits if edit[1:] != [None, None]]:
+        stored["nodes"] = [node_with(replace(settings_of(strategy), edits=edits))]
+    return stored
 
 
 CORE_ENCODER_REGISTRY[GPPlusSettings] = _settings_to_dict
