@@ -1,6 +1,7 @@
 """The Ax adapter. It reads the experiment itself, as costs and failures count besides data."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,12 @@ from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpace
-from ax.exceptions.core import DataRequiredError, OptimizationComplete, UnsupportedError
+from ax.exceptions.core import (
+    AxOptimizationWarning,
+    DataRequiredError,
+    OptimizationComplete,
+    UnsupportedError,
+)
 from ax.exceptions.model import ModelError
 
 from ax_integration.generation.generator import GPPlusGenerator
@@ -46,6 +52,7 @@ class GPPlusAdapter(Adapter):
 
     generator: GPPlusGenerator
     ledger: Ledger
+    caveat: str | None = None
 
     def __init__(
         self,
@@ -59,6 +66,13 @@ class GPPlusAdapter(Adapter):
         super().__init__(
             experiment=experiment, generator=generator, search_space=search_space, data=data
         )
+
+    @property
+    def can_predict(self) -> bool:
+        """Only Ax's analyses ask this, so it is the moment for a `caveat` about their cards."""
+        if self.caveat is not None:
+            warnings.warn(self.caveat, AxOptimizationWarning, stacklevel=1)
+        return True
 
     def _read(self, extra: list[Parameters]) -> Ledger:
         settings = self.generator.settings

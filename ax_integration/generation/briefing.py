@@ -23,6 +23,10 @@ from ax_integration.generation.target_adapter import TargetAdapter
 # Ax trusts a fit if Fisher's test gives at most this.
 SIGNIFICANCE = 0.1
 CHEAP_NOTE = "Not the best: a cheap source. Ax's raw cards rank all sources; use best_trial."
+CHEAP_CAVEAT = (
+    "Ax's cards Best Trial, Utility Progression and Baseline Improvement rank all sources "
+    "together, and here show a cheap source's value as the best. See CampaignOverview()."
+)
 
 
 def brief(experiment: Experiment, generator: GPPlusGenerator) -> Adapter:
@@ -39,9 +43,11 @@ def brief(experiment: Experiment, generator: GPPlusGenerator) -> Adapter:
     hooks.set_best_arm(experiment, best_arm(experiment, adapter.best))
     agrees = raw_arm == (adapter.best and adapter.best.arm_name)
     can_validate = all(map(adapter.predictor.can_validate, adapter.ledger.aim.metrics))
-    if can_validate and (agrees or _fits_well(adapter)):
-        return adapter
-    return GPPlusAdapter(experiment=experiment, generator=generator)
+    shown: GPPlusAdapter = adapter
+    if not (can_validate and (agrees or _fits_well(adapter))):
+        shown = GPPlusAdapter(experiment=experiment, generator=generator)
+    shown.caveat = CHEAP_CAVEAT if is_cheap else None
+    return shown
 
 
 def _raw_best(experiment: Experiment) -> tuple[int | None, str | None]:

@@ -66,8 +66,9 @@ class _TargetGenerator(GPPlusGenerator, BoTorchGenerator):
     @property
     def surrogate(self) -> Any:
         coder, metrics = self.adapter.ledger.coder, self.adapter.outcomes
-        models = (_TargetModel(self.adapter.model(metric), coder) for metric in metrics)
-        return SimpleNamespace(outcomes=metrics, model=ModelList(*models))
+        models = [_TargetModel(self.adapter.model(metric), coder) for metric in metrics]
+        model = ModelList(*models) if len(models) > 1 else models[0]
+        return SimpleNamespace(outcomes=metrics, model=model)
 
     @property
     def search_space_digest(self) -> SearchSpaceDigest:

@@ -7,11 +7,12 @@ from ax.adapter.cross_validation import cross_validate
 from ax.adapter.torch import TorchAdapter
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.analysis_card import ErrorAnalysisCard
+from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import CampaignOverview, attach_results, best_trial, hooks, pareto_front
 from ax_integration.generation import surrogates
 from ax_integration.generation.outcomes import Outcome
-from tests.ax_integration.loop import METAL, METHOD, X, make_client, measure, tell
+from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, tell
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
 Z = RangeParameterConfig("z", (1, 100), "float", scaling="log")
@@ -39,7 +40,8 @@ def cards_of(client, *analyses):
 
 def test_axs_default_page_is_drawn_for_the_target():
     client = filled(limits=["w >= 0.1"])
-    cards = cards_of(client)
+    with pytest.warns(AxOptimizationWarning, match="Utility Progression"):
+        cards = cards_of(client)
     shares = cards["SensitivityAnalysisPlot"][0].df.set_index("parameter_name").sensitivity
     assert shares.idxmax() == "x" and not shares.index.str.contains("method").any()
     for card in cards["SlicePlot"] + cards["ContourPlot"]:
@@ -51,6 +53,15 @@ def test_axs_default_page_is_drawn_for_the_target():
     tell(client, {"x": 0.5, "z": 1.0, "metal": "Fe", "method": "lab"}, y=-9.0, w=1.0)
     client.get_best_parameterization()
     assert "status_reason" not in client.summarize()
+
+
+def test_one_source_and_one_metric():
+    client, x = make_client([X], **SINGLE), np.linspace(0, 1, 6)
+    attach_results(client, pd.DataFrame({"x": x, "y": 1 - 2 * x}))
+    cards = cards_of(client)
+    assert list(cards["SensitivityAnalysisPlot"][0].df.sensitivity) == [-1]
+    curve = cards["SlicePlot"][0].df
+    assert list(curve.y_mean) == pytest.approx(list(1 - 2 * curve.x), abs=0.1)
 
 
 def test_with_several_objectives_no_card_shows_the_cheap_source():

@@ -4,19 +4,25 @@ import inspect
 from concurrent.futures import ProcessPoolExecutor
 
 import pytest
+from ax.adapter.base import Adapter
+from ax.api.client import Client
+from ax.generators.torch.botorch_modular import utils
 from botorch import fit
 from botorch.acquisition import analytic
 from botorch.models import SingleTaskGP
 from gpytorch.likelihoods import GaussianLikelihood
 
 from ax_integration import hooks
-from ax_integration.strategy import GPPlusStrategy
+from ax_integration.generation.node import GPPlusStrategy
 from tests.ax_integration.loop import make_client, run
 
 
 @pytest.mark.parametrize(
     "owner, name, arguments",
     [
+        (Adapter, "_compute_in_design", {"search_space", "experiment_data"}),
+        (Adapter, "_cross_validate", {"cv_training_data", "cv_test_points"}),
+        (Client, "_save_or_update_trials_in_db_if_possible", {"experiment", "trials"}),
         (fit, "_fit_fallback", {"mll", "closure", "optimizer", "max_attempts"}),
         (analytic, "_log_ei_helper", {"u"}),
         (SingleTaskGP, "_apply_noise", {"X", "mvn", "observation_noise"}),
@@ -34,6 +40,11 @@ def test_ax_attributes():
     assert hooks.generator_runs(strategy)[-1] is strategy.last_generator_run
     hooks.set_best_arm(experiment, (experiment.trials[1].arm, None))
     assert experiment.trials[1].generator_run.best_arm_predictions[0].name == "1_0"
+    hooks.move_status_reason(experiment, "why", 1)
+    assert [trial.status_reason for trial in experiment.trials.values()] == [None, "why"]
+    hooks.restore_edits(x := experiment.search_space["x"], 0.1, 0.2)
+    assert (x.backfill_value, x.default_value) == (0.1, 0.2)
+    assert "_supports_batched_models" in inspect.getsource(utils.use_model_list)
     assert type(strategy.clone_reset()) is GPPlusStrategy
 
 
