@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from ax.adapter.base import Adapter
 from ax.adapter.data_utils import ExperimentData
 from ax.adapter.registry import GeneratorRegistryBase, GeneratorSetup
@@ -77,6 +78,14 @@ class GPPlusAdapter(Adapter):
     def _read(self, extra: list[Parameters]) -> Ledger:
         settings = self.generator.settings
         return Ledger(self._experiment, settings, extra, settings.device)
+
+    def _set_model_space(self, arm_data: pd.DataFrame) -> None:
+        """Ax widens its ranges to the data, which a logit scale refuses at zero and one."""
+        arm_data = arm_data.copy()
+        for name, parameter in self._model_space.range_parameters.items():
+            if parameter.logit_scale and name in arm_data:
+                arm_data[name] = arm_data[name].where(arm_data[name].between(0, 1, "neither"))
+        super()._set_model_space(arm_data)
 
     def _compute_in_design(
         self, search_space: SearchSpace, experiment_data: ExperimentData

@@ -24,9 +24,13 @@ def allowance_of(ledger: Ledger) -> Allowance:
 
 
 def patience_is_spent(ledger: Ledger) -> bool:
-    """Whether `patience` model-chosen trials have finished since the target's last better value."""
+    """Whether `patience` model-chosen trials have finished since the target's last better value.
+
+    Trials chosen before the search space or the objective last changed don't count.
+    """
     if ledger.settings.patience is None:
         return False
-    latest = max((record.trial_index for record in ledger.front()), default=-1)
+    latest, today = max((r.trial_index for r in ledger.front()), default=-1), ledger.fingerprint
     later = [r for r in ledger.having(State.DONE, State.FAILED) if r.trial_index > latest]
-    return sum(record.phase == "model" for record in later) >= ledger.settings.patience
+    steps = sum(r.phase == "model" and r.notes.get("problem", today) == today for r in later)
+    return steps >= ledger.settings.patience

@@ -149,7 +149,8 @@ class GPPlusGenerator(Generator):
         )
         parameters, notes = self._result(options, rows[0] if len(rows) else None, "model")
         with torch.no_grad():
-            return parameters, notes | {"cost": float(acquisition.cost(rows))}
+            notes["cost"] = float(acquisition.cost(rows))
+        return parameters, notes | {"problem": ledger.fingerprint}
 
     def _costs(self, ledger: Ledger) -> Costs:
         if self.settings.cost_model is not None:

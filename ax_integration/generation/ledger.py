@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import zlib
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -81,6 +82,15 @@ class Ledger:
             if trials:
                 message = f"Trials {trials} are left out of the model: {reason}."
                 warnings.warn(message, AxOptimizationWarning, stacklevel=2)
+
+    @property
+    def fingerprint(self) -> int:
+        """Changes when the search space or the aim does."""
+        coder, aim = self.coder, self.aim
+        axes = sorted((axis.name, axis.values or axis.limits) for axis in coder.axes)
+        rules = [(c.constraint_dict, c.bound) for c in coder.search_space.parameter_constraints]
+        parts = (axes, rules, coder.disabled, aim.objectives, aim.maximize, aim.limits)
+        return zlib.crc32(repr(parts).encode())
 
     def having(self, *states: State) -> list[Record]:
         return [record for record in self.records if record.state in states]

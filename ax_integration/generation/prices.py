@@ -90,10 +90,14 @@ class Prices:
         return self._evaluate(X, self._descending) if X.numel() else X[..., 0]
 
     def _evaluate(self, X: Tensor, descending: bool) -> Tensor:
-        if descending:
-            X = X.clone()
-            X[..., self.coder.source_dim] *= -1
-            X[..., self.coder.source_dim] += len(self.coder.sources) - 1
+        X = X.clone()
+        for column in self.coder.levels:
+            # The search also prices past rows, whose retired labels the model must not meet.
+            last = len(self.coder.axes[column].grid) - 1
+            codes = X[..., column].detach().clamp_max(last)
+            X[..., column] = (
+                last - codes if descending and column == self.coder.source_dim else codes
+            )
         return evaluate_costs(self.settings.cost_model, self.coder.natural(X))
 
     @cached_property

@@ -13,8 +13,8 @@ from botorch_gpplus.acquisition.space import Space
 NUM_DRAWS, NUM_KEPT = 64, 8
 MAX_ROWS = 160
 SWEEPS, DAMPING = 30, 0.5
-# The power that the chance is raised to grows by this much with the share of failed evaluations.
-CAUTION = 80
+# Caution rises steeply with the share of failed evaluations, which holds that share near a quarter.
+CAUTION, CAUTION_POWER = 2000, 3
 
 
 class Sites(NamedTuple):
@@ -137,7 +137,8 @@ class SuccessModel:
         self.kernel = _Kernel(*(part[best] for part in self.kernel))
         self.sites = Sites(*(part[best] for part in sites))
         self.log_weights = evidence.log_softmax(0).unsqueeze(-1)
-        self.caution = CAUTION * len(self.failed) / (len(self.failed) + len(worked))
+        share = len(self.failed) / (len(self.failed) + len(worked))
+        self.caution = CAUTION * share**CAUTION_POWER
         self.log_chances = self.log_chance(self.X)
 
     def _features(self, X: Tensor) -> Tensor:

@@ -132,6 +132,31 @@ def test_a_retired_source_keeps_its_cost_and_can_come_back():
     assert run(client, 1, fixed_parameters={"method": "mesh"})[0]["method"] == "mesh"
 
 
+def test_an_edit_renews_patience_but_loading_does_not(tmp_path):
+    client = make_client(patience=1, rules=["x <= 0.95"])
+    assert len(run(client, 20, lambda p: {"y": 1.0})) == 7
+    client.save_to_json_file(tmp_path / "a.json")
+    client = Client.load_from_json_file(tmp_path / "a.json")
+    assert run(client, 1) == []
+    experiment_of(client).search_space["x"].update_range(lower=-1)
+    assert len(run(client, 20, lambda p: {"y": 1.0})) == 1
+
+
+def test_a_cost_model_never_meets_a_retired_label():
+    client, experiment = started(cost_model=lambda X: X.new_tensor([1, 2, 3])[X[..., 1:2].long()])
+    run(client, 1, fixed_parameters={"method": "cheap", "metal": "Cu"})
+    experiment.search_space["metal"].set_values(["Fe", "Ni", "Zn"])
+    assert run(client, 1, lambda p: {"y": 1.0})[0]["metal"] != "Cu"
+
+
+def test_the_ends_of_a_logit_scale_are_left_out():
+    client = make_client([X], **SINGLE)
+    share = RangeParameter("x", ParameterType.FLOAT, 0.1, 0.9, logit_scale=True)
+    experiment_of(client).search_space.update_parameter(share)
+    attach_results(client, pd.DataFrame({"x": np.linspace(0, 1, 9), "y": np.arange(9)}))
+    assert best_trial(client).value == 1 and 0.1 <= run(client, 1)[0]["x"] <= 0.9
+
+
 def test_candidates_follow_the_search_space():
     client = make_client(candidates=grid_table(), initial=1)
     run(client, 2)
