@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+LOWEST := .venv-lowest
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-lowest lint bench
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/demo.py
@@ -13,6 +14,10 @@ test: $(INSTALLED)
 # Notebooks, examples and installation.
 test-slow: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m slow
+
+# The tests again, with every dependency but torch at its lower bound in pyproject.toml.
+test-lowest: $(LOWEST)/.installed
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -28,4 +33,13 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^bench/p' $< | grep -oE '"[][A-Za-z_-]+>=[0-9.]+' \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/; s/^torch==.*/torch==2.13.0/' \
+		| grep -v '^smt' | sort -u > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/pip install --quiet torch==2.13.0
+	$(LOWEST)/bin/pip install --quiet --prefer-binary -c $(LOWEST)/bounds.txt -e ".[dev]"
 	touch $@

@@ -1,14 +1,21 @@
-"""Evaluations in flight, on any engine whose `submit` returns something like a future."""
+"""Starting evaluations, on any engine whose `submit` returns something like a future."""
 
-import contextlib
-import os
+import tempfile
 import threading
-import time
+import uuid
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+from ax_integration.running import jobs
+from ax_integration.running.backoff import Backoff
+from ax_integration.running.dask_tasks import Dask
+from ax_integration.running.flights import Flight, Phase
+from ax_integration.storage import internals
+
+Evaluate = Callable[[dict[str, Any]], Any]
 
 
 class InProcess(Executor):
@@ -34,90 +41,94 @@ class InProcess(Executor):
         return future
 
 
-@dataclass
-class Flight:
-    """One evaluation: a future of `concurrent.futures` or Dask, or a submitit job."""
+class PoolFlight(Flight):
+    """A process pool calls a future running while it still waits, so the worker leaves a mark."""
 
-    future: Any
-    started: float | None = None
+    def __init__(self, future: Any, mark: Path) -> None:
+        super().__init__(future)
+        self.mark = mark
 
-    def is_queued(self) -> bool:
-        if isinstance(self.future, Future):
-            return not self.future.running()
-        return getattr(self.future, "state", None) == "PENDING"
+    def has_started(self) -> bool:
+        return self.mark.exists()
 
-    def overdue(self, timeout: float | None, count_queue: bool) -> bool:
-        if timeout is None:
-            return False
-        if self.started is None and (count_queue or not self.is_queued()):
-            self.started = time.monotonic()
-        return self.started is not None and time.monotonic() - self.started > timeout
-
-    def receipt(self) -> dict[str, str] | None:
-        """What a later process needs to find a submitit job, which outlives its driver."""
-        if not hasattr(self.future, "job_id"):
-            return None
-        kind, folder = type(self.future).__name__, str(self.future.paths.folder)
-        return {"kind": kind, "folder": folder, "job_id": self.future.job_id}
+    def phase(self) -> Phase:
+        phase = super().phase()
+        # A worker that dies takes the pool's whole queue with it.
+        if phase is Phase.ENDED and isinstance(self.future.exception(), BrokenExecutor):
+            return phase if self.has_started() else Phase.LOST
+        return phase
 
 
-class _OrphanedLocalJob:
-    """submitit calls a local job done once its driver is gone, though the process runs on."""
-
-    def __init__(self, job: Any) -> None:
-        self.job, self.result, self.cancel = job, job.result, job.cancel
-
-    def done(self) -> bool:
-        import psutil
-
-        with contextlib.suppress(psutil.Error):
-            process = psutil.Process(int(self.job.job_id))
-            return self.job.paths.result_pickle.exists() or "submitit" not in str(process.cmdline())
-        return True
-
-
-def find_again(receipt: dict[str, str] | None) -> Flight | None:
-    """The job of an earlier run, if it has a result or may still get one."""
-    if receipt is None or not os.path.isdir(receipt["folder"]):
-        return None
-    import submitit
-
-    kind = submitit.SlurmJob if receipt["kind"] == "SlurmJob" else submitit.LocalJob
-    job: Any = kind(folder=receipt["folder"], job_id=receipt["job_id"])
-    future = job if kind is submitit.SlurmJob else _OrphanedLocalJob(job)
-    return Flight(future) if job.paths.result_pickle.exists() or not future.done() else None
+def _marked(mark: Path, evaluate: Evaluate, parameters: dict[str, Any]) -> Any:
+    mark.parent.mkdir(mode=0o700, exist_ok=True)  # temporary folders get swept in a long campaign
+    mark.touch()
+    return evaluate(parameters)
 
 
 class Workers:
-    def __init__(self, executor: Any, count: int | None, threaded: bool) -> None:
+    """An executor, with `count` evaluations to keep in flight on it."""
+
+    def __init__(self, executor: Any, count: int | None, timed: bool) -> None:
         if executor is None:
             if count not in (None, 1):
                 raise ValueError(f"workers is {count}, but more than one needs an executor.")
-            executor, count = InProcess(threaded), 1
+            executor, count = InProcess(threaded=timed), 1
         if not hasattr(executor, "submit"):
             raise TypeError(f"executor must have a submit method, got {type(executor).__name__}.")
-        self.is_dask = hasattr(executor, "nthreads")
-        if count is None:
-            count = sum(executor.nthreads().values()) if self.is_dask else None
-            count = count or getattr(executor, "_max_workers", None)
+        self.executor = self.given = executor
+        behind = internals.dask_behind(executor)
+        self.dask = None if behind is None else Dask(*behind, timed=timed)
+        count = self.size() if count is None else count
         if count is None or count < 1:
             raise ValueError("workers must say how many trials to keep in flight on this executor.")
-        self.executor = self.given = executor
         self.count = count
+        self.slurm, self.submitting = jobs.Slurm(), Backoff("Submitting a job (sbatch)")
+        self.marks: tempfile.TemporaryDirectory[str] | None = None
 
-    def submit(self, evaluate: Callable[..., Any], parameters: dict[str, Any]) -> Flight:
-        # Dask would otherwise hand back an earlier, failed future for equal arguments.
-        options = {"pure": False} if self.is_dask else {}
+    def size(self) -> int | None:
+        """How many evaluations can run at once, if the executor says."""
+        if self.dask is not None:
+            return sum(self.dask.client.nthreads().values())
+        return internals.pool_size(self.executor)
+
+    def submit(self, evaluate: Evaluate, parameters: dict[str, Any]) -> Flight | None:
+        """Start an evaluation. None means that the scheduler failed: see `submitting`."""
+        if self.dask is not None:
+            return self.dask.submit(evaluate, parameters)
+        if internals.is_process_pool(self.executor):
+            return self._submit_to_pool(evaluate, parameters)
         try:
-            return Flight(self.executor.submit(evaluate, parameters, **options))
+            future = self.executor.submit(evaluate, parameters)
+        except jobs.submission_errors(self.executor) as error:
+            self.submitting.failed(error)
+            return None
+        self.submitting.succeeded()
+        return self.slurm.watch(future) if jobs.is_slurm_job(future) else Flight(future)
+
+    def _submit_to_pool(self, evaluate: Evaluate, parameters: dict[str, Any]) -> Flight:
+        self.marks = self.marks or tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        mark = Path(self.marks.name) / uuid.uuid4().hex
+        try:
+            future = self.executor.submit(_marked, mark, evaluate, parameters)
         except BrokenProcessPool:
             # One lost worker breaks such a pool for good, so carry on in one like it.
-            old = self.executor
-            self.executor = ProcessPoolExecutor(
-                old._max_workers, old._mp_context, old._initializer, old._initargs
-            )
-            return Flight(self.executor.submit(evaluate, parameters))
+            self.executor = ProcessPoolExecutor(*internals.pool_arguments(self.executor))
+            future = self.executor.submit(_marked, mark, evaluate, parameters)
+        return PoolFlight(future, mark)
+
+    def find_again(self, receipt: dict[str, str] | None) -> Flight | None:
+        return jobs.find_again(receipt, self.slurm)
+
+    def refresh(self) -> None:
+        """Ask the scheduler where its evaluations stand, if it is time to."""
+        self.slurm.refresh()
+        if self.dask is not None:
+            self.dask.refresh()
 
     def close(self) -> None:
         if self.executor is not self.given:
             self.executor.shutdown(wait=False, cancel_futures=True)
+        if self.dask is not None:
+            self.dask.close()
+        if self.marks is not None:
+            self.marks.cleanup()

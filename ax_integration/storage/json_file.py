@@ -1,50 +1,133 @@
 """Checkpoints in a JSON file that Ax can load."""
 
+import contextlib
 import json
+from collections import OrderedDict
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from ax.api.client import Client
+from ax.core.base_trial import BaseTrial
+from ax.core.experiment import Experiment
+from ax.core.outcome_constraint import OutcomeConstraint, ScalarizedOutcomeConstraint
+from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
+from ax.core.types import TParamValue
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.storage.json_store.decoder import object_from_json
 from ax.storage.json_store.encoder import object_to_json
-from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
-from ax_integration import hooks
 from ax_integration.settings import SettingsError
-from ax_integration.strategy import settings_of, strategy_with
+from ax_integration.storage import internals
+from ax_integration.storage.locks import file_lock
+from ax_integration.storage.meaning import Problem
+from ax_integration.storage.store import MARK, VERSION, Store, exact_json, results_of
 from botorch_gpplus.files import write_atomically
 
-
-def exact_json(frame: pd.DataFrame) -> str:
-    """Ax keeps ten decimals, which would wipe out a result near 1e-11."""
-    stored = json.loads(frame.to_json())
-    for name in {"mean", "sem"} & set(stored):
-        values = [None if pd.isna(value) else float(value) for value in frame[name]]
-        stored[name] = dict(zip(stored[name], values, strict=True))
-    return json.dumps(stored)
+EDITED_PARAMETER = "GPPlusEditedParameter"
 
 
-def _snapshot(client: Client) -> dict[str, Any]:
-    """What `Client.load_from_json_file` reads, less the strategy's own copy of every trial."""
-    parts = {
-        "experiment": hooks.experiment_of(client),
-        "generation_strategy": strategy_with(settings_of(hooks.strategy_of(client))),
+def _parameter_to_dict(parameter: Parameter) -> dict[str, Any]:
+    """Ax's JSON forgets that a parameter was added later, or disabled."""
+    stored = CORE_ENCODER_REGISTRY[type(parameter)](parameter)
+    edits = {"backfill": parameter.backfill_value, "default": parameter.default_value}
+    if all(value is None for value in edits.values()):
+        return stored
+    return {"__type": EDITED_PARAMETER, "parameter": stored, **edits}
+
+
+def _edited_parameter(
+    parameter: Parameter, backfill: TParamValue, default: TParamValue
+) -> Parameter:
+    internals.set_backfill(parameter, backfill)
+    if default is not None and not parameter.is_disabled:
+        parameter.disable(default)
+    return parameter
+
+
+CORE_DECODER_REGISTRY[EDITED_PARAMETER] = _edited_parameter
+
+
+def _limit_to_dict(limit: OutcomeConstraint) -> dict[str, Any]:
+    """Ax's JSON keeps the first metric of a sum and no weights, but can read an expression."""
+    if len(limit.metric_names) == 1:
+        return CORE_ENCODER_REGISTRY[type(limit)](limit)
+    return {
+        "__type": OutcomeConstraint.__name__,
+        "expression": limit.expression,
+        "metric_name_to_signature": limit.metric_name_to_signature,
     }
+
+
+def _text(value: Any) -> str:
     encoders = CORE_ENCODER_REGISTRY | {
-        pd.DataFrame: lambda frame: {"__type": "DataFrame", "value": exact_json(frame)}
+        pd.DataFrame: lambda frame: {"__type": "DataFrame", "value": exact_json(frame)},
+        **dict.fromkeys((OutcomeConstraint, ScalarizedOutcomeConstraint), _limit_to_dict),
+        **dict.fromkeys((RangeParameter, ChoiceParameter, FixedParameter), _parameter_to_dict),
     }
-    return {"_type": "Client", **object_to_json(parts, encoder_registry=encoders)}
+    return json.dumps(object_to_json(value, encoder_registry=encoders))
 
 
-class JsonStore:
+def _joined(members: dict[Any, str]) -> str:
+    """A JSON object whose members are JSON already."""
+    return "{" + ", ".join([f'"{key}": {text}' for key, text in members.items()]) + "}"
+
+
+def _header(experiment: Experiment) -> dict[str, str]:
+    """Every member of a stored experiment but its trials and data."""
+    members = CORE_ENCODER_REGISTRY[type(experiment)](internals.without_trials(experiment))
+    if (config := experiment.optimization_config) is not None:
+        members["optimization_config"]["outcome_constraints"] = config.outcome_constraints
+    return {key: _text(value) for key, value in members.items()}
+
+
+def _problem_in(header: dict[str, str]) -> Problem:
+    experiment = object_from_json(json.loads(_joined(header)))
+    return experiment.search_space, experiment.optimization_config
+
+
+class JsonStore(Store):
+    """Encoding a trial takes far longer than writing it, so each one's text is kept."""
+
     def __init__(self, path: Path) -> None:
-        self.path = path
+        super().__init__(str(path))
+        self.path = path.resolve()
+        self.trials: dict[int, str] = {}
+        self.results: dict[int, str] = {}
+        self.strategy = ""
+
+    def locked(self, name: str | None) -> contextlib.AbstractContextManager[None]:
+        return file_lock(self.path, self.title)
 
     def load(self, name: str | None) -> Client | None:
+        if not self.path.exists():
+            return None
         try:
-            return Client.load_from_json_file(str(self.path)) if self.path.exists() else None
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
-            raise SettingsError(f"{self.path} is not a saved campaign: {error!r}") from error
+            self._check_version(json.loads(self.path.read_bytes()).get(MARK, 1))
+            return Client.load_from_json_file(str(self.path))
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError) as error:
+            raise SettingsError(f"{self.title} is not a saved campaign: {error!r}") from error
 
-    def save(self, client: Client, trial_index: int | None = None) -> None:
-        write_atomically(self.path, json.dumps(_snapshot(client)).encode())
+    def _write(
+        self, experiment: Experiment, trials: list[BaseTrial], strategy: GenerationStrategy | None
+    ) -> None:
+        with self._refusing():
+            header = _header(experiment)
+        if not self.strategy:
+            self._check_round_trip(experiment, lambda: _problem_in(header))
+        if strategy is not None:
+            self.strategy = _text(strategy)
+        self.trials |= {trial.index: _text(trial) for trial in trials}
+        for index, data in results_of(experiment, trials).items():
+            self.results[index] = _text(OrderedDict({0: data}))
+        # Ax names the arms of trials in the order that it reads them.
+        body = {"trials": _joined(dict(sorted(self.trials.items())))}
+        body["data_by_trial"] = _joined(self.results)
+        snapshot = {
+            "_type": '"Client"',
+            MARK: str(VERSION),
+            "experiment": _joined(header | body),
+            "generation_strategy": self.strategy,
+        }
+        write_atomically(self.path, _joined(snapshot).encode())

@@ -126,13 +126,6 @@ def test_a_submitit_job_is_found_again_after_its_driver_died(tmp_path):
     assert best_trial(client).value == 42
 
 
-@pytest.fixture(params=["state.json", "state.db", "postgres"])
-def store(request, tmp_path):
-    if request.param != "postgres":
-        return tmp_path / request.param
-    return os.environ.get("GPPLUS_POSTGRES") or pytest.skip("GPPLUS_POSTGRES names no database.")
-
-
 @pytest.fixture
 def interruptible():
     """A shell starts its background jobs with Ctrl-C ignored."""
@@ -166,7 +159,7 @@ def test_ctrl_c_leaves_it_resumable(store):
     assert len(hooks.experiment_of(saved).lookup_data().full_df) == 9
     assert saved.get_best_parameterization()[2] == best_trial(client).trial_index
     with pytest.raises(ValueError, match="other parameters, objectives or trials"):
-        start(objective="y")
+        start(objective="profit")
 
 
 def test_tiny_results_and_long_reasons_are_saved(store):
@@ -178,6 +171,7 @@ def test_tiny_results_and_long_reasons_are_saved(store):
     assert reasons(saved)[0].startswith("TypeError")
 
 
+@pytest.mark.usefixtures("no_ax_engine")
 def test_a_client_with_its_own_database(tmp_path):
     url = f"sqlite:///{tmp_path}/own.db"
     open_store(url)  # makes the tables

@@ -1,0 +1,267 @@
+"""The loop that asks for trials, starts them and records how they end."""
+
+import contextlib
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from ax.api.client import Client
+from ax.core.generator_run import GeneratorRunType
+from ax.core.parameter import DerivedParameter
+from ax.exceptions.core import DataRequiredError, OptimizationComplete
+from tqdm.auto import tqdm
+
+from ax_integration import hooks
+from ax_integration.generation.ledger import State
+from ax_integration.running import progress
+from ax_integration.running.flights import CampaignError, Flight, Phase
+from ax_integration.running.readings import as_metrics, as_reason
+from ax_integration.running.resuming import backfill_of
+from ax_integration.running.workers import Evaluate, Workers
+from ax_integration.storage.store import Store
+from ax_integration.strategy import ledger_of
+
+POLL_SECONDS = 0.02
+RECEIPT = "gpplus_job"
+# How often the executor may drop one trial.
+MOST_LOSSES = 5
+# How long to wait for workers that are all stuck in timed-out evaluations.
+STUCK_TIMEOUTS, STUCK_SECONDS = 10, 30.0
+
+
+class Driver:
+    """Each running trial is in `flights`, or in `backlog` until the executor has taken it."""
+
+    def __init__(
+        self,
+        client: Client,
+        evaluate: Evaluate,
+        workers: Workers,
+        store: Store | None,
+        timeout: float | None,
+        bar: tqdm,
+    ) -> None:
+        self.client, self.evaluate, self.workers = client, evaluate, workers
+        self.store, self.timeout, self.bar = store, timeout, bar
+        self.experiment, self.first_ledger = hooks.experiment_of(client), ledger_of(client)
+        self.flights: dict[int, Flight] = {}
+        self.backlog: list[int] = []
+        self.left_behind: list[Flight] = []
+        self.last_unstuck = time.monotonic()
+        self.failures: list[str] = []
+        self.losses: Counter[int] = Counter()
+
+    def run(self, max_trials: int | None, max_failures: int) -> str:
+        self._save()
+        self._show()
+        self._recover()
+        try:
+            try:
+                reason = self._loop(max_trials, max_failures)
+            except Exception as error:
+                self._wind_down(error)
+                raise
+        except KeyboardInterrupt:
+            self._keep_results()
+            raise
+        hopeless = not ledger_of(self.client).having(State.DONE)
+        if len(self.failures) >= max_failures or (self.failures and hopeless):
+            causes = "; ".join(f"{n} x {why}" for why, n in Counter(self.failures).most_common(3))
+            raise CampaignError(f"The last {len(self.failures)} evaluations all failed: {causes}")
+        return reason
+
+    def _loop(self, max_trials: int | None, max_failures: int) -> str:
+        reason: str | None = None
+        while True:
+            if self._collect():
+                reason = None  # a result may free budget, or be the progress that was missing
+            self._check_workers()
+            if len(self.failures) >= max_failures:
+                reason, self.backlog = "Evaluations keep failing.", []
+            has_room = len(self.flights) < self.workers.count
+            if has_room and self.backlog and self.workers.submitting.is_due:
+                self._launch()
+            elif has_room and not self.backlog and reason is None:
+                reason = self._ask(max_trials)
+            elif self.flights or self.backlog:
+                time.sleep(POLL_SECONDS)
+            else:
+                return reason or ""
+
+    def _wind_down(self, error: Exception) -> None:
+        """Start nothing more, but record what has been paid for, unless it is out of reach."""
+        if self.flights and not isinstance(error, CampaignError):
+            message = f"Stopping once {len(self.flights)} evaluations have ended: {error!r}"
+            self.bar.write(message, file=sys.stderr)
+        while self.flights:
+            with contextlib.suppress(Exception):  # the client has the result even if saving fails
+                self._collect()
+            try:
+                self._check_workers()
+            except Exception:
+                break
+            time.sleep(POLL_SECONDS)
+        with contextlib.suppress(Exception):
+            self._save()
+
+    def _keep_results(self) -> None:
+        """Ctrl-C reaches local workers too, so their failures say nothing."""
+        for index, flight in list(self.flights.items()):
+            if flight.poll() is Phase.ENDED:
+                result, failure = self._outcome(flight)
+                if failure is None:
+                    self._record(index, result, None)
+
+    def _check_workers(self) -> None:
+        """Raise if waiting will bring no more results."""
+        self.workers.slurm.check()
+        if not self.flights:  # until then, a limit on the number of jobs may be the cause
+            self.workers.submitting.check()
+        self.left_behind = [flight for flight in self.left_behind if flight.holds_a_worker()]
+        size = self.workers.size() if self.left_behind and self.flights else None
+        waited = time.monotonic() - self.last_unstuck
+        if not size or len(self.left_behind) < size:
+            self.last_unstuck = time.monotonic()
+        elif waited > max(STUCK_TIMEOUTS * (self.timeout or 0), STUCK_SECONDS):
+            raise CampaignError(
+                f"For {waited:.0f} seconds, every worker has been stuck in an evaluation that "
+                "timed out. Run the campaign again with new workers to go on."
+            )
+
+    def _recover(self) -> None:
+        """Settle the running trials, or find their jobs, or put them in the backlog."""
+        for index, trial in sorted(self.experiment.trials.items()):
+            if not trial.status.is_running:
+                continue
+            if self._has_result(index):
+                self.client.complete_trial(index)
+                self._save(index)
+            elif flight := self.workers.find_again(trial.run_metadata.get(RECEIPT)):
+                self.flights[index] = flight
+            else:
+                self._start_again(index)
+
+    def _has_result(self, index: int) -> bool:
+        """A client with its own database saves a trial's data, and then its status."""
+        data = self.experiment.lookup_data(trial_indices=[index]).df
+        final = data[data["step"].isna()] if "step" in data else data
+        return set(self.first_ledger.aim.names) <= set(final["metric_name"])
+
+    def _start_again(self, index: int) -> None:
+        """A suggestion that has since been ruled out is dropped; the user's own trials are not."""
+        space, design = self.experiment.search_space, self._design(index)
+        run = self.experiment.trials[index].generator_runs[0]
+        is_allowed = space.check_membership(design, check_all_parameters_present=False) and all(
+            design.get(name) == parameter.default_value
+            for name, parameter in space.parameters.items()
+            if not isinstance(parameter, DerivedParameter) and parameter.is_disabled
+        )
+        if is_allowed or run.generator_run_type == GeneratorRunType.MANUAL.name:
+            self.backlog.append(index)
+        else:
+            self.client.mark_trial_abandoned(index)
+            self._save(index)
+
+    def _design(self, index: int) -> dict[str, Any]:
+        parameters = self.experiment.trials[index].arms[0].parameters
+        added = backfill_of(self.experiment.search_space)
+        return parameters | {name: added[name] for name in added if name not in parameters}
+
+    def _ask(self, max_trials: int | None) -> str | None:
+        """Put a new trial in the backlog, or return why there is none for now."""
+        if max_trials is not None and len(self.experiment.trials) >= max_trials:
+            return f"The experiment has {max_trials} trials."
+        try:
+            (index,) = self.client.get_next_trials(max_trials=1)
+        except (OptimizationComplete, DataRequiredError) as stop:
+            return stop.message
+        self._save(index)
+        self.backlog.append(index)
+        return None
+
+    def _launch(self) -> None:
+        index = self.backlog[0]
+        flight = self.workers.submit(self.evaluate, self._design(index))
+        if flight is None:
+            return
+        self.flights[self.backlog.pop(0)] = flight
+        if receipt := flight.receipt():
+            self.experiment.trials[index].update_run_metadata({RECEIPT: receipt})
+            self._save(index)
+
+    def _collect(self) -> bool:
+        """Deal with every evaluation that is over, and say whether there was one."""
+        before = len(self.flights)
+        self.workers.refresh()
+        for index, flight in list(self.flights.items()):
+            phase = flight.poll()
+            if phase is Phase.ENDED:
+                self._record(index, *self._outcome(flight))
+            elif phase is Phase.LOST:
+                self._lose(index)
+            elif self.timeout and flight.seconds_running > self.timeout and flight.stop():
+                self.left_behind.append(flight)
+                self._record(index, {}, f"Timed out after {self.timeout:g} seconds.")
+        return len(self.flights) < before
+
+    def _lose(self, index: int) -> None:
+        cause = self.flights.pop(index).why_lost()
+        self.losses[index] += 1
+        if self.losses[index] >= MOST_LOSSES:
+            raise CampaignError(
+                f"The executor dropped trial {index} {MOST_LOSSES} times: {cause}\n"
+                "No trial was failed for it. Run the campaign again to go on."
+            )
+        self._start_again(index)
+        warnings.warn(f"The executor dropped trial {index}: {cause}", RuntimeWarning, stacklevel=2)
+
+    def _outcome(self, flight: Flight) -> tuple[dict[str, Any], str | None]:
+        try:
+            return as_metrics(flight.result(), self.first_ledger, self.experiment)
+        except Exception as error:
+            return {}, f"{type(error).__name__}: {error}"
+
+    def _record(self, index: int, result: dict[str, Any], failure: str | None) -> None:
+        with _uninterrupted():
+            del self.flights[index]
+            if result:
+                self.client.attach_data(index, result)
+            if failure is None:
+                self.client.complete_trial(index)
+                self.failures.clear()
+            else:
+                self.experiment.trials[index].update_run_metadata({"failure": failure})
+                self.client.mark_trial_failed(index, as_reason(failure))
+                self.failures.append(as_reason(failure))
+            self._save(index)
+        self._show()
+
+    def _save(self, index: int | None = None) -> None:
+        if self.store is not None:
+            with _uninterrupted():
+                self.store.save(self.client, index)
+
+    def _show(self) -> None:
+        if not self.bar.disable:
+            progress.show(self.bar, ledger_of(self.client))
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block is done."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught = []
+    previous = signal.signal(signal.SIGINT, lambda *_: caught.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if caught:
+        signal.raise_signal(signal.SIGINT)

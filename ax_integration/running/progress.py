@@ -1,0 +1,39 @@
+"""The progress bar."""
+
+import contextlib
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+from tqdm.auto import tqdm
+
+from ax_integration.generation.ledger import Ledger, State
+
+
+def show(bar: tqdm, ledger: Ledger) -> None:
+    finished, front = ledger.having(State.DONE, State.FAILED), ledger.front()
+    counts = Counter("trials" if r.source is None else r.source for r in finished)
+    parts = [f"{source}: {count}" for source, count in counts.items()]
+    if len(ledger.aim.objectives) > 1:
+        parts.insert(0, f"front of {len(front)}")
+    elif front:
+        parts.insert(0, f"best {ledger.aim.values(front[0].measurements)[0]:.5g}")
+    bar.total = ledger.settings.budget
+    total = " of {total:g} |{bar}|" if bar.total else ""
+    bar.bar_format = "spent {n:g}" + total + " {elapsed}{postfix}"
+    bar.n = math.fsum(record.cost for record in finished)
+    bar.total = bar.total and max(bar.total, bar.n)
+    bar.set_postfix_str(", ".join(parts))
+
+
+@contextlib.contextmanager
+def quiet_ax() -> Iterator[None]:
+    """Ax logs two lines a trial, which would break up the progress bar."""
+    logger = logging.getLogger("ax.api.client")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,201 @@
+"""Taking up a saved campaign. The client states today's problem, and the checkpoint its past."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from ax.api.client import Client
+from ax.core.arm import Arm
+from ax.core.data import Data
+from ax.core.experiment import Experiment
+from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, RangeParameter
+from ax.core.search_space import SearchSpace
+
+from ax_integration import hooks
+from ax_integration.settings import GPPlusSettings, SettingsError
+from ax_integration.storage import internals
+from ax_integration.storage.meaning import differences, domain, same
+from ax_integration.strategy import settings_of
+
+
+def resume(client: Client, saved: Client, title: str) -> None:
+    """Give `client` the trials of `saved`, unless that is a different campaign."""
+    ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
+    space = _with_saved_additions(ours.search_space, theirs.search_space)
+    conflicts = list(_trial_conflicts(ours, theirs, space))
+    edits = []
+    # A client that has every saved result is that campaign, whatever was edited in it since.
+    if conflicts or not _facts(theirs) <= _facts(ours):
+        edits = differences(
+            (theirs.search_space, theirs.optimization_config), (space, ours.optimization_config)
+        )
+        conflicts[:0] = [*_space_conflicts(space, theirs), *_objective_conflicts(ours, theirs)]
+        if edits and ours.has_name and theirs.has_name and ours.name != theirs.name:
+            conflicts.append(f"it is named {theirs.name!r}, not {ours.name!r}, and {edits[0]}")
+        if conflicts:
+            raise SettingsError(
+                f"{title} holds a campaign with other parameters, objectives or trials than the "
+                f"client's: {_listed(conflicts)}. Save elsewhere, or load that campaign with Ax "
+                "and pass its client."
+            )
+    if edits := [*edits, *_corrections(ours, theirs)]:
+        message = f"The campaign in {title} goes on with these edits. {_listed(edits, 20)}."
+        warnings.warn(message, UserWarning, stacklevel=5)
+    is_behind = not _facts(theirs) <= _facts(ours)
+    if is_behind:
+        _catch_up(ours, theirs, space)
+    for index, trial in theirs.trials.items():  # with the receipts of jobs
+        ours.trials[index].update_run_metadata(trial.run_metadata | ours.trials[index].run_metadata)
+    strategy, saved_strategy = hooks.strategy_of(client), hooks.strategy_of(saved)
+    assert strategy is not None
+    if is_behind:
+        if saved_strategy is not None:
+            _keep_settings(settings_of(strategy), settings_of(saved_strategy), ours)
+        client.set_experiment(ours)  # these two write to the client's database, if it has one
+        client.set_generation_strategy(strategy)
+
+
+def _listed(phrases: list[str], most: int = 5) -> str:
+    rest = f"; and {len(phrases) - most} more" if len(phrases) > most else ""
+    return "; ".join(phrases[:most]) + rest
+
+
+def _results(experiment: Experiment) -> dict[tuple[int, str], float]:
+    table = experiment.lookup_data().df[["trial_index", "metric_name", "mean"]]
+    return {(index, name): mean for index, name, mean in table.itertuples(index=False)}
+
+
+def _facts(experiment: Experiment) -> set[Any]:
+    """Which trials there are, which have ended, and what they measured."""
+    ended = {(i, t.status) for i, t in experiment.trials.items() if t.status.is_terminal}
+    return {*experiment.trials, *ended, *_results(experiment)}
+
+
+def _corrections(ours: Experiment, theirs: Experiment) -> Iterator[str]:
+    today = _results(ours)
+    for (index, name), old in _results(theirs).items():
+        new = today.get((index, name), math.nan)
+        if abs(new - old) > 1e-9 * (1 + abs(old)):  # Ax's own storage keeps ten decimals
+            yield f"{name!r} of trial {index}: {old:.12g} becomes {new:.12g}"
+
+
+def _with_saved_additions(space: SearchSpace, saved: SearchSpace) -> SearchSpace:
+    """`space`, with what the saved one knows of parameters that were added or disabled.
+
+    One that `space` lacks stays, disabled. So a script that adds it halfway can run again.
+    """
+    space = space.clone()
+    for name, parameter in saved.parameters.items():
+        if isinstance(parameter, DerivedParameter):
+            continue
+        backfill, today = parameter.backfill_value, space.parameters.get(name)
+        if today is None and (parameter.is_disabled or backfill is not None):
+            space.add_parameter(parameter.clone())
+            if not parameter.is_disabled:
+                space[name].disable(backfill)
+        elif today and not isinstance(today, DerivedParameter) and today.backfill_value is None:
+            internals.set_backfill(today, backfill)
+    return space
+
+
+def _space_conflicts(space: SearchSpace, theirs: Experiment) -> Iterator[str]:
+    """What leaves the saved trials without a place in `space`, or says that they are unrelated."""
+    saved = theirs.search_space.parameters
+    for name, old in saved.items():
+        new = space.parameters.get(name)
+        if new is None:
+            yield f"the client lacks its parameter {name!r} (disable one to stop tuning it)"
+        elif new.parameter_type != old.parameter_type:
+            kinds = [p.parameter_type.name.lower() for p in (old, new)]
+            yield f"its parameter {name!r} is {kinds[0]}, not {kinds[1]}"
+        elif not _overlap(old, new):
+            yield f"its parameter {name!r} is {domain(old).text}, not {domain(new).text}"
+    for name, new in space.parameters.items():
+        if not (name in saved or isinstance(new, DerivedParameter)) and new.backfill_value is None:
+            yield f"it has no parameter {name!r} (give a new one a backfill_value)"
+
+
+def _overlap(first: Parameter, second: Parameter) -> bool:
+    if isinstance(first, DerivedParameter) or isinstance(second, DerivedParameter):
+        return same(domain(first).value, domain(second).value)
+    if isinstance(first, RangeParameter) and isinstance(second, RangeParameter):
+        return first.lower <= second.upper and second.lower <= first.upper
+    listed: Any
+    listed, other = (second, first) if isinstance(first, RangeParameter) else (first, second)
+    values = [listed.value] if isinstance(listed, FixedParameter) else listed.values
+    return any(other.validate(value) for value in values)
+
+
+def _objective_conflicts(ours: Experiment, theirs: Experiment) -> Iterator[str]:
+    old, new = theirs.optimization_config, ours.optimization_config
+    if old is not None and new is not None:
+        known = old.metric_names | theirs.lookup_data().metric_names
+        if known.isdisjoint(new.objective.metric_names):
+            yield (
+                f"its objective is {old.objective.expression}, and it never measured "
+                + " or ".join(map(repr, new.objective.metric_names))
+            )
+
+
+def _trial_conflicts(ours: Experiment, theirs: Experiment, space: SearchSpace) -> Iterator[str]:
+    derived = {n for n, p in space.parameters.items() if isinstance(p, DerivedParameter)}
+    backfill = backfill_of(space)
+
+    def designs(arms: list[Arm]) -> list[dict[str, Any]]:
+        return [
+            backfill | {n: v for n, v in a.parameters.items() if n not in derived} for a in arms
+        ]
+
+    for index in sorted(ours.trials.keys() & theirs.trials.keys()):
+        old, new = theirs.trials[index], ours.trials[index]
+        if designs(old.arms) != designs(new.arms):
+            yield f"its trial {index} is {designs(old.arms)}, not {designs(new.arms)}"
+        elif old.status.is_terminal and new.status.is_terminal and old.status != new.status:
+            yield f"its trial {index} is {old.status.name}, not {new.status.name}"
+
+
+def backfill_of(space: SearchSpace) -> dict[str, Any]:
+    """What older trials are taken to have had, for each parameter that was added later."""
+    tunable = [p for p in space.parameters.values() if not isinstance(p, DerivedParameter)]
+    return {p.name: p.backfill_value for p in tunable if p.backfill_value is not None}
+
+
+def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
+    internals.inherit(ours, theirs)
+    for name, parameter in space.parameters.items():
+        if name not in ours.search_space.parameters:
+            ours.search_space.add_parameter(parameter)
+        elif not isinstance(parameter, DerivedParameter):
+            internals.set_backfill(ours.search_space[name], parameter.backfill_value)
+    for name, metric in theirs.metrics.items():
+        if name not in ours.metrics:
+            ours.add_tracking_metric(metric)
+    names = {}  # of the saved arms, in the client
+    for index, trial in sorted(theirs.trials.items()):
+        if index not in ours.trials:
+            internals.move_trial(trial, ours)
+        elif trial.status.is_terminal and not ours.trials[index].status.is_terminal:
+            internals.copy_status(trial, ours.trials[index])
+        arms = zip(trial.arms, ours.trials[index].arms, strict=True)
+        names |= {(index, old.name): new.name for old, new in arms}
+    if (baseline := ours.status_quo or theirs.status_quo) is not None:
+        internals.set_baseline(ours, baseline, backfill_of(space))
+    known = _results(ours)
+    table = theirs.lookup_data().full_df
+    is_new = [key not in known for key in zip(table.trial_index, table.metric_name, strict=True)]
+    if any(is_new):
+        table = table[is_new]
+        arms_named = zip(table.trial_index, table.arm_name, strict=True)
+        table = table.assign(arm_name=[names.get(key, key[1]) for key in arms_named])
+        ours.attach_data(Data(df=table))
+
+
+def _keep_settings(settings: GPPlusSettings, saved: GPPlusSettings, ours: Experiment) -> None:
+    """The seed that was drawn, and the costs of retired sources, whose trials were paid for."""
+    if settings.seed is None:
+        settings.seed = saved.seed
+    if settings.source == saved.source and settings.source in ours.search_space.parameters:
+        source = ours.search_space[settings.source]
+        retired = [pair for pair in saved.costs if not source.validate(pair[0])]
+        settings.costs = [*settings.costs, *(p for p in retired if p[0] not in settings.cost_of)]
