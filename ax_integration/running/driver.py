@@ -173,7 +173,7 @@ class Driver:
         return parameters | {name: added[name] for name in added if name not in parameters}
 
     def _ask(self, max_trials: int | None) -> str | None:
-        """Put a new trial in the backlog, or return why there is none for now."""
+        """Start a new trial, or return why there is none for now."""
         if max_trials is not None and len(self.experiment.trials) >= max_trials:
             return f"The experiment has {max_trials} trials."
         try:
@@ -182,6 +182,7 @@ class Driver:
             return stop.message
         self._save(index)
         self.backlog.append(index)
+        self._launch()
         return None
 
     def _launch(self) -> None:

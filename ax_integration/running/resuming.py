@@ -171,7 +171,7 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
     for name, metric in theirs.metrics.items():
         if name not in ours.metrics:
             ours.add_tracking_metric(metric)
-    names = {}  # of the saved arms, in the client
+    names: dict[tuple[int, str], str] = {}  # of the saved arms, in the client
     for index, trial in sorted(theirs.trials.items()):
         if index not in ours.trials:
             internals.move_trial(trial, ours)
