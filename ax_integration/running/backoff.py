@@ -30,6 +30,9 @@ class Backoff:
         self.next_try = time.monotonic() + DELAYS[min(self.failures, len(DELAYS) - 1)]
         self.failures += 1
 
+    def allow_another_try(self) -> None:
+        self.failures = min(self.failures, len(DELAYS))
+
     def check(self) -> None:
         """Raise if the last try has failed too."""
         if self.failures > len(DELAYS):

@@ -8,9 +8,9 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-from ax_integration.running.flights import Flight
+from ax_integration.running.flights import Flight, Phase
 
-POLL_SECONDS = 0.2
+POLL_SECONDS = 0.25
 
 
 class Dask:
@@ -22,6 +22,12 @@ class Dask:
         self.running: set[str] = set()
         self.last_asked = 0.0
         self.given_up: list[Any] = []
+        self.threads: int | None = None
+
+    def size(self) -> int:
+        if self.threads is None:
+            self.threads = sum(self.client.nthreads().values())
+        return self.threads
 
     def submit(self, evaluate: Callable[..., Any], parameters: dict[str, Any]) -> "DaskFlight":
         # A new key each time, or Dask would hand back an earlier future for equal arguments.
@@ -40,7 +46,7 @@ class Dask:
     def refresh(self) -> None:
         if not self.timed or time.monotonic() - self.last_asked < POLL_SECONDS:
             return
-        self.running = set()
+        self.running, self.threads = set(), None
         with contextlib.suppress(
             OSError, RuntimeError
         ):  # the futures tell if the scheduler is gone
@@ -64,6 +70,19 @@ class DaskFlight(Flight):
     def __init__(self, future: Any, dask: Dask) -> None:
         super().__init__(future)
         self.dask = dask
+        self.value: Any = None
+
+    def phase(self) -> Phase:
+        phase = super().phase()
+        if phase is Phase.ENDED and self.future.status != "error":
+            try:
+                self.value = self.future.result()
+            except Exception:  # it succeeded, and its result could not be fetched
+                return Phase.LOST
+        return phase
+
+    def result(self) -> Any:
+        return self.future.result() if self.future.status == "error" else self.value
 
     def has_started(self) -> bool:
         return self.future.key in self.dask.running

@@ -11,17 +11,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from ax.api.client import Client
-from ax.core.generator_run import GeneratorRunType
-from ax.core.parameter import DerivedParameter
 from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from tqdm.auto import tqdm
 
 from ax_integration import hooks
-from ax_integration.generation.ledger import State
+from ax_integration.generation.records import State
 from ax_integration.running import progress
 from ax_integration.running.flights import CampaignError, Flight, Phase
 from ax_integration.running.readings import as_metrics, as_reason
-from ax_integration.running.resuming import backfill_of
 from ax_integration.running.workers import Evaluate, Workers
 from ax_integration.storage.store import Store
 from ax_integration.strategy import ledger_of
@@ -80,6 +77,7 @@ class Driver:
         while True:
             if self._collect():
                 reason = None  # a result may free budget, or be the progress that was missing
+                self.workers.submitting.allow_another_try()
             self._check_workers()
             if len(self.failures) >= max_failures:
                 reason, self.backlog = "Evaluations keep failing.", []
@@ -98,13 +96,13 @@ class Driver:
         if self.flights and not isinstance(error, CampaignError):
             message = f"Stopping once {len(self.flights)} evaluations have ended: {error!r}"
             self.bar.write(message, file=sys.stderr)
-        while self.flights:
-            with contextlib.suppress(Exception):  # the client has the result even if saving fails
-                self._collect()
+        while waiting := len(self.flights):
             try:
+                self._collect()
                 self._check_workers()
-            except Exception:
-                break
+            except Exception:  # the client has a result even if saving it failed
+                if len(self.flights) == waiting:
+                    break
             time.sleep(POLL_SECONDS)
         with contextlib.suppress(Exception):
             self._save()
@@ -154,22 +152,16 @@ class Driver:
 
     def _start_again(self, index: int) -> None:
         """A suggestion that has since been ruled out is dropped; the user's own trials are not."""
-        space, design = self.experiment.search_space, self._design(index)
-        run = self.experiment.trials[index].generator_runs[0]
-        is_allowed = space.check_membership(design, check_all_parameters_present=False) and all(
-            design.get(name) == parameter.default_value
-            for name, parameter in space.parameters.items()
-            if not isinstance(parameter, DerivedParameter) and parameter.is_disabled
-        )
-        if is_allowed or run.generator_run_type == GeneratorRunType.MANUAL.name:
-            self.backlog.append(index)
-        else:
+        records = self.first_ledger.having(State.PENDING)
+        if any(r.trial_index == index and r.phase and not r.allowed for r in records):
             self.client.mark_trial_abandoned(index)
             self._save(index)
+        else:
+            self.backlog.append(index)
 
     def _design(self, index: int) -> dict[str, Any]:
         parameters = self.experiment.trials[index].arms[0].parameters
-        added = backfill_of(self.experiment.search_space)
+        added = self.experiment.search_space.backfill_values()
         return parameters | {name: added[name] for name in added if name not in parameters}
 
     def _ask(self, max_trials: int | None) -> str | None:

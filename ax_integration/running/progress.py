@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 from tqdm.auto import tqdm
 
-from ax_integration.generation.ledger import Ledger, State
+from ax_integration.generation.ledger import Ledger
+from ax_integration.generation.records import State
 
 
 def show(bar: tqdm, ledger: Ledger) -> None:

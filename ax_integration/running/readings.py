@@ -37,6 +37,9 @@ def as_metrics(
     if not any(map(math.isfinite, aim.values(measurements))):
         missing = [name for name in aim.names if name not in metrics]
         return metrics, " ".join(errors) or f"No finite value of {missing} in {returned}."
+    # Until one trial has reported its cost, there is none to charge in its place.
+    if cost_metric and cost_metric not in {*metrics, *experiment.lookup_data().metric_names}:
+        return metrics, f"No finite value of {[cost_metric]} in {returned}."
     if errors:
         warnings.warn(f"Part of a result is left out. {' '.join(errors)}", stacklevel=2)
     return metrics, None

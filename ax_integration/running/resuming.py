@@ -140,7 +140,7 @@ def _objective_conflicts(ours: Experiment, theirs: Experiment) -> Iterator[str]:
 
 def _trial_conflicts(ours: Experiment, theirs: Experiment, space: SearchSpace) -> Iterator[str]:
     derived = {n for n, p in space.parameters.items() if isinstance(p, DerivedParameter)}
-    backfill = backfill_of(space)
+    backfill = space.backfill_values()
 
     def designs(arms: list[Arm]) -> list[dict[str, Any]]:
         return [
@@ -153,12 +153,6 @@ def _trial_conflicts(ours: Experiment, theirs: Experiment, space: SearchSpace) -
             yield f"its trial {index} is {designs(old.arms)}, not {designs(new.arms)}"
         elif old.status.is_terminal and new.status.is_terminal and old.status != new.status:
             yield f"its trial {index} is {old.status.name}, not {new.status.name}"
-
-
-def backfill_of(space: SearchSpace) -> dict[str, Any]:
-    """What older trials are taken to have had, for each parameter that was added later."""
-    tunable = [p for p in space.parameters.values() if not isinstance(p, DerivedParameter)]
-    return {p.name: p.backfill_value for p in tunable if p.backfill_value is not None}
 
 
 def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
@@ -180,7 +174,7 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
         arms = zip(trial.arms, ours.trials[index].arms, strict=True)
         names |= {(index, old.name): new.name for old, new in arms}
     if (baseline := ours.status_quo or theirs.status_quo) is not None:
-        internals.set_baseline(ours, baseline, backfill_of(space))
+        internals.set_baseline(ours, baseline, space.backfill_values())
     known = _results(ours)
     table = theirs.lookup_data().full_df
     is_new = [key not in known for key in zip(table.trial_index, table.metric_name, strict=True)]

@@ -46,10 +46,11 @@ class PoolFlight(Flight):
 
     def __init__(self, future: Any, mark: Path) -> None:
         super().__init__(future)
-        self.mark = mark
+        self.mark, self.is_marked = mark, False
 
     def has_started(self) -> bool:
-        return self.mark.exists()
+        self.is_marked = self.is_marked or self.mark.exists()
+        return self.is_marked
 
     def phase(self) -> Phase:
         phase = super().phase()
@@ -88,7 +89,7 @@ class Workers:
     def size(self) -> int | None:
         """How many evaluations can run at once, if the executor says."""
         if self.dask is not None:
-            return sum(self.dask.client.nthreads().values())
+            return self.dask.size()
         return internals.pool_size(self.executor)
 
     def submit(self, evaluate: Evaluate, parameters: dict[str, Any]) -> Flight | None:

@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import distributed
 import pytest
 import torch
 
@@ -103,6 +104,20 @@ def test_losing_dasks_scheduler_fails_no_trial():
     assert states(client) == ["RUNNING"]
 
 
+@pytest.mark.filterwarnings("ignore:The executor dropped")
+def test_a_result_that_dask_cannot_fetch_is_no_failure(monkeypatch):
+    fetch, faults = distributed.Future.result, [OSError("Stream is closed")]
+
+    def fetch_badly(future):
+        if faults:
+            raise faults.pop()
+        return fetch(future)
+
+    monkeypatch.setattr(distributed.Future, "result", fetch_badly)
+    with local_dask(1) as dask:
+        assert run(make_client(), measure, 1, executor=dask) == ["COMPLETED"] and not faults
+
+
 def test_results_in_flight_outlive_an_error_in_asking(store, name, monkeypatch):
     client, broken = make_client(), threading.Event()
     hooks.experiment_of(client).name, ask = name, client.get_next_trials
@@ -126,6 +141,7 @@ def test_results_in_flight_outlive_an_error_in_asking(store, name, monkeypatch):
 
 def test_results_outlive_a_full_disk(tmp_path, monkeypatch):
     client, write, full = make_client(), json_file.write_atomically, threading.Event()
+    both_running = threading.Barrier(2)
 
     def write_unless_full(path, content):
         if states(client).count("COMPLETED") == 1:
@@ -134,8 +150,7 @@ def test_results_outlive_a_full_disk(tmp_path, monkeypatch):
         write(path, content)
 
     def evaluate(point):
-        while len(states(client)) < 2:
-            time.sleep(0.01)
+        both_running.wait(60)
         if point != hooks.experiment_of(client).trials[0].arm.parameters:
             assert full.wait(60)
         return measure(point)
@@ -158,3 +173,9 @@ def test_a_trial_fails_only_without_any_objective():
     with pytest.warns(UserWarning, match="'note' is 'scales were off'"):
         assert run(client, lambda _: results.pop(0), 4) == [*["COMPLETED"] * 3, "FAILED"]
     assert len(hooks.experiment_of(client).lookup_data().df) == 6
+
+
+def test_a_missing_cost_fails_a_trial_only_until_one_is_known():
+    results = [{"y": 1.0}, {"y": 2.0, "hours": 3.0}, {"y": 3.0}]
+    client = make_client(cost_metric="hours")
+    assert run(client, lambda _: results.pop(0), 3) == ["FAILED", "COMPLETED", "COMPLETED"]

@@ -129,7 +129,7 @@ def test_tries_grow_further_apart(monkeypatch):
 @pytest.mark.parametrize(
     "command, faults, plan, first",
     [
-        ("sbatch", [False, *FOR_GOOD], ["PENDING"] * 20 + ["run"], "COMPLETED"),
+        ("sbatch", [False, *FOR_GOOD], ["PENDING"] * 6 + ["run"], "COMPLETED"),
         ("sacct", FOR_GOOD, ["run"], "RUNNING"),
         ("scancel", FOR_GOOD, ["RUNNING"], "RUNNING"),
     ],
@@ -143,6 +143,12 @@ def test_a_lasting_fault_stops_it_and_it_resumes(cluster, command, faults, plan,
     cluster.set(faults={}, jobs={key: job | {"plan": ["run"]} for key, job in known.items()})
     assert cluster.run(2, workers=2) == ["COMPLETED"] * 2
     assert len(json.loads(cluster.file.read_text())["jobs"]) == 2
+
+
+def test_a_limit_on_the_number_of_jobs_only_slows_it_down(cluster, monkeypatch):
+    monkeypatch.setattr(backoff, "DELAYS", (0.0,))
+    cluster.set(plans=[["PENDING"] * 6 + ["run"]], faults={"sbatch": [False, *[True] * 5]})
+    assert cluster.run(2, workers=2) == ["COMPLETED"] * 2
 
 
 def test_a_result_that_comes_while_scancel_fails_is_kept(cluster):
