@@ -47,9 +47,7 @@ class Dask:
         if not self.timed or time.monotonic() - self.last_asked < POLL_SECONDS:
             return
         self.running, self.threads = set(), None
-        with contextlib.suppress(
-            OSError, RuntimeError
-        ):  # the futures tell if the scheduler is gone
+        with contextlib.suppress(Exception):  # the futures tell if the scheduler is gone
             begun = self.client.get_metadata([self.board], default={})
             # A task whose worker was lost waits again, on another one or on none.
             assigned = self.client.processing()
@@ -61,7 +59,7 @@ class Dask:
 
     def close(self) -> None:
         if self.timed and self.client.status == "running":
-            with contextlib.suppress(OSError, RuntimeError):
+            with contextlib.suppress(Exception):
                 self.client.cancel(self.given_up)
                 self.client.set_metadata([self.board], {})
 

@@ -43,7 +43,7 @@ def add_stir(experiment):
     experiment.add_parameters_to_search_space([STIR.clone()])
 
 
-@pytest.fixture(params=["state.json", "state.db"])
+@pytest.fixture(params=["state.json", pytest.param("state.db", marks=pytest.mark.slow)])
 def file(request, tmp_path):
     return tmp_path / request.param
 
@@ -131,7 +131,7 @@ def test_another_name_resumes_only_the_same_problem(tmp_path):
     assert len(cost_trace(script(tmp_path / "a.json", "friday", 1, function=print)[0])) == 1
 
 
-def test_a_script_that_edits_halfway_runs_again(store, name):
+def test_a_script_that_edits_halfway_runs_again(file, name):
     calls = []
 
     def counted(point):
@@ -139,12 +139,12 @@ def test_a_script_that_edits_halfway_runs_again(store, name):
         return evaluate(point)
 
     for total in (3, 4):
-        client, _ = script(store, name, 2, function=counted)
+        client, _ = script(file, name, 2, function=counted)
         add_stir(hooks.experiment_of(client))
         add_source(client, "new", 2)
-        run_campaign(client, counted, max_trials=total, save_to=store, progress=False)
+        run_campaign(client, counted, max_trials=total, save_to=file, progress=False)
     assert len(calls) == 4 and "stir" in calls[3]
-    assert cost_trace(loaded_by_ax(store, name)).cumulative_cost.equals(
+    assert cost_trace(loaded_by_ax(file, name)).cumulative_cost.equals(
         cost_trace(client).cumulative_cost
     )
 

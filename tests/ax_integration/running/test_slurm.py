@@ -147,7 +147,7 @@ def test_a_lasting_fault_stops_it_and_it_resumes(cluster, command, faults, plan,
 
 def test_a_limit_on_the_number_of_jobs_only_slows_it_down(cluster, monkeypatch):
     monkeypatch.setattr(backoff, "DELAYS", (0.0,))
-    cluster.set(plans=[["PENDING"] * 6 + ["run"]], faults={"sbatch": [False, *[True] * 5]})
+    cluster.set(plans=[["PENDING"] * 6 + ["run"]], faults={"sbatch": [False, *[True] * 6]})
     assert cluster.run(2, workers=2) == ["COMPLETED"] * 2
 
 

@@ -13,7 +13,7 @@ import pytest
 
 from ax_integration import cost_trace, hooks, run_campaign
 from ax_integration.running.checkpoints import open_store
-from ax_integration.storage import json_file
+from ax_integration.storage import database, json_file
 from tests.ax_integration.loop import make_client, measure
 from tests.ax_integration.storage.stores import loaded_by_ax
 
@@ -56,8 +56,6 @@ def test_it_resumes(tmp_path, version, file):
 
 @pytest.mark.parametrize("file", ["a.json", "a.db"])
 def test_a_later_format_is_refused(tmp_path, monkeypatch, file):
-    from ax_integration.storage import database
-
     with monkeypatch.context() as patch:
         patch.setattr(json_file, "VERSION", 99)
         patch.setattr(database, "VERSION", 99)

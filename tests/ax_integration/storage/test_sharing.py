@@ -8,6 +8,7 @@ import sqlite3
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import pandas as pd
 import pytest
 import sqlalchemy as sa
 from ax.api.client import Client
@@ -19,6 +20,7 @@ from sqlalchemy.schema import CreateTable
 from ax_integration import cost_trace, hooks, run_campaign
 from ax_integration.running.checkpoints import open_store
 from ax_integration.storage import locks
+from ax_integration.storage.rows import schema
 from tests.ax_integration.loop import make_client, measure
 from tests.ax_integration.storage.stores import loaded_by_ax, named, postgres_url
 
@@ -152,9 +154,7 @@ def test_no_engine_is_left_in_ax(tmp_path):
     assert db.SESSION_FACTORY is None
 
 
-def test_the_users_own_column_types_stay(tmp_path):
-    from ax_integration.storage.rows import schema
-
+def test_the_users_own_column_types_stay():
     tables = schema("postgresql").tables
     notes = sa.Table("notes", sa.MetaData(), sa.Column("text", sa.String(5000)))
     ddl = lambda table: str(CreateTable(table).compile(dialect=postgresql.dialect()))  # noqa: E731
@@ -163,8 +163,6 @@ def test_the_users_own_column_types_stay(tmp_path):
 
 
 def test_postgres_takes_long_settings_and_odd_reasons(name):
-    import pandas as pd
-
     rows = pd.DataFrame({"x": [i / 997 for i in range(998)], "metal": "Cu", "method": "lab"})
     client, results = named(make_client(candidates=rows), name), [1.0, None]
 
