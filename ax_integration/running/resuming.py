@@ -95,7 +95,7 @@ def _with_saved_additions(space: SearchSpace, saved: SearchSpace) -> SearchSpace
             if not parameter.is_disabled:
                 space[name].disable(backfill)
         elif today and not isinstance(today, DerivedParameter) and today.backfill_value is None:
-            internals.set_backfill(today, backfill)
+            hooks.restore_edits(today, backfill, today.default_value)
     return space
 
 
@@ -161,7 +161,8 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
         if name not in ours.search_space.parameters:
             ours.search_space.add_parameter(parameter)
         elif not isinstance(parameter, DerivedParameter):
-            internals.set_backfill(ours.search_space[name], parameter.backfill_value)
+            edits = parameter.backfill_value, parameter.default_value
+            hooks.restore_edits(ours.search_space[name], *edits)
     for name, metric in theirs.metrics.items():
         if name not in ours.metrics:
             ours.add_tracking_metric(metric)

@@ -10,18 +10,18 @@ from ax.api.client import Client
 from ax.core.base_trial import BaseTrial
 from ax.core.experiment import Experiment
 from ax.exceptions.core import AxParameterWarning
-from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.sqa_store import sqa_classes
 from ax.storage.sqa_store.decoder import Decoder
 from sqlalchemy import delete, select
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session, lazyload
 
-from ax_integration.settings import SettingsError
+from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import internals, rows
 from ax_integration.storage.connection import Database
 from ax_integration.storage.meaning import Problem
 from ax_integration.storage.store import MARK, VERSION, Store, results_of
+from ax_integration.strategy import strategy_with
 
 # Ax's annotations describe the rows' values, not the columns.
 ExperimentRow: Any = sqa_classes.SQAExperiment
@@ -67,15 +67,15 @@ class SqlStore(Store):
         return client
 
     def _write(
-        self, experiment: Experiment, trials: list[BaseTrial], strategy: GenerationStrategy | None
+        self, experiment: Experiment, trials: list[BaseTrial], settings: GPPlusSettings | None
     ) -> None:
         for is_retry in (False, True):
             try:
                 with self.database.transaction() as session:
                     row = self._write_problem(session, experiment)
                     self._write_trials(session, row, experiment, trials)
-                    if strategy is not None:
-                        self._write_strategy(session, row, strategy)
+                    if settings is not None:
+                        self._write_strategy(session, row, settings)
                 break
             except DBAPIError as error:  # a connection may not outlast a long evaluation
                 if is_retry or not error.connection_invalidated:
@@ -136,8 +136,8 @@ class SqlStore(Store):
             data_row.experiment_id = row.id
             session.add(data_row)
 
-    def _write_strategy(self, session: Session, row: Any, strategy: GenerationStrategy) -> None:
-        new = self.encoder.generation_strategy_to_sqa(strategy, row.id)
+    def _write_strategy(self, session: Session, row: Any, settings: GPPlusSettings) -> None:
+        new = self.encoder.generation_strategy_to_sqa(strategy_with(settings), row.id)
         strategy_row = rows.overwrite(_strategy_row(session, row), new, keep=("generator_runs",))
         strategy_row.experiment_id = row.id
         session.add(strategy_row)

@@ -10,12 +10,7 @@ from ax.core.arm import Arm
 from ax.core.base_trial import BaseTrial
 from ax.core.data import Data
 from ax.core.experiment import Experiment
-from ax.core.parameter import Parameter
-from ax.core.types import TParameterization, TParamValue
-
-
-def set_backfill(parameter: Parameter, value: TParamValue) -> None:
-    parameter._backfill_value = value
+from ax.core.types import TParameterization
 
 
 def without_trials(experiment: Experiment) -> Experiment:

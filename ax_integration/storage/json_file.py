@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections import OrderedDict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +12,17 @@ from ax.api.client import Client
 from ax.core.base_trial import BaseTrial
 from ax.core.experiment import Experiment
 from ax.core.outcome_constraint import OutcomeConstraint, ScalarizedOutcomeConstraint
-from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
-from ax.core.types import TParamValue
-from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
 from ax.storage.json_store.encoder import object_to_json
-from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 
-from ax_integration.settings import SettingsError
+from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import internals
 from ax_integration.storage.locks import file_lock
 from ax_integration.storage.meaning import Problem
-from ax_integration.storage.store import MARK, VERSION, Store, exact_json, results_of
+from ax_integration.storage.store import MARK, VERSION, Store, edits_of, exact_json, results_of
+from ax_integration.strategy import strategy_with
 from botorch_gpplus.files import write_atomically
-
-EDITED_PARAMETER = "GPPlusEditedParameter"
-
-
-def _parameter_to_dict(parameter: Parameter) -> dict[str, Any]:
-    """Ax's JSON forgets that a parameter was added later, or disabled."""
-    stored = CORE_ENCODER_REGISTRY[type(parameter)](parameter)
-    edits = {"backfill": parameter.backfill_value, "default": parameter.default_value}
-    if all(value is None for value in edits.values()):
-        return stored
-    return {"__type": EDITED_PARAMETER, "parameter": stored, **edits}
-
-
-def _edited_parameter(
-    parameter: Parameter, backfill: TParamValue, default: TParamValue
-) -> Parameter:
-    internals.set_backfill(parameter, backfill)
-    if default is not None and not parameter.is_disabled:
-        parameter.disable(default)
-    return parameter
-
-
-CORE_DECODER_REGISTRY[EDITED_PARAMETER] = _edited_parameter
 
 
 def _limit_to_dict(limit: OutcomeConstraint) -> dict[str, Any]:
@@ -64,7 +40,6 @@ def _text(value: Any) -> str:
     encoders = CORE_ENCODER_REGISTRY | {
         pd.DataFrame: lambda frame: {"__type": "DataFrame", "value": exact_json(frame)},
         **dict.fromkeys((OutcomeConstraint, ScalarizedOutcomeConstraint), _limit_to_dict),
-        **dict.fromkeys((RangeParameter, ChoiceParameter, FixedParameter), _parameter_to_dict),
     }
     return json.dumps(object_to_json(value, encoder_registry=encoders))
 
@@ -82,8 +57,9 @@ def _header(experiment: Experiment) -> dict[str, str]:
     return {key: _text(value) for key, value in members.items()}
 
 
-def _problem_in(header: dict[str, str]) -> Problem:
+def _problem_in(header: dict[str, str], strategy: str) -> Problem:
     experiment = object_from_json(json.loads(_joined(header)))
+    generation_strategy_from_json(json.loads(strategy), experiment)  # restores the edits
     return experiment.search_space, experiment.optimization_config
 
 
@@ -110,14 +86,16 @@ class JsonStore(Store):
             raise SettingsError(f"{self.title} is not a saved campaign: {error!r}") from error
 
     def _write(
-        self, experiment: Experiment, trials: list[BaseTrial], strategy: GenerationStrategy | None
+        self, experiment: Experiment, trials: list[BaseTrial], settings: GPPlusSettings | None
     ) -> None:
         with self._refusing():
             header = _header(experiment)
+        strategy = self.strategy
+        if settings is not None:  # a new strategy, as the client's has a copy of every trial
+            strategy = _text(strategy_with(replace(settings, edits=edits_of(experiment))))
         if not self.strategy:
-            self._check_round_trip(experiment, lambda: _problem_in(header))
-        if strategy is not None:
-            self.strategy = _text(strategy)
+            self._check_round_trip(experiment, lambda: _problem_in(header, strategy))
+        self.strategy = strategy
         self.trials |= {trial.index: _text(trial) for trial in trials}
         for index, data in results_of(experiment, trials).items():
             self.results[index] = _text(OrderedDict({0: data}))

@@ -12,12 +12,11 @@ from ax.core.base_trial import BaseTrial
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.trial_status import TrialStatus
-from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration import hooks
-from ax_integration.settings import SettingsError
+from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage.meaning import Problem, differences
-from ax_integration.strategy import settings_of, strategy_with
+from ax_integration.strategy import settings_of
 
 # Version 1 has no such mark. It is Ax's own format, which every later version extends.
 MARK, VERSION = "gpplus_checkpoint", 2
@@ -41,9 +40,9 @@ class Store(ABC):
 
     @abstractmethod
     def _write(
-        self, experiment: Experiment, trials: list[BaseTrial], strategy: GenerationStrategy | None
+        self, experiment: Experiment, trials: list[BaseTrial], settings: GPPlusSettings | None
     ) -> None:
-        """Store the problem, `trials` with their data, and `strategy`: all of it or nothing."""
+        """Store the problem, `trials` with their data, and `settings` if given: all or nothing."""
 
     def save(self, client: Client, trial_index: int | None = None) -> None:
         """Bring the checkpoint up to date. `trial_index` has changed, even if its status hasn't."""
@@ -51,10 +50,9 @@ class Store(ABC):
         if trial_index is not None:
             self._statuses.pop(trial_index, None)
         trials = [t for i, t in experiment.trials.items() if self._statuses.get(i) != t.status]
-        fields = dict(vars(settings))
-        edited = any(value is not self._settings.get(name, ...) for name, value in fields.items())
-        # A new strategy, because the client's holds a second copy of every trial.
-        self._write(experiment, trials, strategy_with(settings) if edited else None)
+        fields = vars(settings) | {"edits": edits_of(experiment)}
+        unchanged = all(_is_same(v, self._settings.get(name, ...)) for name, v in fields.items())
+        self._write(experiment, trials, None if unchanged else settings)
         self._statuses |= {trial.index: trial.status for trial in trials}
         self._settings = fields
 
@@ -78,6 +76,16 @@ class Store(ABC):
                 f"{self.title} was saved in format {version}, and this version reads up to "
                 f"{VERSION}. Upgrade botorch-gpplus."
             )
+
+
+def _is_same(new: Any, old: Any) -> bool:
+    return new is old or (isinstance(new, list) and new == old)
+
+
+def edits_of(experiment: Experiment) -> list[list[Any]]:
+    """In the form of `GPPlusSettings.edits`."""
+    edits = [[p.name, p.backfill_value, p.default_value] for p in experiment.parameters.values()]
+    return [edit for edit in edits if edit[1:] != [None, None]]
 
 
 def results_of(experiment: Experiment, trials: list[BaseTrial]) -> dict[int, Data]:

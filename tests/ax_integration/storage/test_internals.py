@@ -28,8 +28,6 @@ def test_experiments_and_trials():
     assert ours.trial_indices_by_status[TrialStatus.RUNNING] == {1}
     internals.inherit(ours, saved)
     assert ours.time_created == saved.time_created
-    internals.set_backfill(ours.search_space["x"], 0.25)
-    assert ours.search_space["x"].backfill_value == 0.25
     internals.set_baseline(ours, ours.trials[1].arm, {"stir": 2})
     assert (ours.status_quo.name, ours.status_quo.parameters["stir"]) == ("1_0", 2)
 

@@ -157,6 +157,8 @@ def test_json_encodes_only_the_trial_that_changed(tmp_path, monkeypatch):
     encoded, text = [], json_file._text
     monkeypatch.setattr(json_file, "_text", lambda value: encoded.append(value) or text(value))
     client.complete_trial(1, {"y": 4.0})
+    client.get_next_trials(1)
     store.save(client)
-    assert [value.index for value in encoded if hasattr(value, "arm")] == [1]
+    assert [value.index for value in encoded if hasattr(value, "arm")] == [1, 3]
+    assert not any(hasattr(value, "current_node") for value in encoded)
     assert space_and_trials_of(store.load(None)) == space_and_trials_of(client)
