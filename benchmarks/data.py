@@ -48,3 +48,25 @@ def arylation() -> pd.DataFrame:
 def dns_rom() -> pd.DataFrame:
     table = pd.read_csv(_path("dns_rom.csv"))
     return table.iloc[:, :6].assign(source=table["source"], y=table["toughness"])
+
+
+def redoxmers(response: str) -> pd.DataFrame:
+    table = pd.read_csv(_path("redoxmers.csv"))
+    return table[["r1", "r3", "r4", "r5"]].assign(y=table[response])
+
+
+def aryl_halides() -> pd.DataFrame:
+    return pd.read_csv(_path("aryl_halides.csv")).rename(columns={"yield": "y"})
+
+
+def training_runs() -> pd.DataFrame:
+    """Five hyperparameters, and each run's `best` and `last` perplexity. Some runs diverge."""
+    runs = pd.read_csv(_path("nmt_curves.csv")).sort_values("checkpoint").groupby("run")
+    settings = runs[["initial_lr", "model_size", "ff_num_hidden", "num_layers", "bpe"]].first()
+    return settings.assign(best=runs["perplexity"].min(), last=runs["perplexity"].last())
+
+
+def flyer_plates(response: str) -> pd.DataFrame:
+    """The simulations of Al-5083: eleven parameters, and one velocity as `y`."""
+    table = pd.read_csv(_path("al5083.csv")).query("kind == 'simulation'")
+    return table.iloc[:, :11].assign(y=table[response])

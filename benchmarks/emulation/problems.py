@@ -79,12 +79,24 @@ def _tensors(table: pd.DataFrame) -> tuple[Tensor, Tensor]:
     return values[:, :-1], values[:, -1:]
 
 
-def categorical_table(table: pd.DataFrame, n: int, seed: int) -> Split:
-    """Split a table whose first three columns are categorical."""
-    coded = table.assign(**{c: pd.factorize(table[c], sort=True)[0] for c in table.columns[:3]})
-    levels = {i: int(coded.iloc[:, i].max()) + 1 for i in range(3)}
+def split_table(table: pd.DataFrame, n: int, seed: int, categorical: int = 3) -> Split:
+    """Split a table whose first columns are `categorical`, and whose last is the response."""
+    names = table.columns[:categorical]
+    coded = table.assign(**{c: pd.factorize(table[c], sort=True)[0] for c in names})
+    levels = {i: int(coded.iloc[:, i].max()) + 1 for i in range(categorical)}
     X, Y = _tensors(coded.sample(frac=1, random_state=seed))
-    return Split(X[:n], Y[:n], X[n:], Y[n:], levels)
+    return Split(X[:n], Y[:n], X[n : n + NUM_TEST], Y[n : n + NUM_TEST], levels)
+
+
+def smooth(n: int, seed: int, numbers: int = 2, noise: float = 0.3) -> Split:
+    """An easy problem: a wave and a parabola, shifted by a categorical in the last column."""
+    generator = torch.Generator().manual_seed(seed)
+    X = torch.rand(n + NUM_TEST, numbers + 1, generator=generator, dtype=torch.double)
+    X[:, -1] = torch.arange(len(X)) % 3
+    Y = 20 + 5 * torch.sin(4 * X[:, :1]) + 6 * X[:, 1:-1].square().sum(-1, keepdim=True)
+    Y += X.new_tensor([0, 3, -2])[X[:, -1:].long()]
+    Y += noise * torch.randn(Y.shape, generator=generator, dtype=Y.dtype)
+    return Split(X[:n], Y[:n], X[n:], Y[n:], {numbers: 3}, noisy=noise > 0)
 
 
 def _dns_rom(seed: int) -> Split:
@@ -98,11 +110,11 @@ PROBLEMS: dict[str, Callable[[int], Split]] = {
     "Wing": lambda seed: multi_source(WingWeightMultiFidelity(), [100], [0], seed),
     "Borehole": lambda seed: single_source(Borehole(), 100, seed),
     "Borehole-Mixed": lambda seed: single_source(BoreholeMixed(seed + 1000), 100, seed),
-    "HOIP": lambda seed: categorical_table(
+    "HOIP": lambda seed: split_table(
         data.hoip().query("source == 0").drop(columns="source"), 150, seed
     ),
-    "NTA": lambda seed: categorical_table(data.nta(), 100, seed),
-    "Arylation": lambda seed: categorical_table(data.arylation(), 100, seed),
+    "NTA": lambda seed: split_table(data.nta(), 100, seed),
+    "Arylation": lambda seed: split_table(data.arylation(), 100, seed),
     "Wing-4": lambda seed: multi_source(WingWeightMultiFidelity(), [15, 40, 40, 40], [1] * 4, seed),
     "Borehole-5": lambda seed: multi_source(
         BoreholeMultiFidelity(), [5, 5, 50, 5, 50], [2, 0, 0, 0, 0], seed

@@ -1,4 +1,4 @@
-"""Scores of Gaussian predictions against held-out responses."""
+"""Scores of predictions against held-out responses."""
 
 import torch
 from torch import Tensor
@@ -6,8 +6,10 @@ from torch import Tensor
 from botorch_gpplus.fit.likelihood import Z_95, interval_score
 
 
-def prediction_scores(y: Tensor, mean: Tensor, std: Tensor) -> dict[str, float]:
-    """Score `n` predictions.
+def prediction_scores(
+    y: Tensor, mean: Tensor, std: Tensor, lower: Tensor | None = None, upper: Tensor | None = None
+) -> dict[str, float]:
+    """Score `n` predictions, whose 95% intervals are Gaussian unless their ends are given.
 
     Returns:
         `nrmse` and `nis`, the root mean squared error and the 95% interval score over the
@@ -17,10 +19,16 @@ def prediction_scores(y: Tensor, mean: Tensor, std: Tensor) -> dict[str, float]:
         raise ValueError(
             f"y, mean and std must have one shape, got {y.shape}, {mean.shape} and {std.shape}."
         )
-    error = (y - mean).flatten()
-    spread = y.std()
+    if (lower is None) != (upper is None) or not all(
+        e is None or e.shape == y.shape for e in (lower, upper)
+    ):
+        raise ValueError(f"Give both lower and upper or neither, in the shape of y, {y.shape}.")
+    middle, half_width = mean, Z_95 * std
+    if lower is not None and upper is not None:
+        middle, half_width = (lower + upper) / 2, (upper - lower) / 2
+    spread, off_middle = y.std(), (y - middle).flatten()
     return {
-        "nrmse": float(error.square().mean().sqrt() / spread),
-        "nis": float(interval_score(error, std.flatten()) / spread),
-        "coverage": float(torch.mean((error.abs() <= Z_95 * std.flatten()).to(y))),
+        "nrmse": float((y - mean).square().mean().sqrt() / spread),
+        "nis": float(interval_score(off_middle, half_width.flatten() / Z_95) / spread),
+        "coverage": float(torch.mean((off_middle.abs() <= half_width.flatten()).to(y))),
     }

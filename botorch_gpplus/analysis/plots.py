@@ -11,12 +11,11 @@ import torch
 from plotly.colors import hex_to_rgb, qualitative
 from plotly.subplots import make_subplots
 
-from botorch_gpplus.analysis.anomalies import leave_one_out
 from botorch_gpplus.analysis.calibration import NUM_SAMPLES, calibration_model, prior_curve
 from botorch_gpplus.analysis.latent import latent_positions
+from botorch_gpplus.analysis.outliers import leave_one_out
 from botorch_gpplus.analysis.sensitivity import sobol
 from botorch_gpplus.analysis.view import Subject, view_of
-from botorch_gpplus.fit.likelihood import Z_95
 
 __all__ = [
     "calibration",
@@ -72,11 +71,16 @@ def latent_map(subject: Subject, column: Any) -> go.Figure:
     return figure.update_yaxes(scaleanchor="x", zeroline=False).update_xaxes(zeroline=False)
 
 
+def _bars(mean: Any, lower: Any, upper: Any) -> dict[str, Any]:
+    return {"array": upper - mean, "arrayminus": mean - lower}
+
+
 def predicted_against_observed(subject: Subject) -> go.Figure:
-    """Leave-one-out predictions with 95% intervals, by source."""
+    """Leave-one-out predictions with 95% intervals, by source. A cross is a discounted row."""
     view, table = view_of(subject), leave_one_out(subject)
     figure = _figure("Leave-one-out predictions", f"Observed {view.response}", "Predicted")
-    ends = [table["observed"].min(), table["observed"].max()]
+    sound = table["observed"][~table["discounted"]]
+    ends = [sound.min(), sound.max()]
     figure.add_scatter(
         x=ends, y=ends, mode="lines", line={"color": "grey", "dash": "dot"}, showlegend=False
     )
@@ -86,10 +90,12 @@ def predicted_against_observed(subject: Subject) -> go.Figure:
         figure.add_scatter(
             x=rows["observed"],
             y=rows["mean"],
-            error_y={"array": Z_95 * rows["std"], "width": 0, "color": _colour(i, 0.4)},
+            error_y=_bars(rows["mean"], rows["lower"], rows["upper"])
+            | {"width": 0, "color": _colour(i, 0.4)},
             text=[f"row {_text(index)}" for index in rows.index],
             mode="markers",
             marker_color=_colour(i),
+            marker_symbol=np.where(rows["discounted"], "x", "circle"),
             name=_text(label),
         )
     return figure
@@ -116,10 +122,10 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
     X[:, position] = X.new_tensor(x)
     figure = _figure(f"{_text(view.response)} along {_text(column)}", column, view.response)
     for i, source in enumerate(view.sources):
-        mean, std = (moment.cpu().numpy() for moment in view.predict(layout.at_source(X, i)))
-        style: dict[str, Any] = {"mode": "markers", "error_y": {"array": Z_95 * std}}
+        mean, _, lower, upper = view.forecast(layout.at_source(X, i)).cpu().numpy()
+        style: dict[str, Any] = {"mode": "markers", "error_y": _bars(mean, lower, upper)}
         if not labels:
-            band = np.r_[mean + Z_95 * std, (mean - Z_95 * std)[::-1]]
+            band = np.r_[upper, lower[::-1]]
             _shade(figure, np.r_[x, x[::-1]], band, i, legendgroup=str(i))
             style = {"mode": "lines"}
         figure.add_scatter(

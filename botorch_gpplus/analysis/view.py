@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.acquisition.base import evaluated_inputs
+from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.tables import Column, suggestion
 
@@ -71,15 +72,27 @@ class View:
         grid[..., column] = torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1)
         return grid
 
+    def _posteriors(self, X: Tensor, noise: bool) -> list[Any]:
+        parts = X.unsqueeze(-2).split(8192)
+        return [self.model.posterior(rows, observation_noise=noise) for rows in parts]
+
     @torch.no_grad()
     def predict(self, X: Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation at each row of X."""
-        parts = [
-            self.model.posterior(rows, observation_noise=noise)
-            for rows in X.unsqueeze(-2).split(8192)
-        ]
+        parts = self._posteriors(X, noise)
         mean = torch.cat([part.mean.flatten() for part in parts])
         return mean, torch.cat([part.variance.flatten() for part in parts]).sqrt()
+
+    @torch.no_grad()
+    def forecast(self, X: Tensor, noise: bool = False) -> Tensor:
+        """`4 x n`: the mean, the standard deviation, and the ends of the 95% interval."""
+        columns = []
+        for part in self._posteriors(X, noise):
+            # The samples of any posterior are its quantiles at the quantiles of the base samples.
+            normal = X.new_tensor([-Z_95, Z_95]).view(2, 1, 1).expand(2, *part.base_sample_shape)
+            ends = part.rsample_from_base_samples(torch.Size([2]), normal)
+            columns.append(torch.stack([part.mean, part.variance.sqrt(), *ends]).flatten(1))
+        return torch.cat(columns, -1)
 
 
 class HasView(Protocol):

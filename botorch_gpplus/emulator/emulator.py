@@ -1,6 +1,7 @@
 """The front door for a pandas table."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from torch.distributions import Distribution
 from botorch_gpplus import analysis, tables
 from botorch_gpplus.analysis.view import View
 from botorch_gpplus.emulator import file as emulator_file
-from botorch_gpplus.fit.likelihood import Z_95
+from botorch_gpplus.fit import OutlierWarning
 from botorch_gpplus.limits import available_device, check_size
 from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP
 from botorch_gpplus.tables import Column, Label, TableError
@@ -51,6 +52,11 @@ class Emulator:
     def labels(self) -> dict[Name, list[Label]]:
         """The labels of each categorical column, in the order of their codes."""
         return {c.name: list(c.labels) for c in self.view.columns if c.labels is not None}
+
+    @property
+    def discounted(self) -> pd.Index:
+        """The labels of the table's rows that the fit discounted as outliers."""
+        return self.view.index[self.model.discounted.cpu().numpy()]
 
     @classmethod
     def fit(
@@ -94,7 +100,9 @@ class Emulator:
         )
         by_position = {[c.name for c in columns].index(name): p for name, p in priors.items()}
         model = _build(X, X.new_tensor(y), columns, target, by_position)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
+        _fit(model, seed)
+        if rows := table.index[model.discounted.cpu().numpy()].tolist():
+            warnings.warn(OutlierWarning.about(rows, repr(response)), stacklevel=2)
         return cls(
             View(model, columns, table.index.copy(), tables.plain(response)), X.new_tensor(y)
         )
@@ -120,18 +128,19 @@ class Emulator:
         """`mean`, `std`, and the 95% interval's `lower` and `upper`, on the table's index.
 
         The interval is for a new observation, or for the noise-free response if `observation_noise`
-        is false. Extra columns are not read, and an empty row gives NaN.
+        is false; for a skewed response it is asymmetric. Extra columns are not read, and an empty row gives NaN.
         """
         filled = tables.filled_rows(table)
-        X, moments = self.encode(table[filled]), np.full((2, len(table)), np.nan)
+        X, moments = self.encode(table[filled]), np.full((4, len(table)), np.nan)
         if len(X):
-            moments[:, filled] = torch.stack(self.view.predict(X, observation_noise)).cpu().numpy()
-        mean, std = moments
-        result = {"mean": mean, "std": std, "lower": mean - Z_95 * std, "upper": mean + Z_95 * std}
-        return pd.DataFrame(result, index=table.index)
+            moments[:, filled] = self.view.forecast(X, observation_noise).cpu().numpy()
+        return pd.DataFrame(moments.T, table.index, ["mean", "std", "lower", "upper"])
 
     def cross_validate(self, folds: int = 5, seed: int = 0) -> dict[str, float]:
-        """`nrmse`, `nis` and `coverage` on the target's rows, with a fresh fit for each fold."""
+        """`nrmse`, `nis` and `coverage` on the target's rows, with a fresh fit for each fold.
+
+        Every row is scored, the discounted ones too.
+        """
         X, y, layout = self.view.X, self._y, self.model.layout
         rows = layout.sources(X)[0, :, layout.target_source].nonzero()[:, 0]
         if not 2 <= folds <= len(rows):
@@ -145,10 +154,8 @@ class Emulator:
             model = _build(
                 X[kept], y[kept], self.view.columns, self._target, layout.calibration_priors
             )
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
-            moments.append(
-                torch.stack(replace(self.view, model=model).predict(X[held], noise=True))
-            )
+            _fit(model, seed)
+            moments.append(replace(self.view, model=model).forecast(X[held], noise=True))
         return analysis.prediction_scores(y[rows], *torch.cat(moments, -1))
 
     def sobol(self, **options: Any) -> pd.DataFrame:
@@ -194,6 +201,12 @@ class Emulator:
 
 def _names(given: Iterable[Name] | None) -> list[Name]:
     return [] if given is None else [given] if isinstance(given, str | int) else list(given)
+
+
+def _fit(model: LatentVariableGP, seed: int | None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OutlierWarning)  # it counts rows, where a table names them
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
 
 
 def _build(

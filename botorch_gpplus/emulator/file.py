@@ -12,7 +12,8 @@ from torch.distributions import Distribution
 from botorch_gpplus.files import write_atomically
 
 FORMAT = "botorch-gpplus emulator"
-FORMAT_VERSION = 1
+# Version 1 has no warps, outliers or caution in its state, and the modules load it as having none.
+FORMAT_VERSION = 2
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -37,7 +38,8 @@ def read(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "release reads. Upgrade botorch-gpplus."
         )
-    if version != FORMAT_VERSION or stored.get("sha256") != _checksum(stored.get("content", {})):
+    known = version in range(1, FORMAT_VERSION + 1)
+    if not known or stored.get("sha256") != _checksum(stored.get("content", {})):
         raise ValueError(f"{path} is damaged: its content does not match its checksum.")
     return stored["content"]
 

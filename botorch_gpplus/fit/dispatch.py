@@ -11,7 +11,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_gpplus.fit.optimize import MultiStart
-from botorch_gpplus.fit.sampler import Sampler
+from botorch_gpplus.fit.outliers import OutlierWarning
+from botorch_gpplus.fit.sampler import Sampler, settle_response
+from botorch_gpplus.fit.settle import forget
 
 Fitter = Sampler | MultiStart
 
@@ -43,17 +45,24 @@ def fit_model(
             OptimizationWarning,
             stacklevel=4,
         )
+        forget(mll.model, screen=False)
         _fit_fallback(mll, max_attempts=max_attempts, **given)
         return None
     if seed is None:
         seed = int(torch.randint(2**62, (), device="cpu"))
+    before = mll.model.discounted
     generator = torch.Generator().manual_seed(seed)
     for attempts_left in reversed(range(max(1, max_attempts))):
         try:
+            if not isinstance(chosen, Sampler):
+                settle_response(mll.model, generator)
             draws = chosen(mll.model, generator)
             break
         except ModelFittingError:
             if not attempts_left:
                 raise
     mll.eval()
+    new = mll.model.discounted & ~before
+    if rows := new.reshape(-1, new.shape[-1]).any(0).nonzero().flatten().tolist():
+        warnings.warn(OutlierWarning.about(rows, "train_Y"), stacklevel=4)
     return draws

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from botorch_gpplus.fit.objective import Objective
 
+LEAPFROG_STEPS = 10
 TARGET_ACCEPTANCE = 0.7
+FIRST_STEP = 0.25
 NUM_PROBES = 4
 
 
@@ -13,14 +15,27 @@ class Chains:
     """Chains at `points`, `batch x chains x size`, each with its own step and diagonal mass."""
 
     def __init__(
-        self, objective: Objective, points: Tensor, generator: torch.Generator, step: float = 0.25
+        self,
+        objective: Objective,
+        points: Tensor,
+        generator: torch.Generator,
+        step: float = FIRST_STEP,
     ) -> None:
-        self.objective, self.points = objective, points
+        self.objective = objective
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         self.generator = torch.Generator(points.device).manual_seed(seed)
-        self.value, self.gradient = objective.value_and_gradient(points)
+        self.restart(points, step)
+
+    def restart(self, points: Tensor, step: float = FIRST_STEP) -> None:
+        self.points = points
+        self.value, self.gradient = self.objective.value_and_gradient(points)
         self.step = points.new_full((*points.shape[:-1], 1), step)
         self.mass = self._curvature()
+
+    def move_to(self, objective: Objective) -> None:
+        """Carry on under a slightly different objective."""
+        self.objective = objective
+        self.value, self.gradient = objective.value_and_gradient(self.points)
 
     def _draw(self, like: Tensor, normal: bool = False) -> Tensor:
         # Shared by the batch, so a data set's fit does not depend on what it is batched with.

@@ -1,19 +1,30 @@
 """The default fit: a short climb, then draws from the hyperparameters' posterior."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.models import SingleTaskGP
 from torch import Tensor
 
-from botorch_gpplus.fit.hamiltonian import Chains
+from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts, climb
+from botorch_gpplus.fit.outliers import held_out
+from botorch_gpplus.fit.settle import forget, review, set_aside, settle
 
-LEAPFROG_STEPS = 10
 WARM_UP_SHARE = 0.4
-PILOT_ROWS = 250
+# Transitions before the outliers are judged, and before the draws are first compared.
+FIRST_WARM_UP, FIRST_CHECK = 5, 10
+# The draws agree if their differences make less than this share of the predictive variance.
+AGREEMENT = 0.03
+# A warm start takes this share of a cold fit's transitions.
+WARM_SHARE = 1 / 12
+# The climb, and the share of the transitions, for a table with no number and no source.
+CATEGORICAL_CLIMB, CATEGORICAL_SHARE = 0.4, 0.5
+# A fall in log density that the chains can't take in their stride.
+SHOCK = 15
+DEBUG = {}
 
 
 class Effort(NamedTuple):
@@ -31,23 +42,24 @@ def effort_for(rows: int) -> Effort:
     return Effort(1, 16, 6) if rows <= 1500 else Effort(1, 3, 2)
 
 
-def _draws(chains: Chains, count: int) -> list[Tensor]:
-    trace = []
-    for _ in range(count):
-        chains.advance(LEAPFROG_STEPS, adaptation=0.3)
-        trace.append(chains.points)
-    return trace
+def _disagreement(objective: Objective, points: Tensor) -> Tensor:
+    """The share of the leave-one-out variance that lies between `points`, for the worst source."""
+    errors = held_out(*objective.system(points), objective.aside)
+    share = errors.error.var(-2) / errors.pooled()[1].square()
+    members = (objective.table.sources & ~objective.aside.unsqueeze(-1)).to(share)
+    return ((share.unsqueeze(-1) * members).sum(-2) / members.sum(-2).clamp_min(1)).max()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler:
     """Sample hyperparameters by Hamiltonian Monte Carlo; the model predicts with their mixture.
 
-    A model that holds an earlier fit's state carries on from it, for a tenth of the work.
+    A model that holds an earlier fit's state carries on from it, for a fraction of the work.
 
     Attributes:
-        num_chains: Chosen from the number of rows if None, like the next two.
-        num_transitions: Per chain, of ten gradients each. The first 40% are warm-up.
+        num_chains: Chosen from the data if None, like the next two.
+        num_transitions: Per chain, of ten gradients each. The first 40% are warm-up. If None,
+            sampling also stops early where the draws agree.
         draws_per_chain: How many of the others the model keeps.
         max_iterations: Of L-BFGS-B, which takes the chains to their starting points.
         warm_start: Carry on from the model's state where it suits the data.
@@ -64,66 +76,141 @@ class Sampler:
 
     def __call__(self, model: SingleTaskGP, generator: torch.Generator) -> Tensor | None:
         """Fit the model, and return every draw of its calibration parameters, if it has any."""
-        objective, record = Objective(model, sampling=True), model.get_buffer("fit_record")
-        if objective.has_stock:
-            # Stock modules hold one value, so they are settled first and the rest given them.
-            self._sample(objective, generator, record)
-            objective = Objective(model, sampling=True, fit_stock=False)
-        if not objective.size:
-            return None
-        return objective.calibration_values(self._sample(objective, generator, record))
-
-    def _sample(self, objective: Objective, generator: torch.Generator, record: Tensor) -> Tensor:
-        rows = objective.y.shape[-1]
-        default = effort_for(rows)
-        count = self.num_chains or default.chains
-        calibrating = bool(objective.calibration_indices)
-        # The tails of a calibration interval need more draws than a prediction does.
-        total = self.num_transitions or default.transitions * (3 if calibrating else 1)
-        keep = self.draws_per_chain or default.draws_per_chain
-        chains = None if calibrating else self._resume(objective, count, generator, record)
-        if chains is None:
-            chains = Chains(objective, self._starts(objective, count, generator), generator)
-            record[0], warm_up = rows, int(WARM_UP_SHARE * total)
-            for transition in range(warm_up):
-                chains.advance(LEAPFROG_STEPS, adaptation=1.0)
-                if 2 * transition + 1 >= warm_up:
-                    chains.replace_stragglers()
-            trace = _draws(chains, total - warm_up)
-            keep = min(keep, len(trace))
-            members = torch.cat([trace[(i + 1) * len(trace) // keep - 1] for i in range(keep)], -2)
+        effort, iterations = self._effort(model)
+        resumed = self._resume(model, effort, generator)
+        if resumed is None:
+            chains = Chains(*settle(model, effort.chains, iterations, generator), generator)
+            trace = self._sample(chains, effort, judge=True)
         else:
-            # A row or two changes the posterior little, so the newest of the old draws stay.
-            chains.replace_stragglers()
-            trace = _draws(chains, max(1, total // 12))
-            members = torch.cat([objective.current(), *trace], -2)[..., -keep * count :, :]
-        best_of(chains.points, chains.value)  # raises if no chain ever had a density
-        record[1], record[2] = chains.value.amax(-1).mean(), chains.step.log().mean().exp()
-        objective.store(members)
+            chains, trace = resumed
+        if chains.objective.has_stock:
+            # Stock modules hold one value, so they are settled first and the rest given them.
+            objective = Objective(model, sampling=True, fit_stock=False)
+            if not objective.size:
+                return None
+            chains = Chains(objective, objective.current()[..., -effort.chains :, :], generator)
+            trace = self._sample(chains, effort, judge=False)
+        return chains.objective.calibration_values(trace)
+
+    def _effort(self, model: Any) -> tuple[Effort, int]:
+        layout, rows, iterations = model.layout, model.train_targets.shape[-1], self.max_iterations
+        chains, transitions, draws = effort_for(rows)
+        if layout.calibration_priors:
+            transitions *= 3  # the tails of their intervals need more draws than a prediction does
+        elif not layout.numeric_dims and layout.source_dim is None and rows <= 500:
+            # Without length scales the posterior is broad and round. A long climb only overfits
+            # it, and a few chains soon cover it.
+            iterations = max(1, int(CATEGORICAL_CLIMB * iterations))
+            transitions = max(min(transitions, 3), int(CATEGORICAL_SHARE * transitions))
+            if rows > 64:
+                chains, draws = max(1, chains // 2), 2 * draws
+        effort = Effort(
+            self.num_chains or chains,
+            self.num_transitions or transitions,
+            self.draws_per_chain or draws,
+        )
+        return effort, iterations
+
+    def _sample(self, chains: Chains, effort: Effort, judge: bool) -> Tensor:
+        """Warm up, draw, and store the members. Return all the draws."""
+        total, trace = effort.transitions, []
+        warm_up = int(WARM_UP_SHARE * total)
+        first = min(warm_up, FIRST_WARM_UP)
+        layout = chains.objective.model.layout
+        may_stop = (
+            self.num_transitions is None and layout.numeric_dims and not layout.calibration_priors
+        )
+        (_judged if judge else _warm_up)(chains, first)
+        for done in range(first, total):
+            if done == FIRST_CHECK and may_stop:
+                DEBUG["share"] = share = float(
+                    _disagreement(chains.objective, torch.cat(trace[-2:], -2))
+                )
+                if share < AGREEMENT:
+                    warm_up = first
+                    break
+            chains.advance(LEAPFROG_STEPS, adaptation=0.6 if done < warm_up else 0.3)
+            if done < warm_up:
+                chains.replace_stragglers()
+            trace.append(chains.points)
+        trace = trace[warm_up - first :]
+        keep = min(effort.draws_per_chain, len(trace))
+        _store(chains, [trace[(i + 1) * len(trace) // keep - 1] for i in range(keep)])
+        chains.objective.model.get_buffer("fit_record")[0] = chains.objective.y.shape[-1]
         return torch.cat(trace, -2)
 
-    def _starts(self, objective: Objective, count: int, generator: torch.Generator) -> Tensor:
-        rows, iterations = objective.y.shape[-1], self.max_iterations
-        if rows > 2 * PILOT_ROWS:
-            subset = torch.randperm(rows, generator=generator, device="cpu")[:PILOT_ROWS]
-            pilot = objective.on_rows(subset.to(objective.y.device))
-            chains = Chains(pilot, self._starts(pilot, max(2, count), generator), generator)
-            for _ in range(10):
-                chains.advance(LEAPFROG_STEPS, adaptation=1.0)
-            starts = best_of(chains.points, chains.value, count)
-            iterations = iterations if rows <= 1500 else max(1, iterations // 3)
-        else:
-            starts = objective.starts(count, generator, spread=0.5)
-        points, values = climb(objective, starts, iterations)
-        return points.where(values.isfinite().unsqueeze(-1), best_of(points, values))
-
     def _resume(
-        self, objective: Objective, count: int, generator: torch.Generator, record: Tensor
-    ) -> Chains | None:
-        """The last fit's chains, unless the data have since grown by half or contradict them."""
-        rows, (cold_rows, last_value, step) = objective.y.shape[-1], record.tolist()
-        points = objective.current()[..., -count:, :].clamp(objective.lower, objective.upper)
-        if not (self.warm_start and 0 < rows <= 1.5 * cold_rows and points.shape[-2] == count):
-            return None
+        self, model: Any, effort: Effort, generator: torch.Generator
+    ) -> tuple[Chains, Tensor] | None:
+        """Carry on with the last fit's chains, and return them with their draws.
+
+        Not if the data have since grown by half, contradict them, or change what is an outlier.
+        """
+        rows, (cold_rows, last_value, step) = (
+            model.train_targets.shape[-1],
+            model.fit_record.tolist(),
+        )
+        if not (self.warm_start and rows <= 1.5 * cold_rows) or model.layout.calibration_priors:
+            return forget(model)
+        objective = Objective(model, sampling=True)
+        members, aside = objective.current(), objective.aside
+        points = members[..., -effort.chains :, :].clamp(objective.lower, objective.upper)
+        if points.shape[-2] < effort.chains or not objective.size:
+            return forget(model)
+        if model.response.robust:
+            found = review(objective, points).verdict(aside)
+            if not torch.equal(found, aside):
+                return model.discount(found)
+        if model.response.is_warped:
+            warp = objective.ensemble.response.warp_at(objective.inputs())
+            if ((warp.room(objective.y) < warp.edge) & ~aside).any():
+                return None
         chains = Chains(objective, points, generator, step)
-        return chains if chains.value.amax(-1).mean() > last_value - 25 - 0.25 * rows else None
+        if not chains.value.amax(-1).mean() > last_value - 25 - 0.25 * rows:
+            return forget(model)
+        chains.replace_stragglers()
+        trace = []
+        for _ in range(max(1, round(WARM_SHARE * effort.transitions))):
+            chains.advance(LEAPFROG_STEPS, adaptation=0.3)
+            trace.append(chains.points)
+        # A row or two changes the posterior little, so the newest of the old draws stay.
+        draws = torch.cat([members, *trace], -2)
+        _store(chains, [draws[..., -effort.draws_per_chain * effort.chains :, :]])
+        return chains, torch.cat(trace, -2)
+
+
+def settle_response(model: Any, generator: torch.Generator) -> None:
+    """Find the warp and the outliers, for a fitter that then takes them as given."""
+    forget(model)
+    if model.response.robust or model.response.learn_warp:
+        objective, points = settle(model, 2, Sampler.max_iterations, generator)
+        if objective.aside.any():
+            _judged(Chains(objective, points, generator), FIRST_WARM_UP)
+
+
+def _judged(chains: Chains, transitions: int) -> None:
+    """Warm up, and turn doubts into verdicts, as the draws say how far off a sound row can be."""
+    _warm_up(chains, transitions)
+    objective, before = chains.objective, chains.value
+    if not objective.aside.any():
+        return
+    found = review(objective, chains.points).verdict(objective.aside)
+    if not torch.equal(found, objective.aside):
+        chains.move_to(set_aside(objective, found))
+        if ((before - chains.value).amin(-1) > SHOCK).any():
+            chains.restart(climb(chains.objective, chains.points, LEAPFROG_STEPS)[0])
+            _warm_up(chains, transitions // 2)
+
+
+def _warm_up(chains: Chains, transitions: int) -> None:
+    for done in range(transitions):
+        chains.advance(LEAPFROG_STEPS, adaptation=1.0)
+        if 2 * done + 1 >= transitions:
+            chains.replace_stragglers()
+
+
+def _store(chains: Chains, members: list[Tensor]) -> None:
+    best_of(chains.points, chains.value)  # raises if no chain ever had a density
+    record = chains.objective.model.get_buffer("fit_record")
+    record[1], record[2] = chains.value.amax(-1).mean(), chains.step.log().mean().exp()
+    chains.objective.store(torch.cat(members, -2))

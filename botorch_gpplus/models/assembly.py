@@ -17,8 +17,13 @@ from torch import Tensor
 from botorch_gpplus.models.validation import BadInputError
 from botorch_gpplus.modules import LatentKernel, NetworkMean, SourceLikelihood, SourceMean
 from botorch_gpplus.modules.base import EnsembleModule
+from botorch_gpplus.modules.discrepancy import SourceCoupling
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import NOISE_FLOOR
+from botorch_gpplus.modules.response import Response
+
+# In median distances from the median.
+FAR_OUT = 100
 
 
 def bind(module: Any, layout: Layout) -> Any:
@@ -55,16 +60,70 @@ def bind_likelihood(given: Likelihood | None, layout: Layout, Yvar: Tensor | Non
     return None
 
 
+def bind_response(model: Any, robust: bool, learn_warp: bool | None) -> Response:
+    layout, kernel, transform = (
+        model.layout,
+        model.covar_module,
+        getattr(model, "outcome_transform", None),
+    )
+    linear = transform is None or transform._is_linear
+    one_scale = layout.num_sources > 1 and (
+        bool(layout.calibration_priors)
+        or not getattr(kernel, "wants_discrepancy", True)
+        or getattr(model.mean_module, "shared", False)
+        or getattr(model.likelihood, "shared", False)
+    )
+    if learn_warp and (one_scale or not linear):
+        raise BadInputError(
+            "learn_warp needs a linear outcome_transform, and sources with their own scales: no "
+            "calibration, no shared mean or noise, and a kernel with a discrepancy."
+        )
+    if learn_warp is None:
+        learn_warp = linear and not one_scale and isinstance(model.mean_module, SourceMean)
+    return Response(robust, learn_warp).bind(layout)
+
+
+def bind_coupling(kernel: Kernel, layout: Layout, like: Tensor) -> SourceCoupling | None:
+    """A stock kernel knows nothing of sources, so it is given what sets them apart."""
+    if layout.num_sources == 1 or isinstance(kernel, LatentKernel):
+        return None
+    return SourceCoupling().bind(layout).to(like)
+
+
 def exact_noise() -> min_fixed_noise:
     """Lower GPyTorch's least observed variance to our own floor."""
     return min_fixed_noise(float_value=NOISE_FLOOR, double_value=NOISE_FLOOR)
 
 
+class BulkStandardize(Standardize):
+    """`Standardize`, with its mean and spread taken after pulling in results that lie very far out.
+
+    One result of 1e14 would otherwise round the others to a single value.
+    """
+
+    def forward(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        if not self.training:
+            return super().forward(Y, Yvar, X)
+        super().forward(_bulk(Y), None, X)
+        return (Y - self.means) / self.stdvs, None if Yvar is None else Yvar / self.stdvs.square()
+
+
+def _bulk(Y: Tensor) -> Tensor:
+    centre = Y.median(-2, keepdim=True).values
+    gaps = (Y - centre).abs()
+    reach = (
+        FAR_OUT * gaps.where(gaps > 0, torch.nan).nanmedian(-2, keepdim=True).values.nan_to_num()
+    )
+    return Y.clamp(centre - reach, centre + reach)
+
+
 def standardize(Y: Tensor) -> Standardize:
     """The stock transform leaves responses near 1e-9 unscaled; this one stops at rounding."""
-    rounding = 8 * torch.finfo(Y.dtype).eps * float(Y.abs().amax(-2).min())
+    rounding = 8 * torch.finfo(Y.dtype).eps * float(_bulk(Y).abs().amax(-2).min())
     tiny = torch.finfo(Y.dtype).tiny ** 0.5
-    return Standardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=max(rounding, tiny))
+    return BulkStandardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=max(rounding, tiny))
 
 
 def variance_unit(model: SingleTaskGP, X: Tensor) -> Tensor:

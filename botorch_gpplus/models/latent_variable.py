@@ -6,10 +6,12 @@ from typing import Any, Self
 
 import torch
 from botorch import settings
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.utils import get_train_inputs
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -17,17 +19,21 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.settings import debug, prior_mode
+from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import Fitter, fit_model
+from botorch_gpplus.fit.outliers import Table
 from botorch_gpplus.models import assembly, validation
 from botorch_gpplus.models.mixture import Mixture, append_rows
+from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
-from botorch_gpplus.modules.ensemble import Ensemble
+from botorch_gpplus.modules.ensemble import Ensemble, stretched
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
+from botorch_gpplus.modules.response import Warp
 
 
 class LatentVariableGP(SingleTaskGP):
@@ -60,6 +66,8 @@ class LatentVariableGP(SingleTaskGP):
         outcome_transform: OutcomeTransform | Any | None = DEFAULT,
         input_transform: InputTransform | None = None,
         fitter: Fitter | None = None,
+        robust: bool = True,
+        learn_warp: bool | None = None,
     ) -> None:
         """
         Args:
@@ -74,6 +82,10 @@ class LatentVariableGP(SingleTaskGP):
             outcome_transform: `Standardize` by default.
             input_transform: It must leave categorical columns as they are.
             fitter: How `fit_gpytorch_mll` fits the model. By default a `Sampler`.
+            robust: Let the fit discount results that the other rows contradict.
+            learn_warp: Let the fit warp a skewed response. If None, it may unless another argument
+                speaks of the response's own scale: a non-linear `outcome_transform`, a
+                `mean_module`, calibration, or one scale for all sources.
         """
         partly_observed = getattr(likelihood, "partly_observed", False)
         validation.check_training_data(train_X, train_Y, train_Yvar, partly_observed)
@@ -99,6 +111,8 @@ class LatentVariableGP(SingleTaskGP):
                 learnt = assembly.bind(likelihood, layout).to(train_X)
                 self.likelihood = PartlyObservedLikelihood(self.likelihood.noise, learnt)
         self.layout = layout
+        self.response = assembly.bind_response(self, robust, learn_warp).to(train_X)
+        self.coupling = assembly.bind_coupling(kernel, layout, train_X)
         self.fitter = fitter or (
             Sampler() if isinstance(kernel, LatentKernel) else MultiStart(num_starts=4)
         )
@@ -121,7 +135,31 @@ class LatentVariableGP(SingleTaskGP):
 
     @property
     def ensemble(self) -> Ensemble:
-        return Ensemble(self.mean_module, self.covar_module, self.likelihood)
+        parts = (self.mean_module, self.covar_module, self.likelihood, self.response, self.coupling)
+        return Ensemble(*parts)
+
+    @property
+    def discounted(self) -> Tensor:
+        """Which training rows the fit discounted as outliers: a mask shaped like `train_targets`."""
+        (X,) = get_train_inputs(self, transformed=False)
+        return self.response.is_aside(X, self.train_targets)
+
+    def discount(self, rows: Tensor) -> None:
+        """Discount just the `rows` of this mask. It is a step of the fit, which may overrule it."""
+        self.train()
+        self.response.set_aside(self.train_inputs[0], self.train_targets, rows)
+        self.adapt()
+
+    def zero(self) -> Tensor:
+        """Where a response of zero lies among `train_targets`, for each batch."""
+        zero = self.train_targets.new_zeros(*self.batch_shape, 1, self.num_outputs)
+        if hasattr(self, "outcome_transform"):
+            zero = copy.deepcopy(self.outcome_transform).eval()(zero)[0]
+        return zero.view(self.train_targets.shape[:-1])
+
+    def table(self) -> Table:
+        X = self.transform_inputs(self.train_inputs[0]).detach()
+        return Table(self.response, X, self.train_targets, self.zero())
 
     @torch.no_grad()
     def adapt(self) -> None:
@@ -132,6 +170,7 @@ class LatentVariableGP(SingleTaskGP):
             raise ValueError(
                 "A batch of fantasy models can't be fitted: build a model on its data."
             )
+        y = self.response.read(X, y).values.squeeze(-2).masked_fill(self.discounted, torch.nan)
         for part in self.ensemble.parts():
             part.adapt(X, y)
         if isinstance(self.likelihood, SourceLikelihood) and self.likelihood.fixed is not None:
@@ -149,6 +188,11 @@ class LatentVariableGP(SingleTaskGP):
             x = self.transform_inputs(x)
         means, covariance = self.ensemble.mean(x), self.covar_module(x)
         mean = means.mean(-2)
+        if self.coupling is not None:
+            loadings = self.coupling(x)
+            covariance = to_linear_operator(
+                covariance.to_dense() * (loadings @ loadings.mT).mean(-3)
+            )
         if means.shape[-2] > 1:
             deviation = (means - mean.unsqueeze(-2)).mT / means.shape[-2] ** 0.5
             covariance = covariance.evaluate_kernel() + RootLinearOperator(deviation)
@@ -162,7 +206,7 @@ class LatentVariableGP(SingleTaskGP):
         if self.prediction_strategy is None:
             with torch.no_grad():
                 X, y = self.train_inputs[0], self.train_targets
-                self.prediction_strategy = Mixture(self.ensemble, X, y)
+                self.prediction_strategy = Mixture(self.ensemble, X, y, self.discounted)
         return self.prediction_strategy
 
     def __call__(self, X: Tensor, **kwargs: Any) -> MultivariateNormal:
@@ -181,18 +225,30 @@ class LatentVariableGP(SingleTaskGP):
             self.prediction_strategy = None
         return self
 
+    def noise_parts(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise variance of a new observation at each transformed row, in two parts, `... x q`.
+
+        The first was learnt, on the warped scale. The second was given, for the unwarped result.
+        """
+        ensemble = self.mixture.ensemble
+        if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            noise = ensemble.train_noise(X.double()).mean(-2).to(X.dtype)
+            known = ensemble.noise_is_known(X).squeeze(-2)
+            return noise * ~known, noise * known
+        # Observed noise says what to expect of its own source, and little of the others.
+        train_X, ensemble = self.train_inputs[0], self.ensemble
+        noise = ensemble.train_noise(train_X).mean(-2).detach()[..., None, :]
+        known = ensemble.noise_is_known(train_X)
+        parts = torch.stack([noise * ~known, noise * known], -1)
+        member = self.layout.sources(train_X) * ~self.discounted[..., None, :, None]
+        count = member.sum(-2).unsqueeze(-1)
+        average = (member.mT @ parts / count.clamp_min(1)).where(count > 0, parts.mean(-2, True))
+        learnt, given = (self.layout.sources(X) @ average).squeeze(-3).unbind(-1)
+        return learnt, given
+
     def noise_at(self, X: Tensor) -> Tensor:
         """The noise variance of a new observation at each transformed row, `... x q`."""
-        likelihood = self.likelihood
-        if not isinstance(likelihood, FixedNoiseGaussianLikelihood):
-            return self.mixture.ensemble.train_noise(X.double()).mean(-2).to(X.dtype)
-        # Observed noise says what to expect of its own source, and little of the others.
-        train_X = self.train_inputs[0]
-        known = self.ensemble.train_noise(train_X).mean(-2).detach()[..., None, :, None]
-        member = self.layout.sources(train_X)
-        count = member.sum(-2).unsqueeze(-1)
-        average = (member.mT @ known / count.clamp_min(1)).where(count > 0, known.mean(-2, True))
-        return (self.layout.sources(X) @ average)[..., 0, :, 0]
+        return torch.add(*self.noise_parts(X))
 
     def _noise_by_output(self, X: Tensor) -> Tensor:
         """`noise_at` for untransformed `... x q x d` inputs, as `... x q x m`."""
@@ -204,22 +260,69 @@ class LatentVariableGP(SingleTaskGP):
 
     def observation_variance(self, X: Tensor) -> Tensor:
         """The noise variance at each row, `... x q x m`, in the user's units."""
+        if self.response.is_warped:
+            rows = X.movedim(-2, 0).unsqueeze(-2)
+            noisy, exact = (self.posterior(rows, observation_noise=flag) for flag in (True, False))
+            return (noisy.variance - exact.variance).squeeze(-2).movedim(0, -2).clamp_min(0)
         noise = self._noise_by_output(X)
         if not hasattr(self, "outcome_transform"):
             return noise
         return self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=X)[1]
 
+    @property
+    def _supports_cache_root(self) -> bool:
+        # BoTorch's shortcut would sample a Gaussian beside the baseline's warped samples.
+        return not self.response.is_warped
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Any:
+        """As `SingleTaskGP`'s. Under a learnt warp, its quantiles and samples are skewed."""
+        if not self.response.is_warped:
+            return super().posterior(X, output_indices, observation_noise, posterior_transform)
+        gaussian = super().posterior(X, None, observation_noise)
+        posterior = WarpedPosterior(gaussian, self.warp_at(X))
+        return (
+            posterior
+            if posterior_transform is None
+            else posterior_transform(posterior=posterior, X=X)
+        )
+
+    def warp_at(self, X: Tensor) -> Warp:
+        """The learnt warp at untransformed `... x q x d` inputs, in the user's units: `... x q x m`."""
+        rows, several = self.transform_inputs(X), self.num_outputs > 1
+        warp = self.response.warp_at(rows.unsqueeze(-3) if several else rows)
+        bend, pivot, edge = (part.mT if several else part.unsqueeze(-1) for part in warp)
+        if hasattr(self, "outcome_transform"):
+            pivot, unit = self.outcome_transform.untransform(pivot, torch.ones_like(pivot), X=rows)
+            bend = bend * unit.rsqrt()
+        return Warp(bend, pivot, edge)
+
     def _apply_noise(
         self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
     ) -> MultivariateNormal:
-        if observation_noise is False:
+        if observation_noise is False and not self.response.is_warped:
             return mvn
+        (learnt, given), mean = self.noise_parts(X), mvn.mean
         if isinstance(observation_noise, Tensor):
-            noise = observation_noise.mT if self.num_outputs > 1 else observation_noise.squeeze(-1)
-        else:
-            noise = self.noise_at(X)
-        covariance = mvn.lazy_covariance_matrix + DiagLinearOperator(noise.expand_as(mvn.mean))
-        return type(mvn)(mvn.mean, covariance)
+            given = observation_noise.mT if self.num_outputs > 1 else observation_noise.squeeze(-1)
+        noise = learnt * (observation_noise is True)
+        if self.response.is_warped:
+            # The noise-free response is the mean result, which lies off the median.
+            warp = self.response.warp_at(X)
+            mean = mean + 0.5 * warp.bend * (learnt - noise)
+            if observation_noise is False:
+                return type(mvn)(mean, mvn.lazy_covariance_matrix)
+            shift, given = warp.with_noise(mean, mvn.variance + noise, given)
+            mean = mean + shift
+        covariance = mvn.lazy_covariance_matrix + DiagLinearOperator(
+            (noise + given).expand_as(mean)
+        )
+        return type(mvn)(mean, covariance)
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
@@ -234,7 +337,7 @@ class LatentVariableGP(SingleTaskGP):
         validation.check_inputs("X", inputs, self.layout)
         validation.check_finite("Y", targets.unsqueeze(-1))
         mixture, observed = self.mixture, isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
-        expected = self.noise_at(inputs)
+        expected, stated = self.noise_at(inputs), noise
         given = expected if noise is None else noise.where(~noise.isnan(), expected)
         # The copy shares what it is about to replace, since that may carry gradients.
         shared = [mixture, self.train_inputs, self.train_targets, self.likelihood]
@@ -249,6 +352,16 @@ class LatentVariableGP(SingleTaskGP):
                 fantasy.likelihood = self.likelihood.get_fantasy_likelihood(noise=noise)
         else:
             fantasy.likelihood = copy.deepcopy(self.likelihood)
+        if self.response.is_warped:
+            warp, (learnt, known) = self.response.warp_at(inputs), self.noise_parts(inputs)
+            stretch, targets = warp.stretch(targets), warp(targets)
+            given_noise = observed or getattr(self.likelihood, "fixed", None) is not None
+            expected = learnt + stretched(known, stretch) if given_noise else learnt
+            given = (
+                expected
+                if stated is None
+                else stretched(stated.nan_to_num(), stretch).where(~stated.isnan(), expected)
+            )
         inputs = inputs.expand(*torch.broadcast_shapes(inputs.shape[:-1], given.shape), -1)
         fantasy.prediction_strategy = mixture.conditioned(inputs, targets, given)
         return fantasy

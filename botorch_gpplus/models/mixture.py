@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from linear_operator.operators import DenseLinearOperator
@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
 from botorch_gpplus.modules.discrepancy import Term
 from botorch_gpplus.modules.ensemble import Ensemble, scatter
+from botorch_gpplus.modules.response import without
 
 # Test rows are taken in groups whose cross-covariances together have at most this many entries.
 MAX_ENTRIES = 2**18
@@ -37,11 +38,13 @@ class Mixture:
     process, so fantasies agree with the posterior they were drawn from.
     """
 
-    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor) -> None:
+    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor, aside: Tensor) -> None:
         self.ensemble, self.X = ensemble.precise_copy(), X.detach().double()
         self.batch_shape = y.shape[:-1]
         self.update: _Update | None = None
         covariance, noise, residual = self.ensemble(self.X, y.detach().double())
+        noise, residual = without(aside, noise, residual)
+        self.noise, self.aside = noise, aside
         self.factor = psd_safe_cholesky(covariance + torch.diag_embed(noise))
         self.whitened = self._whiten(residual.unsqueeze(-2)).mT
         self.terms = self.ensemble.terms(self.X)
@@ -116,7 +119,7 @@ class Mixture:
             return values.unflatten(-2, sizes).movedim(-3, 0)
 
         rows = X.movedim(0, -3).flatten(-3, -2)
-        terms: Any = self.ensemble.terms(rows)
+        terms = self.ensemble.terms(rows)
         explained = self._whiten(self.ensemble.covariance(terms, self.terms))
         means = regroup(self.ensemble.mean(rows).unsqueeze(-1) + explained @ self.whitened)[..., 0]
         explained = regroup(explained)
@@ -124,10 +127,7 @@ class Mixture:
             prior = regroup(self.ensemble.variance(terms).unsqueeze(-1))
             within = prior - explained.square().sum(-1, keepdim=True)
         else:
-            if isinstance(terms, Tensor):
-                terms = X
-            else:
-                terms = [Term(regroup(a), None if b is None else regroup(b)) for a, b in terms]
+            terms = [Term(regroup(a), None if b is None else regroup(b)) for a, b in terms]
             prior = self.ensemble.covariance(terms, terms)
             within = prior - explained @ explained.mT
         slack = torch.diag_embed(ROUNDING * prior.diagonal(dim1=-2, dim2=-1).mean(-2))

@@ -41,5 +41,7 @@ def paper_defaults(*, learn_noise: bool = True, **kernel_options: Any) -> dict[s
         "likelihood": SourceLikelihood(shared=True, floor=1e-8, prior=HorseshoePrior(0.01))
         if learn_noise
         else None,
+        "robust": False,
+        "learn_warp": False,
         "fitter": MultiStart(num_starts=32),
     }

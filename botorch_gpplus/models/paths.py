@@ -1,10 +1,13 @@
 """Posterior sample paths, for BoTorch's Thompson sampling: each path follows one member."""
 
+import copy
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.sampling.pathwise import MatheronPath, SamplePath, draw_kernel_feature_paths
+from botorch.sampling.pathwise.features import gen_kernel_features
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.sampling.pathwise.update_strategies import gaussian_update
 from botorch.sampling.pathwise.utils import get_input_transform, get_output_transform
@@ -34,13 +37,20 @@ class _PriorPaths(_Paths):
     def __init__(self, mixture: Mixture, chosen: Tensor) -> None:
         super().__init__()
         self.mixture, self.chosen = mixture, chosen
-        correlation = mixture.ensemble.covar_module.correlation
+        kernel, self.stock_features = mixture.ensemble.covar_module, None
         self.frequencies, self.weights = [], []
         for loadings, features in mixture.terms:
             count, frequencies = loadings.shape[-1], None
-            if features is not None:
+            if not isinstance(kernel, LatentKernel):
+                self.stock_features = gen_kernel_features(
+                    kernel, mixture.X.shape[-1], 2 * NUM_FREQUENCIES
+                )
+                count *= 2 * NUM_FREQUENCIES
+            elif features is not None:
                 shape = (*chosen.shape[-1 - len(mixture.batch_shape) :], features.shape[-1])
-                frequencies = correlation.frequencies(features.new_empty(*shape, NUM_FREQUENCIES))
+                frequencies = kernel.correlation.frequencies(
+                    features.new_empty(*shape, NUM_FREQUENCIES)
+                )
                 count *= 2 * NUM_FREQUENCIES
             self.frequencies.append(frequencies)
             noise = chosen.new_empty(*chosen.shape[:-1], 1, count).normal_()
@@ -52,9 +62,11 @@ class _PriorPaths(_Paths):
         total = _weigh(means.unsqueeze(-1), self.chosen.unsqueeze(-1))
         parts = zip(ensemble.terms(rows), self.frequencies, self.weights, strict=True)
         for (loadings, features), frequencies, weights in parts:
+            waves = None if self.stock_features is None else self.stock_features(rows).unsqueeze(-3)
             if frequencies is not None:
                 angle = features @ frequencies
                 waves = torch.cat([angle.cos(), angle.sin()], -1) / math.sqrt(NUM_FREQUENCIES)
+            if waves is not None:
                 loadings = (loadings.unsqueeze(-1) * waves.unsqueeze(-2)).flatten(-2)
             total = total + _weigh(loadings, weights)
         return total.to(X.dtype)
@@ -67,8 +79,11 @@ class _UpdatePaths(_Paths):
         super().__init__()
         self.mixture = mixture = prior.mixture
         values = prior.forward(mixture.X).unsqueeze(-2)
-        noise = mixture.ensemble.train_noise(mixture.X).sqrt() * torch.randn_like(values)
-        errors = prior.chosen.unsqueeze(-1) * (y.unsqueeze(-2) - values - noise)
+        noise = mixture.noise.sqrt() * torch.randn_like(values)
+        results = mixture.ensemble.response.read(mixture.X, y.double()).values
+        errors = (
+            prior.chosen.unsqueeze(-1) * (results - values - noise) * ~mixture.aside.unsqueeze(-2)
+        )
         columns = errors.reshape(-1, *mixture.whitened.shape[:-1]).movedim(0, -1)
         self.weights = (
             torch.cholesky_solve(columns, mixture.factor).movedim(-1, 0).reshape_as(errors)
@@ -80,21 +95,36 @@ class _UpdatePaths(_Paths):
         return _weigh(cross, self.weights).to(X.dtype)
 
 
+class _WarpedPaths(MatheronPath):
+    """Takes the sum of the prior and the update back through the warp."""
+
+    def __init__(self, model: LatentVariableGP, **parts: Any) -> None:
+        super().__init__(**parts)
+        self.of_model = (copy.deepcopy(model),)  # in a tuple, or it would count as a path
+
+    def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
+        (model,) = self.of_model
+        warp = model.response.warp_at(x)
+        return warp.inverse(super().forward(x, **kwargs), model.noise_parts(x)[0])
+
+
 @DrawMatheronPaths.register(LatentVariableGP)
 def _draw_paths(
     model: LatentVariableGP, *, sample_shape: torch.Size, **samplers: Any
 ) -> SamplePath:
-    if not isinstance(model.covar_module, LatentKernel):
+    plain = model.coupling is None and not (model.response.is_warped or model.discounted.any())
+    if plain and not isinstance(model.covar_module, LatentKernel):
         return DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **samplers)
     if samplers != {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}:
-        raise NotImplementedError("LatentKernel paths take no prior_sampler or update_strategy.")
+        raise NotImplementedError("These paths take no prior_sampler or update_strategy.")
     mixture, y = model.mixture, model.train_targets.detach()
     if mixture.update is not None:
-        mixture = Mixture(model.ensemble, model.train_inputs[0], y)
+        mixture = Mixture(model.ensemble, model.train_inputs[0], y, model.discounted)
     count = mixture.factor.shape[-3]
     member = torch.randint(count, (*sample_shape, *mixture.batch_shape), device=y.device)
     prior = _PriorPaths(mixture, torch.nn.functional.one_hot(member, count).double())
-    return MatheronPath(
+    kind = partial(_WarpedPaths, model) if model.response.is_warped else MatheronPath
+    return kind(
         prior_paths=prior,
         update_paths=_UpdatePaths(prior, y),
         input_transform=get_input_transform(model),

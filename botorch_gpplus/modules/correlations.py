@@ -1,7 +1,7 @@
 """Correlations between rows of features."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,33 +9,56 @@ from torch import Tensor
 from botorch_gpplus.modules.base import EnsembleModule
 
 
-def negative_squared_distance(a: Tensor, b: Tensor, shift: Tensor | float = 0.0) -> Tensor:
-    """shift − ‖aᵢ − bⱼ‖² as one matrix product, so its gradient is two more."""
-    norm_a = a.square().sum(-1, keepdim=True)
-    norm_b = norm_a if b is a else b.square().sum(-1, keepdim=True)
-    left = torch.cat([2 * a, shift - norm_a, torch.ones_like(norm_a)], -1)
-    return left @ torch.cat([b, torch.ones_like(norm_b), -norm_b], -1).mT
+def distance_factors(a: Tensor) -> tuple[Tensor, Tensor]:
+    """[2a, −‖a‖², 1] and [a, 1, −‖a‖²]: a row of one times a row of the other is −‖aᵢ − aⱼ‖²."""
+    norm = -(a * a).sum(-1, keepdim=True)
+    one = torch.ones_like(norm)
+    return torch.cat([a + a, norm, one], -1), torch.cat([a, one, norm], -1)
+
+
+def negative_squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    """−‖aᵢ − bⱼ‖² as one matrix product, so its gradient is two more."""
+    left, right = distance_factors(a)
+    return left @ (right if b is a else distance_factors(b)[1]).mT
 
 
 class Correlation(EnsembleModule):
     """Maps features, `... x members x n x f` and `... x members x m x f`, to `... x n x m`."""
-
-    def scaled(self, a: Tensor, b: Tensor, variance: Tensor) -> Tensor:
-        return variance * self(a, b)
 
     def frequencies(self, like: Tensor) -> Tensor:
         """Draw from the spectral density; `like` is `batch x members x f x draws`."""
         raise NotImplementedError(f"{type(self).__name__} has no spectral density for paths.")
 
 
-class Gaussian(Correlation):
+class Profile(NamedTuple):
+    """A correlation, with its derivatives in −d² and in its weight."""
+
+    value: Tensor
+    slope: Tensor
+    gap: Tensor | None
+
+
+class RadialCorrelation(Correlation):
+    """A function of −d² and of at most one learnt weight, which knows its own derivatives."""
+
+    def weight(self) -> Tensor | None:
+        return None
+
+    @staticmethod
+    def profile(exponent: Tensor, weight: Any) -> Profile:
+        """Overwrites `exponent`, which is −d²."""
+        raise NotImplementedError
+
+
+class Gaussian(RadialCorrelation):
     """exp(−d²)."""
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         return negative_squared_distance(a, b).exp_()
 
-    def scaled(self, a: Tensor, b: Tensor, variance: Tensor) -> Tensor:
-        return negative_squared_distance(a, b, variance.log()).exp_()
+    @staticmethod
+    def profile(exponent: Tensor, weight: Any) -> Profile:
+        return Profile(exponent.exp_(), exponent, None)
 
     def frequencies(self, like: Tensor) -> Tensor:
         return math.sqrt(2) * torch.randn_like(like)
@@ -104,20 +127,14 @@ class PowerExponential(Correlation):
 
 
 class _Blend(torch.autograd.Function):
-    """(1 − w) exp(−d²) + w Matérn-5/2(√2 d), fused, since autograd's passes would double a fit."""
+    """`LearntSmoothness` in one step, since autograd's own passes would double the work."""
 
     @staticmethod
     def forward(ctx: Any, exponent: Tensor, weight: Tensor) -> Tensor:
-        gaussian = exponent.exp()
-        r_squared = exponent.mul(-10).clamp_min_(1e-30)
-        r = r_squared.rsqrt().mul_(r_squared)
-        decay = r.neg().exp_()
-        linear = r.add_(1).mul_(decay)
-        matern = torch.addcmul(linear, r_squared, decay, value=1 / 3)
-        gap = matern.sub_(gaussian)
-        if any(ctx.needs_input_grad):
-            ctx.save_for_backward(torch.lerp(gaussian, linear.mul_(5 / 3), weight), gap)
-        return gaussian.addcmul_(gap, weight)
+        exponent = torch.broadcast_tensors(exponent, weight)[0].clone()
+        value, slope, gap = LearntSmoothness.profile(exponent, weight)
+        ctx.save_for_backward(slope, gap)
+        return value
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -127,16 +144,32 @@ class _Blend(torch.autograd.Function):
         return outer * slope, in_weight
 
 
-class LearntSmoothness(Correlation):
-    """A learnt blend of the Gaussian and Matérn-5/2 correlations. The default."""
+class LearntSmoothness(RadialCorrelation):
+    """The default: (1 − w) exp(−d²) + w Matérn-5/2(√2 d), with a learnt weight w."""
 
     logit_roughness: Tensor
 
     def build(self) -> None:
         self.add_normal("logit_roughness", (1, 1), -1.0, 2.5)
 
+    def weight(self) -> Tensor:
+        return self.logit_roughness.sigmoid()
+
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return _Blend.apply(negative_squared_distance(a, b), self.logit_roughness.sigmoid())
+        return _Blend.apply(negative_squared_distance(a, b), self.weight())
+
+    @staticmethod
+    def profile(exponent: Tensor, weight: Any) -> Profile:
+        gaussian = exponent.exp()
+        r_squared = exponent.mul_(-10).clamp_min_(1e-30)
+        r = r_squared.rsqrt().mul_(r_squared)
+        linear = r + 1
+        decay = r.neg_().exp_()
+        linear.mul_(decay)
+        gap = r_squared.mul_(decay).mul_(1 / 3).add_(linear).sub_(gaussian)
+        slope = linear.sub_(gaussian, alpha=0.6).mul_(5 / 3 * weight).add_(gaussian)
+        value = gaussian.addcmul_(gap, weight)
+        return Profile(value, slope, gap)
 
     def frequencies(self, like: Tensor) -> Tensor:
         rough = torch.rand_like(like[..., :1, :]) < self.logit_roughness.sigmoid()

@@ -1,7 +1,7 @@
 """A mean, a kernel and a likelihood, evaluated together for every member."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import torch
 from gpytorch import Module
@@ -13,17 +13,34 @@ from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule
+from botorch_gpplus.modules.discrepancy import SourceCoupling, Term
 from botorch_gpplus.modules.kernels import LatentKernel
-from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood, SourceLikelihood
+from botorch_gpplus.modules.likelihoods import (
+    NOISE_FLOOR,
+    PartlyObservedLikelihood,
+    SourceLikelihood,
+)
 from botorch_gpplus.modules.means import EnsembleMean
+from botorch_gpplus.modules.response import Readings, Response
+
+# A known variance this near the floor stands for zero.
+EXACT = 100 * NOISE_FLOOR
 
 
 class Ensemble(Module):
     """Results have a member dimension; a stock GPyTorch module counts as one shared member."""
 
-    def __init__(self, mean_module: Mean, covar_module: Kernel, likelihood: Likelihood) -> None:
+    def __init__(
+        self,
+        mean_module: Mean,
+        covar_module: Kernel,
+        likelihood: Likelihood,
+        response: Response,
+        coupling: SourceCoupling | None,
+    ) -> None:
         super().__init__()
         self.mean_module, self.covar_module, self.likelihood = mean_module, covar_module, likelihood
+        self.response, self.coupling = response, coupling
 
     def precise_copy(self) -> Self:
         """A copy in double precision: nearly noise-free data need it, whatever their own dtype."""
@@ -37,18 +54,36 @@ class Ensemble(Module):
             return self.mean_module.members(X)
         return self.mean_module(X).unsqueeze(-2)
 
-    def terms(self, X: Tensor) -> Any:
-        return self.covar_module.terms(X) if isinstance(self.covar_module, LatentKernel) else X
+    def terms(self, X: Tensor) -> list[Term]:
+        if isinstance(self.covar_module, LatentKernel):
+            return self.covar_module.terms(X)
+        X = X.expand(
+            *torch.broadcast_shapes(X.shape[:-2], self.response.layout.batch_shape), -1, -1
+        )
+        loadings = (
+            self.response.layout.one_hot(X, None) if self.coupling is None else self.coupling(X)
+        )
+        return [Term(loadings, X.unsqueeze(-3))]
 
-    def covariance(self, left: Any, right: Any) -> Tensor:
+    def covariance(self, left: list[Term], right: list[Term]) -> Tensor:
         if isinstance(self.covar_module, LatentKernel):
             return self.covar_module.between(left, right)
-        return self.covar_module(left, right).to_dense().unsqueeze(-3)
+        stock = self.covar_module(_inputs(left), _inputs(right)).to_dense().unsqueeze(-3)
+        return left[0].loadings @ right[0].loadings.mT * stock
 
-    def variance(self, terms: Any) -> Tensor:
+    def variance(self, terms: list[Term]) -> Tensor:
+        variance = LatentKernel.variance(terms)
         if isinstance(self.covar_module, LatentKernel):
-            return self.covar_module.variance(terms)
-        return self.covar_module(terms, diag=True).unsqueeze(-2)
+            return variance
+        return variance * self.covar_module(_inputs(terms), diag=True).unsqueeze(-2)
+
+    def noise_is_known(self, X: Tensor) -> Tensor:
+        """Whether each row's noise was given, and so is a variance of the unwarped result."""
+        likelihood = self.likelihood
+        if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            return ~likelihood.noise.expand(X.shape[:-1]).isnan().unsqueeze(-2)
+        fixed = getattr(likelihood, "fixed", None) is not None
+        return torch.full_like(X[..., None, :, 0], fixed, dtype=torch.bool)
 
     def train_noise(self, X: Tensor) -> Tensor:
         likelihood = self.likelihood
@@ -63,15 +98,36 @@ class Ensemble(Module):
         noisy = likelihood(MultivariateNormal(X.new_zeros(X.shape[:-1]), nothing), X)
         return noisy.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
 
-    def forward(self, X: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def noise_and_residual(self, X: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
+        """Each member's noise and residual on the warped scale, in one shape."""
+        noise, residual = self.train_noise(X), readings.values - self.mean(X)
+        given = getattr(self.likelihood, "fixed", None) is not None
+        if readings.stretch is not None and (
+            given or isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        ):
+            noise = stretched(noise, readings.stretch).where(self.noise_is_known(X), noise)
+        return torch.broadcast_tensors(noise, residual)
+
+    def forward(
+        self, X: Tensor, y: Tensor, readings: Readings | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return each member's covariance, noise and residual on the training data."""
         terms = self.terms(X)
         covariance = self.covariance(terms, terms)
-        noise, residual = self.train_noise(X), y.unsqueeze(-2) - self.mean(X)
-        if not covariance.shape[:-1] == noise.shape == residual.shape:
-            shape = torch.broadcast_shapes(covariance.shape[:-1], noise.shape, residual.shape)
-            return covariance.expand(*shape, -1), noise.expand(shape), residual.expand(shape)
-        return covariance, noise, residual
+        noise, residual = self.noise_and_residual(X, readings or self.response.read(X, y))
+        shape = torch.broadcast_shapes(covariance.shape[:-1], noise.shape)
+        return covariance.expand(*shape, -1), noise.expand(shape), residual.expand(shape)
+
+
+def _inputs(terms: list[Term]) -> Tensor:
+    """The rows that a stock kernel's only term was made from."""
+    assert terms[0].features is not None
+    return terms[0].features.squeeze(-3)
+
+
+def stretched(known: Tensor, stretch: Tensor) -> Tensor:
+    """A known noise variance on the warped scale. An exact result stays exact."""
+    return (known * stretch).clamp_min(NOISE_FLOOR).where(known > EXACT, known)
 
 
 def scatter(means: Tensor) -> Tensor:

@@ -140,7 +140,8 @@ class LatentKernel(EnsembleModule, Kernel):
 
     def terms(self, X: Tensor) -> list[Term]:
         """All that the covariance needs from the rows of X."""
-        design = [self.numeric(X), *(embedding(X) for embedding in self.embeddings)]
+        levels = [embedding(X) for embedding in self.embeddings]
+        design = levels if levels and not self.layout.numeric_dims else [self.numeric(X), *levels]
         source = [] if self.source_embedding is None else [self.source_embedding(X)]
         sources, std = self.layout.sources(X), (0.5 * self.log_variance).exp()
         own: list[Term] = []
@@ -149,6 +150,9 @@ class LatentKernel(EnsembleModule, Kernel):
         else:
             design = [join(design)]
             scale, own = self.discrepancy.terms(sources, *design)
+            if isinstance(self.discrepancy, SourceDiscrepancy) and self.discrepancy.is_cautious:
+                plain = join([self.numeric.standardised(X), *levels])
+                own.append(self.discrepancy.unchecked(sources, plain))
         if self.effects is not None:
             factor, additive = self.effects.terms(X)
             std, own = std * factor, [*own, Term(scale * additive, None)]
@@ -160,7 +164,7 @@ class LatentKernel(EnsembleModule, Kernel):
         assert features is not None and others is not None
         # With a single term the amplitude is one number, which saves a pass over the matrix.
         if len(left) == 1 and first.shape[-2]:
-            return self.correlation.scaled(features, others, first[..., :1, :].square())
+            return first[..., :1, :].square() * self.correlation(features, others)
         total = (first @ right[0].loadings.mT) * self.correlation(features, others)
         for a, b in zip(left[1:], right[1:], strict=True):
             product = a.loadings @ b.loadings.mT

@@ -66,16 +66,21 @@ class Layout:
         """Return each source's mean response and spread, both `batch x 1 x sources x 1`.
 
         Spreads shrink to the pooled one, so a source with one row or none still has a scale.
+        Rows whose response is NaN don't count.
         """
-        member = self.sources(X)
         y = y[..., None, :, None]
+        member, overall = self.sources(X) * ~y.isnan(), y.nanmean(-2, True)
+        y = y.nan_to_num(0)
         count = member.sum(-2).unsqueeze(-1)
-        centre = torch.where(count > 0, member.mT @ y / count.clamp_min(1), y.mean(-2, True))
+        centre = torch.where(count > 0, member.mT @ y / count.clamp_min(1), overall)
         squares = member.mT @ (y - member @ centre).square()
         freedom = (count - 1).clamp_min(0)
         pooled = squares.sum(-2, True) / freedom.sum(-2, True).clamp_min(1)
         pooled = torch.where(pooled > 1e-24 * y.square().mean(-2, True), pooled, 1.0)
         own = torch.where(squares > 1e-12 * pooled, squares / freedom.clamp_min(1), pooled)
         # A few rows can be close together by chance, but a source may also be in other units.
-        correction = (4 / (freedom + 4) * (pooled / own).log()).clamp(-1, 3)
+        # Two or three say so little that they may only raise the spread.
+        correction = 4 / (freedom + 4) * (pooled / own).log()
+        few = (pooled / own).log().clamp(0, 10)
+        correction = torch.where(freedom > 2, correction.clamp(-1, 3), few)
         return centre, (own * correction.exp()).sqrt()

@@ -122,8 +122,8 @@ class WarpedFeatures(NumericFeatures):
         unit = self.standardised(X)
         inside = unit.clamp(-1, 1)
         warp = self.warp + 1e-7  # avoids 0/0 at the prior's centre
-        slope = (warp * inside).exp()
-        warped = torch.addcmul((warp * inside).expm1() / warp, slope, unit - inside)
+        beyond = unit - inside
+        warped = torch.addcmul(beyond, (warp * inside).expm1(), beyond + warp.reciprocal())
         return warped * (self.log_rate + self.log_shared_rate).exp()
 
     def inverse_lengthscale(self) -> Tensor:

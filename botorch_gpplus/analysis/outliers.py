@@ -1,0 +1,72 @@
+"""Each training row as the other rows predict it, and the rows that they contradict."""
+
+import pandas as pd
+import torch
+from botorch.sampling.pathwise.utils import get_train_targets
+from torch import Tensor
+
+from botorch_gpplus.analysis.view import Subject, View, view_of
+from botorch_gpplus.fit.likelihood import Z_95
+from botorch_gpplus.fit.outliers import Review, Table, held_out
+from botorch_gpplus.models.scale import Scale
+
+
+def _review(view: View) -> Review:
+    model = view.model
+    ensemble, X, y = (
+        model.mixture.ensemble,
+        model.train_inputs[0].double(),
+        model.train_targets.double(),
+    )
+    return Review(Table(ensemble.response, X, y, model.zero()), ensemble.forward(X, y))
+
+
+def _table(view: View, review: Review, aside: Tensor) -> pd.DataFrame:
+    model, scale, X = view.model, Scale(view.model), view.X
+    error, std = held_out(*review.system, aside).pooled()
+    centre = model.mixture.ensemble.response.read(review.table.X, review.table.y).values[0] - error
+    centre, spread = centre.unsqueeze(-1), std.unsqueeze(-1)
+    mean, variance = scale.result_moments(X, centre, spread.square())
+    lower, upper = scale.to_results(
+        X, torch.stack([centre - Z_95 * spread, centre + Z_95 * spread])
+    )
+    columns = {
+        "observed": get_train_targets(model, transformed=False),
+        "mean": mean[:, 0],
+        "std": variance[:, 0].sqrt(),
+        "z": error / std,
+        "lower": lower[:, 0],
+        "upper": upper[:, 0],
+        "discounted": model.discounted,
+    }
+    return pd.DataFrame({name: values.tolist() for name, values in columns.items()}, view.index)
+
+
+@torch.no_grad()
+def leave_one_out(subject: Subject) -> pd.DataFrame:
+    """Each training row as predicted from the others.
+
+    Columns: `observed`, `mean`, `std`; the standardised error `z`, on the warped scale; the 95%
+    interval's `lower` and `upper`; and whether the fit `discounted` the row.
+
+    This is not cross-validation. The hyperparameters have seen every row, which flatters the
+    errors, most on small tables with many levels. `Emulator.cross_validate` refits.
+    """
+    view = view_of(subject)
+    return _table(view, _review(view), view.model.discounted)
+
+
+@torch.no_grad()
+def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFrame:
+    """The rows of `leave_one_out` that are too far from their prediction, worst first.
+
+    These are the rows that the fit discounted, and those that its test finds when it is less
+    strict. `false_alarm_rate` is about the chance of any of the latter if errors are Gaussian.
+    """
+    if not 0 < false_alarm_rate < 1:
+        raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")
+    view = view_of(subject)
+    review, discounted = _review(view), view.model.discounted
+    suspect = discounted | review.suspects(discounted, false_alarm_rate)
+    table = _table(view, review, suspect)[suspect.cpu().numpy()]
+    return table.sort_values("z", key=abs, ascending=False)

@@ -1,0 +1,137 @@
+"""The start of a cold fit: climb, and settle which warp applies and which rows are in doubt."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
+from botorch_gpplus.fit.objective import Objective
+from botorch_gpplus.fit.optimize import best_of, climb
+from botorch_gpplus.fit.outliers import Review
+from botorch_gpplus.fit.warping import EDGE_SHARE, WarpSearch
+
+PILOT_ROWS = 250
+MAX_CLIMBS = 3
+# A row this many times beyond doubt has bent the fit, which then starts again without it.
+MISLEADING = 2.0
+# A warp is kept if it is this strong, and raises the log density by this much.
+MIN_STRENGTH, MIN_EVIDENCE = 0.5, 4.0
+# Above this gain, with all else held, no climb is needed to rule out that there is no warp.
+PLAIN_EVIDENCE = 150.0
+
+
+def review(objective: Objective, points: Tensor) -> Review:
+    return Review(objective.table, objective.system(points))
+
+
+def forget(model: Any, screen: bool = True) -> None:
+    """Drop the last fit's warp and outliers. With `screen`, absurd results are set aside at once."""
+    model.response.set_warp(None)
+    model.discount(model.table().absurd() & (screen and model.response.robust))
+
+
+def settle(
+    model: Any, count: int, iterations: int, generator: torch.Generator
+) -> tuple[Objective, Tensor]:
+    """Set the model's warp and its doubtful rows; return its objective and `count` high points."""
+    points = None
+    for climbs_left in reversed(range(MAX_CLIMBS)):
+        steps = iterations if points is None else max(1, iterations // 2)
+        objective, points = _climb(model, points, count, steps, generator)
+        if not model.response.robust:
+            break
+        before = objective.aside
+        aside, score = review(objective, points).doubts(before)
+        if torch.equal(aside, before):
+            break
+        misled = (aside & ~before & (score > MISLEADING)).any()
+        if not climbs_left or not (
+            misled or (model.response.is_warped and (before & ~aside).any())
+        ):
+            return set_aside(objective, aside), points
+        model.discount(aside)
+        points = None if misled else points
+    assert points is not None
+    return objective, points
+
+
+def set_aside(objective: Objective, aside: Tensor) -> Objective:
+    """The objective with other rows set aside. The warp makes room for those that come back."""
+    model: Any = objective.model
+    response = model.response
+    if response.is_warped:
+        precise, X = objective.ensemble.response, objective.inputs()
+        room = precise.warp_at(X).room(objective.y).masked_fill(aside, torch.inf)
+        least = room[..., None, :, None].where(precise.layout.sources(X) > 0, torch.inf).amin(-2)
+        shortfall = (precise.edge / EDGE_SHARE - least.unsqueeze(-1)).clamp_min(0)
+        response.pivot = (precise.pivot - shortfall / precise.bend.where(precise.bend != 0, 1)).to(
+            response.pivot
+        )
+    model.discount(aside)
+    return Objective(model, sampling=True)
+
+
+def _climb(
+    model: Any, points: Tensor | None, count: int, iterations: int, generator: torch.Generator
+) -> tuple[Objective, Tensor]:
+    """Climb from `points`, or from random ones, and give the model the warp that was found."""
+    search = None
+    if model.response.learn_warp:
+        X = model.transform_inputs(model.train_inputs[0]).detach().double()
+        search = WarpSearch(
+            X, model.train_targets.double(), model.discounted, model.zero().double()
+        )
+        search.bind(model.layout)
+    if search is None or not search.active.any():
+        model.response.set_warp(None)
+        model.adapt()
+        objective = Objective(model, sampling=True)
+        starts = objective.starts(count, generator, 0.5) if points is None else points
+        return objective, _ascend(objective, starts, iterations, generator)[0]
+
+    guess = search.first_guess()
+    search.strength.data = guess
+    model.response.set_warp(search.warp(guess * search.active))
+    model.adapt()
+    objective = Objective(model, sampling=True, search=search)
+    size = objective.size - objective.search_size
+    starts = objective.starts(count, generator, 0.5)
+    starts[..., size:] = objective.current()[..., :1, size:]
+    if points is not None:
+        starts[..., :size] = points
+    points, values = _ascend(objective, starts, iterations, generator)
+    strengths = objective.strengths(best_of(points, values))
+    keep = strengths.abs().amax((-3, -2, -1)) > MIN_STRENGTH
+    if keep.any():
+        plain = torch.cat([points[..., :size], 0 * points[..., size:]], -1)
+        gain = values.amax(-1) - objective.value_and_gradient(plain)[0].amax(-1)
+        keep &= gain > MIN_EVIDENCE
+        if (keep & (gain < PLAIN_EVIDENCE)).any():
+            objective.lower[size:] = objective.upper[size:] = 0
+            plain, plain_values = climb(objective, plain, max(1, iterations // 2))
+            keep &= values.amax(-1) - plain_values.amax(-1) > MIN_EVIDENCE
+            points = points.where(keep[..., None, None], plain)
+    model.response.set_warp(search.warp(strengths * keep[..., None, None, None]))
+    model.adapt()
+    return Objective(model, sampling=True), points[..., :size]
+
+
+def _ascend(
+    objective: Objective, starts: Tensor, iterations: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Climb from `starts`. A large table first takes them most of the way on some of its rows."""
+    rows = objective.y.shape[-1]
+    if not objective.size:
+        return starts, starts.sum(-1)
+    if rows > 2 * PILOT_ROWS:
+        subset = torch.randperm(rows, generator=generator, device="cpu")[:PILOT_ROWS]
+        pilot = objective.on_rows(subset.to(objective.y.device))
+        more = torch.cat([starts, objective.starts(1, generator, 0.5)], -2)
+        chains = Chains(pilot, _ascend(pilot, more, iterations, generator)[0], generator)
+        for _ in range(10):
+            chains.advance(LEAPFROG_STEPS, adaptation=1.0)
+        starts = best_of(chains.points, chains.value, starts.shape[-2])
+        iterations = iterations if rows <= 1500 else max(1, iterations // 3)
+    points, values = climb(objective, starts, iterations)
+    return points.where(values.isfinite().unsqueeze(-1), best_of(points, values)), values

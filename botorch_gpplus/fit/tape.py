@@ -1,0 +1,135 @@
+"""Records a function's tensor operations once, and replays them without Python or autograd.
+
+On small tables nearly all of a gradient's time goes to calling modules, making views and building
+a graph, and these are the same at every step. A replay writes each result into the memory that
+the recording left, as a CUDA graph does, so views stay valid and constants are not recomputed.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# Their public functions take the operator's own arguments and `out`, and are quicker to call.
+_ARITHMETIC = {"add", "sub", "mul", "div"}
+_DIRECT = _ARITHMETIC | {
+    *("addcmul", "bmm", "cat", "clamp", "cosh", "exp", "expm1", "log", "log1p", "mm", "neg"),
+    *("pow", "reciprocal", "rsqrt", "sigmoid", "sinh", "sum", "tanh", "where"),
+}
+_SHAPE_ONLY = ("empty_like", "full_like", "new_", "ones_like", "zeros_like")
+_UNREPEATABLE = {
+    torch.Tag.data_dependent_output,
+    torch.Tag.dynamic_output_shape,
+    torch.Tag.nondeterministic_seeded,
+}
+
+
+class _Call(NamedTuple):
+    operator: Any
+    args: list[Any]
+    kwargs: dict[str, Any]
+    result: Any
+    reads: set[int]
+    writes: set[int]
+
+
+def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+
+
+def _memory(values: Iterable[Any]) -> set[int]:
+    return {tensor.untyped_storage().data_ptr() for tensor in _tensors(values)} - {0}
+
+
+def _alias(value: Any) -> Any:
+    """The same memory, in a tensor whose shape no later operation can change."""
+    if isinstance(value, Tensor):
+        return value.detach()
+    return [_alias(part) for part in value] if isinstance(value, list | tuple) else value
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[_Call] = []
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first fit would spend a second importing the compiler
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        if not func.is_view and torch.Tag.inplace_view not in func.tags:
+            reads, writes = _memory([args, *kwargs.values()]), _memory([result])
+            if func.overloadpacket.__name__.startswith(_SHAPE_ONLY):
+                reads = set()
+            # Any other result that shares an argument's memory is a view in all but name.
+            if func._schema.is_mutable or not writes & reads:
+                options = {name: _alias(value) for name, value in kwargs.items()}
+                self.calls.append(_Call(func, _alias(args), options, _alias(result), reads, writes))
+        return result
+
+
+def _step(call: _Call) -> Callable[[], Any]:
+    operator, args, kwargs, result = call[:4]
+    name = operator.overloadpacket.__name__
+    if name.rstrip("_") in _ARITHMETIC and result.dtype == torch.double:
+        args = [a if isinstance(a, Tensor) else result.new_full((), a) for a in args]
+    if operator._schema.is_mutable:
+        if name.endswith("_") and hasattr(Tensor, name):
+            return partial(getattr(Tensor, name), *args, **kwargs)
+        return partial(operator, *args, **kwargs)
+    if name in _DIRECT and (name != "sum" or len(args) > 1):
+        return partial(getattr(torch, name), *args, **kwargs, out=result)
+    if name == "clone":
+        return partial(result.copy_, args[0])
+    if isinstance(result, Tensor):
+        return lambda: result.copy_(operator(*args, **kwargs))
+    return lambda: [a.copy_(b) for a, b in zip(result, operator(*args, **kwargs), strict=True)]
+
+
+class Tape:
+    """`function`, for arguments shaped like `example`; `first` is its result on the example.
+
+    Every other tensor that the function reads counts as a constant. One that branches on its
+    argument's values, or draws random numbers, is simply called again each time.
+    """
+
+    def __init__(self, function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor) -> None:
+        self.function, self.argument = function, example.detach().clone()
+        with _Recorder() as recorder:
+            self.results = function(self.argument)
+        self.first = tuple(result.clone() for result in self.results)
+        self.calls, varying = recorder.calls, _memory([self.argument])
+        count = 0
+        while count < len(varying):  # again, as memory may start constant and then be added to
+            count = len(varying)
+            for call in self.calls:
+                if call.reads & varying:
+                    varying |= call.writes
+        needed = [call for call in self.calls if (call.reads | call.writes) & varying]
+        self.replayable = not any(
+            _UNREPEATABLE.intersection(call.operator.tags) for call in needed
+        ) and not any(torch.Tag.nondeterministic_seeded in c.operator.tags for c in self.calls)
+        self.steps = [
+            _step(call)
+            for call in needed
+            if self.replayable and call.writes and "empty" not in call.operator.__name__
+        ]
+
+    def __call__(self, argument: Tensor) -> tuple[Tensor, ...]:
+        if not self.replayable:
+            return self.function(argument)
+        with torch.inference_mode():
+            self.argument.copy_(argument)
+            for step in self.steps:
+                step()
+        return tuple(result.clone() for result in self.results)

@@ -1,0 +1,94 @@
+"""The posterior of a warped response, in the user's units."""
+
+from functools import cached_property
+
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from botorch_gpplus.models.mixture import MAX_DENSE_POINTS
+from botorch_gpplus.models.prediction import LazyCovariance, Prediction
+from botorch_gpplus.modules.response import Warp, expm1_over
+
+
+class WarpedPosterior(GPyTorchPosterior):
+    """A Gaussian posterior taken through the inverse of a warp, which makes it log-normal.
+
+    Moments, quantiles, densities and samples are exact. `distribution` is the Gaussian with the
+    same mean and covariance, for the parts of BoTorch that need one.
+
+    Args:
+        gaussian: The posterior on the warped scale.
+        warp: The warp of each point and output, `... x q x m`.
+    """
+
+    def __init__(self, gaussian: GPyTorchPosterior, warp: Warp) -> None:
+        self.gaussian, self.warp, self._is_mt = gaussian, warp, gaussian._is_mt
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:  # type: ignore[override]
+        source, mean, variance = self.gaussian.distribution, self.mean, self.variance
+        interleaved = getattr(source, "_interleaved", True)
+
+        def flat(values: Tensor) -> Tensor:
+            values = values.expand_as(mean)
+            return (values if interleaved else values.mT).flatten(-2).unsqueeze(-1)
+
+        def covariance() -> Tensor:
+            slope = flat(self.warp.growth(self.gaussian.mean, self.gaussian.variance).exp())
+            bend = flat(self.warp.bend)
+            return slope * slope.mT * expm1_over(bend * bend.mT, source.covariance_matrix)
+
+        if mean.shape[-2] > MAX_DENSE_POINTS and not variance.requires_grad:
+            matrix = LazyCovariance.of(flat(variance).squeeze(-1), covariance)
+        else:
+            matrix = DenseLinearOperator(covariance())
+        if self._is_mt:
+            return MultitaskMultivariateNormal(mean, matrix, interleaved=interleaved)
+        return Prediction(mean.squeeze(-1), matrix)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.warp.inverse(self.gaussian.mean, self.gaussian.variance)
+
+    @property
+    def variance(self) -> Tensor:
+        variance = self.warp.variance(self.gaussian.mean, self.gaussian.variance)
+        return variance.clamp_min(torch.finfo(variance.dtype).tiny)
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self.warp.inverse(self.gaussian.quantile(value))
+
+    def density(self, value: Tensor) -> Tensor:
+        if value.numel() > 1:
+            return torch.stack([self.density(part) for part in value])
+        exact = self.warp._replace(edge=torch.full_like(self.warp.edge, 1e-30))
+        normal = torch.distributions.Normal(self.gaussian.mean, self.gaussian.variance.sqrt())
+        room = exact.room(value)
+        return (normal.log_prob(exact(value)).exp() / room).where(room > 0, 0)
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        return self.warp.inverse(self.gaussian.rsample(sample_shape))
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        samples = self.gaussian.rsample_from_base_samples(sample_shape, base_samples)
+        return self.warp.inverse(samples)
+
+    # The rest is the Gaussian's, and must not build the covariance.
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return self.gaussian.base_sample_shape
+
+    @property
+    def device(self) -> torch.device:
+        return self.gaussian.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.gaussian.dtype
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:  # noqa: B008
+        return self.gaussian._extended_shape(sample_shape)

@@ -1,0 +1,90 @@
+"""The scale on which a model is Gaussian, and the way between it and the user's units."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_gpplus.models.latent_variable import LatentVariableGP
+from botorch_gpplus.modules.response import Warp
+
+
+@cache
+def _hermite() -> tuple[list[float], list[float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    return nodes.tolist(), (weights / weights.sum()).tolist()
+
+
+class Scale:
+    """Undoes a model's outcome transform and its learnt warp, which must both be increasing.
+
+    Inputs X are untransformed, `n x d`, and values are `... x n x m`. Nothing here checks X or
+    reads from the device.
+    """
+
+    def __init__(self, model: LatentVariableGP) -> None:
+        self.model = model.eval()
+        self.transform = copy.deepcopy(getattr(model, "outcome_transform", None))
+        if self.transform is not None:
+            self.transform.eval()
+        straight = self.transform is None or self.transform._is_linear
+        self.is_linear = straight and not model.response.is_warped
+
+    def _rows(self, X: Tensor) -> Tensor:
+        """The model's own inputs, `... x m x q x d` if it has several outputs."""
+        rows = self.model.transform_inputs(X)
+        return rows.unsqueeze(-3) if self.model.num_outputs > 1 else rows
+
+    def _by_output(self, values: Tensor) -> Tensor:
+        return values.mT if self.model.num_outputs > 1 else values.unsqueeze(-1)
+
+    def _warp(self, X: Tensor) -> Warp:
+        return Warp(*map(self._by_output, self.model.response.warp_at(self._rows(X))))
+
+    def to_results(self, X: Tensor, values: Tensor) -> Tensor:
+        if self.model.response.is_warped:
+            values = self._warp(X).inverse(values)
+        return values if self.transform is None else self.transform.untransform(values, X=X)[0]
+
+    def from_results(self, X: Tensor, results: Tensor) -> Tensor:
+        """A result below all that the scale can give is −inf, and one above is inf."""
+        values = results if self.transform is None else self.transform(results, X=X)[0]
+        if self.model.response.is_warped:
+            warp = self._warp(X)
+            curved = warp.pivot + warp.room(values).clamp_min(0).log() / warp.divisor
+            values = curved.where(warp.bend != 0, values)
+        middle = self.to_results(X, torch.zeros_like(values))
+        return values.where(~values.isnan(), (results - middle) * torch.inf)
+
+    def result_moments(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance in the user's units of a Gaussian on this scale."""
+        if self.transform is None or self.transform._is_linear:
+            warp = self._warp(X)
+            mean, variance = warp.inverse(mean, variance), warp.variance(mean, variance)
+            if self.transform is not None:
+                mean, variance = self.transform.untransform(mean, variance, X=X)
+            return mean, variance
+        nodes, weights = (mean.new_tensor(v).view(-1, *[1] * mean.ndim) for v in _hermite())
+        results = self.to_results(X, mean + nodes * variance.sqrt())
+        centre = (weights * results).sum(0)
+        return centre, (weights * (results - centre).square()).sum(0)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise-free response at `n x q x d`: means `n x q x m`, covariances `n x q x q x m`."""
+        model, rows = self.model, self._rows(X)
+        mean, covariance = model.mixture.moments(rows)
+        if model.response.is_warped:
+            mean = mean + 0.5 * model.response.warp_at(rows).bend * model.noise_parts(rows)[0]
+        covariance = (
+            covariance.movedim(-3, -1) if model.num_outputs > 1 else covariance.unsqueeze(-1)
+        )
+        return self._by_output(mean), covariance
+
+    def noise(self, X: Tensor, mean: Tensor) -> Tensor:
+        """The noise variance on this scale of an observation at each row, whose mean is given."""
+        learnt, given = map(self._by_output, self.model.noise_parts(self._rows(X)))
+        if self.model.response.is_warped:
+            given = self._warp(X).with_noise(mean, 0 * mean, given)[1]
+        return learnt + given
