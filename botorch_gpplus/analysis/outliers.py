@@ -23,7 +23,10 @@ def _review(view: View) -> Review:
 
 def _table(view: View, review: Review, aside: Tensor) -> pd.DataFrame:
     model, scale, X = view.model, Scale(view.model), view.X
-    error, std = held_out(*review.system, aside).pooled()
+    errors = held_out(*review.system, aside)
+    # The members never saw a discounted row, so it needs no correction.
+    pairs = zip(errors.pooled(), errors.reweighted(), strict=True)
+    error, std = (plain.where(model.discounted, corrected) for plain, corrected in pairs)
     centre = model.mixture.ensemble.response.read(review.table.X, review.table.y).values[0] - error
     centre, spread = centre.unsqueeze(-1), std.unsqueeze(-1)
     mean, variance = scale.result_moments(X, centre, spread.square())
@@ -49,8 +52,8 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
     Columns: `observed`, `mean`, `std`; the standardised error `z`, on the warped scale; the 95%
     interval's `lower` and `upper`; and whether the fit `discounted` the row.
 
-    This is not cross-validation. The hyperparameters have seen every row, which flatters the
-    errors, most on small tables with many levels. `Emulator.cross_validate` refits.
+    There is no refit. The draws of the hyperparameters are reweighted to forget each row, which
+    leaves the errors somewhat smaller than on new rows. `Emulator.cross_validate` refits.
     """
     view = view_of(subject)
     return _table(view, _review(view), view.model.discounted)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -22,10 +23,12 @@ DOUBTFUL, FAR = 3.5, 5.0
 # A close row within this share of every input's range confirms an error, if it has this share of it.
 CLOSE, CONFIRMING = 0.1, 0.15
 ABSURD = 300
+COMPANY_SHARE = 0.06
 # What a slip multiplies a result by. It explains a result that it brings within this z.
 SLIPS, PLAUSIBLE = (-1, 0.001, 0.01, 0.1, 10, 100, 1000), 2.5
-# Real errors have heavy tails, so an ordinary value that no slip explains must be this much worse.
-UNEXPLAINED = 3
+# Factors on the limit: for a slip twice as far out as any other result; for an ordinary result that
+# no slip explains; and for one that is far out along with many others.
+EVIDENT, UNEXPLAINED, IN_A_TAIL = 0.7, 3.0, 12.0
 # Outliers stand this many times further out than any other row. A heavy tail has no such gap.
 GAP = 1.6
 # This many times the limit is beyond any tail.
@@ -57,6 +60,18 @@ class Errors(NamedTuple):
         """The mixture's error and standard deviation, `... x n`."""
         variance = self.variance.mean(-2) + self.error.var(-2, correction=0)
         return self.error.mean(-2), variance.sqrt()
+
+    def reweighted(self) -> tuple[Tensor, Tensor]:
+        """Like `pooled`, as if the members had been drawn without each row.
+
+        Members that predict a row well were drawn partly for that reason, so they count less: by
+        one over the density that they give it.
+        """
+        surprise = self.error.square() / self.variance + self.variance.log()
+        weights = (0.5 * surprise).nan_to_num(-torch.inf).softmax(-2)
+        error = (weights * self.error).sum(-2)
+        second = self.variance + (self.error - error.unsqueeze(-2)).square()
+        return error, (weights * second).sum(-2).sqrt()
 
 
 def held_out(covariance: Tensor, noise: Tensor, residual: Tensor, aside: Tensor) -> Errors:
@@ -126,16 +141,32 @@ class Table:
             error = self.y - warp.inverse(warp(self.y) - error)
         return error / self.spread
 
-    def looks_spoilt(self, error: Tensor, std: Tensor, aside: Tensor) -> Tensor:
-        """Whether a result is far from all the others, or is its prediction but for a slip."""
-        warp = self.response.warp_at(self.X)
+    def benefit_of_doubt(self, error: Tensor, std: Tensor, aside: Tensor) -> Tensor:
+        """The factor on the z that each row must exceed. Real errors have heavy tails, so it is
+        large unless the result itself looks spoilt."""
+        warp, gaps = self.response.warp_at(self.X), self.y - self.centre
         values = warp(self.y)
+        meant = torch.stack([warp(self.zero + (self.y - self.zero) / slip) for slip in SLIPS])
+        slipped = ((meant - (values - error)).abs() < PLAUSIBLE * std).any(0)
         centre, spread = _by_source(values, self.sources, ~aside)
-        suspect = (values - centre).abs() > FAR * spread
-        for slip in SLIPS:
-            meant = warp(self.zero + (self.y - self.zero) / slip)
-            suspect |= (meant - (values - error)).abs() < PLAUSIBLE * std
-        return suspect
+        far = (values - centre).abs() > FAR * spread
+        kept = gaps.unsqueeze(-1).where(self.sources & ~aside.unsqueeze(-1), 0)
+        low, high = ((end * self.sources).sum(-1) for end in kept.aminmax(dim=-2, keepdim=True))
+        alone = (gaps < 2 * low) | (gaps > 2 * high)
+        factor = torch.where(slipped | far, 1.0, UNEXPLAINED).masked_fill(slipped & alone, EVIDENT)
+        return factor.masked_fill(self.has_company & (gaps.abs() > FAR * self.spread), IN_A_TAIL)
+
+    @cached_property
+    def has_company(self) -> Tensor:
+        """Whether more rows than slips would explain lie at least a third as far out, that side."""
+        gaps = self.y - self.centre
+        ordered = gaps.unsqueeze(-1).where(self.sources, 0).sort(-2).values
+        rank = (COMPANY_SHARE * self.sources.sum(-2, keepdim=True)).long().clamp(3, None)
+        rank = rank.clamp_max(gaps.shape[-1] - 1)
+        low, high = (
+            (v.gather(-2, rank) * self.sources).sum(-1) for v in (ordered, ordered.flip(-2))
+        )
+        return (gaps >= 3 * low) & (gaps <= 3 * high)
 
     def confirmed(self, rows: Tensor, error: Tensor, z: Tensor) -> Tensor:
         """Those of `rows` with a close neighbour that departs from the prediction the same way.
@@ -170,7 +201,7 @@ class Review:
     table: Table
     system: tuple[Tensor, Tensor, Tensor]
 
-    def doubts(self, aside: Tensor) -> tuple[Tensor, Tensor]:
+    def doubts(self, aside: Tensor, first: bool) -> tuple[Tensor, Tensor]:
         """Rows to leave out of the next fit, and how far each row is beyond doubt.
 
         A wrong value inflates the fitted noise and hides behind it, so rows are compared with each
@@ -184,12 +215,11 @@ class Review:
             centre, usual = _by_source(z, table.sources, ~aside)
             usual = usual.where(table.rows >= 2 * MIN_VALUES, 1)
             unusual = ((z - centre) / usual).abs() / DOUBTFUL
-            spoilt = table.looks_spoilt(error, (error / z * usual).abs(), aside)
-            # Once a fit has been made without a row, its distance alone is no cause for doubt.
-            score = unusual.where(spoilt, unusual / UNEXPLAINED).maximum(size / FAR * ~start)
+            unusual = unusual / table.benefit_of_doubt(error, (error / z * usual).abs(), aside)
+            # A warp can absorb a wild value, so at first its distance alone is cause for doubt.
+            score = unusual.maximum(size / FAR * first)
             return score * (size > NEGLIGIBLE)
 
-        start = aside
         return self._pursue(score, aside)
 
     def _limit(self, false_alarm_rate: float) -> Tensor:
@@ -212,7 +242,7 @@ class Review:
         table, limit = self.table, self._limit(FALSE_ALARM_RATE)
 
         def score(error: Tensor, z: Tensor, aside: Tensor) -> Tensor:
-            own = limit.where(table.looks_spoilt(error, error / z, aside), UNEXPLAINED * limit)
+            own = limit * table.benefit_of_doubt(error, error / z, aside)
             return z.abs() / own * (table.in_spreads(error).abs() > NEGLIGIBLE)
 
         aside, scores = self._pursue(score, aside)

@@ -12,6 +12,7 @@ from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts, climb
 from botorch_gpplus.fit.outliers import held_out
 from botorch_gpplus.fit.settle import forget, review, set_aside, settle
+from botorch_gpplus.fit.widening import widen
 
 WARM_UP_SHARE = 0.4
 # Transitions before the outliers are judged, and before the draws are first compared.
@@ -24,7 +25,6 @@ WARM_SHARE = 1 / 12
 CATEGORICAL_CLIMB, CATEGORICAL_SHARE = 0.4, 0.5
 # A fall in log density that the chains can't take in their stride.
 SHOCK = 15
-DEBUG = {}
 
 
 class Effort(NamedTuple):
@@ -123,10 +123,7 @@ class Sampler:
         (_judged if judge else _warm_up)(chains, first)
         for done in range(first, total):
             if done == FIRST_CHECK and may_stop:
-                DEBUG["share"] = share = float(
-                    _disagreement(chains.objective, torch.cat(trace[-2:], -2))
-                )
-                if share < AGREEMENT:
+                if _disagreement(chains.objective, torch.cat(trace[-2:], -2)) < AGREEMENT:
                     warm_up = first
                     break
             chains.advance(LEAPFROG_STEPS, adaptation=0.6 if done < warm_up else 0.3)
@@ -213,4 +210,6 @@ def _store(chains: Chains, members: list[Tensor]) -> None:
     best_of(chains.points, chains.value)  # raises if no chain ever had a density
     record = chains.objective.model.get_buffer("fit_record")
     record[1], record[2] = chains.value.amax(-1).mean(), chains.step.log().mean().exp()
-    chains.objective.store(torch.cat(members, -2))
+    points = torch.cat(members, -2)
+    chains.objective.store(points)
+    widen(chains.objective, points)

@@ -42,7 +42,7 @@ def settle(
         if not model.response.robust:
             break
         before = objective.aside
-        aside, score = review(objective, points).doubts(before)
+        aside, score = review(objective, points).doubts(before, first=climbs_left == MAX_CLIMBS - 1)
         if torch.equal(aside, before):
             break
         misled = (aside & ~before & (score > MISLEADING)).any()

@@ -15,6 +15,7 @@ TARGET_VALUES, LEADER_VALUES, OWN_VALUES = 5, 8, 10
 # source's, and if they are not.
 ALIKE_PRIOR, APART_PRIOR = 0.3, 2.0
 STRENGTH_PRIOR = 4.0
+COMMON_SHARE = 0.08
 # The mirror image starts at this share of the nearest result's distance from the floor or ceiling.
 EDGE_SHARE = 0.2
 
@@ -71,6 +72,19 @@ def _plan(
     return sharing, weights, marks
 
 
+def _clipped(y: Tensor, sources: Tensor, kept: Tensor) -> Tensor:
+    """The rows of one data set that share an extreme or a very common result, like zero yields."""
+    clipped = torch.zeros_like(kept)
+    for rows in sources.T.bool() & kept:
+        if not rows.any():
+            continue
+        _, which, counts = y[rows].unique(return_inverse=True, return_counts=True)
+        common = counts >= max(3, COMMON_SHARE * len(which))
+        common[[0, -1]] = counts[[0, -1]] > 1
+        clipped[rows] = common[which]
+    return clipped
+
+
 class WarpSearch(EnsembleModule):
     """Stands in for a `Response` while its warp is learnt.
 
@@ -124,15 +138,11 @@ class WarpSearch(EnsembleModule):
         results = y[..., None, :, None]
         self.offsets = (results - self.sources @ self.median).where(self.kept > 0, 0)
         # The density would grow without bound as the floor nears the least result, so the slope
-        # there is taken halfway to the next. If several results share it they are clipped, like
-        # yields of zero, and say nothing of the slope.
+        # there is taken halfway to the next. Clipped results say nothing of the slope.
         inner = ((least + second) / 2, (last_but_one + greatest) / 2)
         self.inner_offsets = self.offsets.clamp(*(self.sources @ (v - self.median) for v in inner))
-        for extreme in (least, greatest):
-            gap = (results - self.sources @ extreme).abs()
-            there = (gap <= 1e-14 * (results.abs() + zero[..., None, None, None].abs())) * self.kept
-            clipped = there * (self.sources @ (self.members @ there)) > 1
-            self.inner_offsets = self.inner_offsets.masked_fill(clipped, 0)
+        clipped = torch.stack(list(map(_clipped, *flat[:3]))).view_as(self.kept)
+        self.inner_offsets = self.inner_offsets.masked_fill(clipped, 0)
         self.centre = self.sources @ (self.averaging @ results.where(self.kept > 0, 0))
         self.squares = self._centred(self.offsets)[1]
 

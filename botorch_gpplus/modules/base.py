@@ -65,6 +65,9 @@ class EnsembleModule(Module):
     def adapt(self, X: Tensor, y: Tensor) -> None:
         """Take centres and scales from the training data, `batch x n x d` and `batch x n`."""
 
+    def widen(self, factor: Tensor) -> None:
+        """Scale the standard deviations that `adapt` set by `factor`, `batch x 1 x 1 x 1`."""
+
     def add_parameter(
         self, name: str, shape: tuple[int, ...], prior: Prior, spec: ParameterSpec
     ) -> None:

@@ -55,6 +55,9 @@ class SourceDiscrepancy(EnsembleModule):
             self.caution[..., target, 0] = CAUTION * (1 - (rows - 2).clamp(0, 3) / 3)
         self.is_cautious = bool(self.caution.any())
 
+    def widen(self, factor: Tensor) -> None:
+        self.spread = self.spread * factor
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         state_dict.setdefault(prefix + "caution", 0 * self.caution)  # format version 1
         super()._load_from_state_dict(state_dict, prefix, *args)

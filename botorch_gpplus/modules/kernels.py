@@ -138,6 +138,9 @@ class LatentKernel(EnsembleModule, Kernel):
     def adapt(self, X: Tensor, y: Tensor) -> None:
         self.spread = Layout(self.layout.num_dims).source_moments(X, y)[1]
 
+    def widen(self, factor: Tensor) -> None:
+        self.spread = self.spread * factor
+
     def terms(self, X: Tensor) -> list[Term]:
         """All that the covariance needs from the rows of X."""
         levels = [embedding(X) for embedding in self.embeddings]

@@ -72,6 +72,9 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
         self.unit = unit.amin(-2, keepdim=True).expand_as(unit).clone() if self.shared else unit
         self.train_inputs = X
 
+    def widen(self, factor: Tensor) -> None:
+        self.unit = self.unit * factor.square()
+
     def fix(self, unit: Tensor) -> None:
         """Set the fixed variances, given one squared unit of the response on the model's scale."""
         fixed = torch.as_tensor(self.fixed, dtype=unit.dtype, device=unit.device).reshape(-1, 1)
