@@ -6,8 +6,10 @@ from botorch.sampling.pathwise.utils import get_train_targets
 from torch import Tensor
 
 from botorch_gpplus.analysis.view import Subject, View, view_of
+from botorch_gpplus.fit.holdout import held_out
 from botorch_gpplus.fit.likelihood import Z_95
-from botorch_gpplus.fit.outliers import Review, Table, held_out
+from botorch_gpplus.fit.outliers import Review
+from botorch_gpplus.fit.table import Table, zero_of
 from botorch_gpplus.models.scale import Scale
 
 
@@ -18,7 +20,7 @@ def _review(view: View) -> Review:
         model.train_inputs[0].double(),
         model.train_targets.double(),
     )
-    return Review(Table(ensemble.response, X, y, model.zero()), ensemble.forward(X, y))
+    return Review(Table(ensemble.response, X, y, zero_of(model)), ensemble.forward(X, y))
 
 
 def _table(view: View, review: Review, aside: Tensor) -> pd.DataFrame:

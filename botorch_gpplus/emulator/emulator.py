@@ -128,7 +128,8 @@ class Emulator:
         """`mean`, `std`, and the 95% interval's `lower` and `upper`, on the table's index.
 
         The interval is for a new observation, or for the noise-free response if `observation_noise`
-        is false; for a skewed response it is asymmetric. Extra columns are not read, and an empty row gives NaN.
+        is false. For a skewed response it is asymmetric. Extra columns are not read, and an empty
+        row gives NaN.
         """
         filled = tables.filled_rows(table)
         X, moments = self.encode(table[filled]), np.full((4, len(table)), np.nan)

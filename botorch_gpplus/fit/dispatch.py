@@ -12,8 +12,8 @@ from torch import Tensor
 
 from botorch_gpplus.fit.optimize import MultiStart
 from botorch_gpplus.fit.outliers import OutlierWarning
-from botorch_gpplus.fit.sampler import Sampler, settle_response
-from botorch_gpplus.fit.settle import forget
+from botorch_gpplus.fit.sampler import Sampler
+from botorch_gpplus.fit.settle import forget, settle_response
 
 Fitter = Sampler | MultiStart
 

@@ -5,6 +5,7 @@ nearly every step is in place.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,3 +65,24 @@ def density_of_terms(
                 change = (profile.gap.mul_(excess) @ loadings).mul_(loadings)
                 slopes.append((weight, change.sum((-2, -1), keepdim=True).mul_(-0.5)))
     return value, slopes
+
+
+class _Seed(torch.autograd.Function):
+    """A scalar with the given gradients. As `grad_outputs` they would make torch import SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, slopes: list[Tensor], *tensors: Tensor) -> Tensor:
+        ctx.slopes = slopes
+        return tensors[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.slopes
+
+
+def pull_back(slopes: list[Slope], parameters: list[Tensor], rank: int) -> Tensor:
+    """Carry gradients back to `parameters`, and join them after their first `rank` dimensions."""
+    used = [(tensor, slope) for tensor, slope in slopes if tensor.requires_grad]
+    root = _Seed.apply([s.sum_to_size(t.shape) for t, s in used], *(t for t, _ in used))
+    parts = torch.autograd.grad(root, parameters, materialize_grads=True)
+    return torch.cat([p.reshape(*p.shape[:rank], p.shape[rank:].numel()) for p in parts], -1)

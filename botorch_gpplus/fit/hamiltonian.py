@@ -77,6 +77,12 @@ class Chains:
         for index in self.objective.calibration_indices:
             self.jump(index)
 
+    def warm_up(self, transitions: int) -> None:
+        for done in range(transitions):
+            self.advance(LEAPFROG_STEPS, adaptation=1.0)
+            if 2 * done + 1 >= transitions:
+                self.replace_stragglers()
+
     def jump(self, index: int) -> None:
         """A Metropolis move of one coordinate, as wide as its prior, where leapfrog steps crawl."""
         points = self.points.clone()

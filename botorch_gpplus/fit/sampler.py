@@ -8,23 +8,21 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
+from botorch_gpplus.fit.holdout import held_out
 from botorch_gpplus.fit.objective import Objective
-from botorch_gpplus.fit.optimize import best_of, check_counts, climb
-from botorch_gpplus.fit.outliers import held_out
-from botorch_gpplus.fit.settle import forget, review, set_aside, settle
+from botorch_gpplus.fit.optimize import best_of, check_counts
+from botorch_gpplus.fit.settle import FIRST_WARM_UP, forget, judge, review, settle
 from botorch_gpplus.fit.widening import widen
 
 WARM_UP_SHARE = 0.4
-# Transitions before the outliers are judged, and before the draws are first compared.
-FIRST_WARM_UP, FIRST_CHECK = 5, 10
+# Transitions before the draws are compared.
+FIRST_CHECK = 10
 # The draws agree if their differences make less than this share of the predictive variance.
 AGREEMENT = 0.03
 # A warm start takes this share of a cold fit's transitions.
 WARM_SHARE = 1 / 12
 # The climb, and the share of the transitions, for a table with no number and no source.
 CATEGORICAL_CLIMB, CATEGORICAL_SHARE = 0.4, 0.5
-# A fall in log density that the chains can't take in their stride.
-SHOCK = 15
 
 
 class Effort(NamedTuple):
@@ -42,12 +40,13 @@ def effort_for(rows: int) -> Effort:
     return Effort(1, 16, 6) if rows <= 1500 else Effort(1, 3, 2)
 
 
-def _disagreement(objective: Objective, points: Tensor) -> Tensor:
-    """The share of the leave-one-out variance that lies between `points`, for the worst source."""
-    errors = held_out(*objective.system(points), objective.aside)
+def _agree(objective: Objective, draws: list[Tensor]) -> bool:
+    """Whether the draws differ little, for every source, in how they predict left-out rows."""
+    errors = held_out(*objective.system(torch.cat(draws, -2)), objective.aside)
     share = errors.error.var(-2) / errors.pooled()[1].square()
     members = (objective.table.sources & ~objective.aside.unsqueeze(-1)).to(share)
-    return ((share.unsqueeze(-1) * members).sum(-2) / members.sum(-2).clamp_min(1)).max()
+    by_source = (share.unsqueeze(-1) * members).sum(-2) / members.sum(-2).clamp_min(1)
+    return bool(by_source.max() < AGREEMENT)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,8 +78,9 @@ class Sampler:
         effort, iterations = self._effort(model)
         resumed = self._resume(model, effort, generator)
         if resumed is None:
+            forget(model)
             chains = Chains(*settle(model, effort.chains, iterations, generator), generator)
-            trace = self._sample(chains, effort, judge=True)
+            trace = self._sample(chains, effort)
         else:
             chains, trace = resumed
         if chains.objective.has_stock:
@@ -89,7 +89,7 @@ class Sampler:
             if not objective.size:
                 return None
             chains = Chains(objective, objective.current()[..., -effort.chains :, :], generator)
-            trace = self._sample(chains, effort, judge=False)
+            trace = self._sample(chains, effort)
         return chains.objective.calibration_values(trace)
 
     def _effort(self, model: Any) -> tuple[Effort, int]:
@@ -111,7 +111,7 @@ class Sampler:
         )
         return effort, iterations
 
-    def _sample(self, chains: Chains, effort: Effort, judge: bool) -> Tensor:
+    def _sample(self, chains: Chains, effort: Effort) -> Tensor:
         """Warm up, draw, and store the members. Return all the draws."""
         total, trace = effort.transitions, []
         warm_up = int(WARM_UP_SHARE * total)
@@ -120,12 +120,12 @@ class Sampler:
         may_stop = (
             self.num_transitions is None and layout.numeric_dims and not layout.calibration_priors
         )
-        (_judged if judge else _warm_up)(chains, first)
+        chains.warm_up(first)
+        judge(chains, first)
         for done in range(first, total):
-            if done == FIRST_CHECK and may_stop:
-                if _disagreement(chains.objective, torch.cat(trace[-2:], -2)) < AGREEMENT:
-                    warm_up = first
-                    break
+            if done == FIRST_CHECK and may_stop and _agree(chains.objective, trace[-2:]):
+                warm_up = first
+                break
             chains.advance(LEAPFROG_STEPS, adaptation=0.6 if done < warm_up else 0.3)
             if done < warm_up:
                 chains.replace_stragglers()
@@ -141,30 +141,27 @@ class Sampler:
     ) -> tuple[Chains, Tensor] | None:
         """Carry on with the last fit's chains, and return them with their draws.
 
-        Not if the data have since grown by half, contradict them, or change what is an outlier.
+        Not if the data have since grown by half or contradict them, if they change what is an
+        outlier, or if a result has come near the warp's floor or ceiling.
         """
-        rows, (cold_rows, last_value, step) = (
-            model.train_targets.shape[-1],
-            model.fit_record.tolist(),
-        )
+        rows = model.train_targets.shape[-1]
+        cold_rows, last_value, step = model.fit_record.tolist()
         if not (self.warm_start and rows <= 1.5 * cold_rows) or model.layout.calibration_priors:
-            return forget(model)
+            return None
         objective = Objective(model, sampling=True)
         members, aside = objective.current(), objective.aside
         points = members[..., -effort.chains :, :].clamp(objective.lower, objective.upper)
         if points.shape[-2] < effort.chains or not objective.size:
-            return forget(model)
-        if model.response.robust:
-            found = review(objective, points).verdict(aside)
-            if not torch.equal(found, aside):
-                return model.discount(found)
+            return None
+        if model.response.robust and review(objective, points).verdict(aside).ne(aside).any():
+            return None
         if model.response.is_warped:
             warp = objective.ensemble.response.warp_at(objective.inputs())
             if ((warp.room(objective.y) < warp.edge) & ~aside).any():
                 return None
         chains = Chains(objective, points, generator, step)
         if not chains.value.amax(-1).mean() > last_value - 25 - 0.25 * rows:
-            return forget(model)
+            return None
         chains.replace_stragglers()
         trace = []
         for _ in range(max(1, round(WARM_SHARE * effort.transitions))):
@@ -174,36 +171,6 @@ class Sampler:
         draws = torch.cat([members, *trace], -2)
         _store(chains, [draws[..., -effort.draws_per_chain * effort.chains :, :]])
         return chains, torch.cat(trace, -2)
-
-
-def settle_response(model: Any, generator: torch.Generator) -> None:
-    """Find the warp and the outliers, for a fitter that then takes them as given."""
-    forget(model)
-    if model.response.robust or model.response.learn_warp:
-        objective, points = settle(model, 2, Sampler.max_iterations, generator)
-        if objective.aside.any():
-            _judged(Chains(objective, points, generator), FIRST_WARM_UP)
-
-
-def _judged(chains: Chains, transitions: int) -> None:
-    """Warm up, and turn doubts into verdicts, as the draws say how far off a sound row can be."""
-    _warm_up(chains, transitions)
-    objective, before = chains.objective, chains.value
-    if not objective.aside.any():
-        return
-    found = review(objective, chains.points).verdict(objective.aside)
-    if not torch.equal(found, objective.aside):
-        chains.move_to(set_aside(objective, found))
-        if ((before - chains.value).amin(-1) > SHOCK).any():
-            chains.restart(climb(chains.objective, chains.points, LEAPFROG_STEPS)[0])
-            _warm_up(chains, transitions // 2)
-
-
-def _warm_up(chains: Chains, transitions: int) -> None:
-    for done in range(transitions):
-        chains.advance(LEAPFROG_STEPS, adaptation=1.0)
-        if 2 * done + 1 >= transitions:
-            chains.replace_stragglers()
 
 
 def _store(chains: Chains, members: list[Tensor]) -> None:

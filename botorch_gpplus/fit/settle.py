@@ -9,6 +9,7 @@ from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, climb
 from botorch_gpplus.fit.outliers import Review
+from botorch_gpplus.fit.table import Table, zero_of
 from botorch_gpplus.fit.warping import EDGE_SHARE, WarpSearch
 
 PILOT_ROWS = 250
@@ -19,16 +20,51 @@ MISLEADING = 2.0
 MIN_STRENGTH, MIN_EVIDENCE = 0.5, 4.0
 # Above this gain, with all else held, no climb is needed to rule out that there is no warp.
 PLAIN_EVIDENCE = 150.0
+# Transitions before the doubtful rows are judged.
+FIRST_WARM_UP = 5
+# A fall in log density that the chains can't take in their stride.
+SHOCK = 15
 
 
 def review(objective: Objective, points: Tensor) -> Review:
     return Review(objective.table, objective.system(points))
 
 
+def _discount(model: Any, rows: Tensor) -> None:
+    model.response.set_aside(model.train_inputs[0], model.train_targets, rows)
+    model.adapt()
+
+
 def forget(model: Any, screen: bool = True) -> None:
-    """Drop the last fit's warp and outliers. With `screen`, absurd results are set aside at once."""
+    """Drop the last fit's warp and outliers. With `screen`, absurd results are set aside."""
     model.response.set_warp(None)
-    model.discount(model.table().absurd() & (screen and model.response.robust))
+    X = model.transform_inputs(model.train_inputs[0]).detach()
+    absurd = Table(model.response, X, model.train_targets, zero_of(model)).absurd()
+    _discount(model, absurd & (screen and model.response.robust))
+
+
+def settle_response(model: Any, generator: torch.Generator) -> None:
+    """Find the warp and the outliers, for a fitter that then takes them as given."""
+    forget(model)
+    if model.response.robust or model.response.learn_warp:
+        objective, points = settle(model, 2, 40, generator)
+        if objective.aside.any():
+            chains = Chains(objective, points, generator)
+            chains.warm_up(FIRST_WARM_UP)
+            judge(chains, FIRST_WARM_UP)
+
+
+def judge(chains: Chains, warm_up: int) -> None:
+    """Turn doubts into verdicts, now that warm chains say how far off a sound row can be."""
+    objective, before = chains.objective, chains.value
+    if not objective.aside.any():
+        return
+    found = review(objective, chains.points).verdict(objective.aside)
+    if not torch.equal(found, objective.aside):
+        chains.move_to(_set_aside(objective, found))
+        if ((before - chains.value).amin(-1) > SHOCK).any():
+            chains.restart(climb(chains.objective, chains.points, LEAPFROG_STEPS)[0])
+            chains.warm_up(warm_up // 2)
 
 
 def settle(
@@ -49,14 +85,14 @@ def settle(
         if not climbs_left or not (
             misled or (model.response.is_warped and (before & ~aside).any())
         ):
-            return set_aside(objective, aside), points
-        model.discount(aside)
+            return _set_aside(objective, aside), points
+        _discount(model, aside)
         points = None if misled else points
     assert points is not None
     return objective, points
 
 
-def set_aside(objective: Objective, aside: Tensor) -> Objective:
+def _set_aside(objective: Objective, aside: Tensor) -> Objective:
     """The objective with other rows set aside. The warp makes room for those that come back."""
     model: Any = objective.model
     response = model.response
@@ -68,7 +104,7 @@ def set_aside(objective: Objective, aside: Tensor) -> Objective:
         response.pivot = (precise.pivot - shortfall / precise.bend.where(precise.bend != 0, 1)).to(
             response.pivot
         )
-    model.discount(aside)
+    _discount(model, aside)
     return Objective(model, sampling=True)
 
 
@@ -79,10 +115,9 @@ def _climb(
     search = None
     if model.response.learn_warp:
         X = model.transform_inputs(model.train_inputs[0]).detach().double()
-        search = WarpSearch(
-            X, model.train_targets.double(), model.discounted, model.zero().double()
-        )
-        search.bind(model.layout)
+        search = WarpSearch(X, model.train_targets.double(), model.discounted, zero_of(model))
+        with X.device:
+            search.bind(model.layout)
     if search is None or not search.active.any():
         model.response.set_warp(None)
         model.adapt()

@@ -110,7 +110,6 @@ class WarpSearch(EnsembleModule):
         self.add_normal("strength", (1, 1), 0.0, STRENGTH_PRIOR)
         if self.layout.num_sources > 1:
             self.add_normal("deviation", (self.layout.num_sources, 1), 0.0, 1.0)
-        self.to(y.device)
         for parameter in self.parameters():
             parameter.data.zero_()
         self.sources = self.layout.sources(X)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_gpplus.fit.holdout import held_out
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.fit.objective import Objective
-from botorch_gpplus.fit.outliers import held_out
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 
 # Fewer rows say little of a 95% interval. More make the check dear, and the draws few.

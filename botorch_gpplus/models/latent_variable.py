@@ -20,17 +20,17 @@ from gpytorch.means import Mean
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.settings import debug, prior_mode
 from linear_operator import to_linear_operator
-from linear_operator.operators import DiagLinearOperator, RootLinearOperator
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import Fitter, fit_model
-from botorch_gpplus.fit.outliers import Table
 from botorch_gpplus.models import assembly, validation
 from botorch_gpplus.models.mixture import Mixture, append_rows
+from botorch_gpplus.models.noise import Noise, by_source, expected_noise
 from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
-from botorch_gpplus.modules.ensemble import Ensemble, stretched
+from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
 from botorch_gpplus.modules.response import Warp
@@ -40,7 +40,8 @@ class LatentVariableGP(SingleTaskGP):
     """A `SingleTaskGP` that learns an embedding of each categorical input.
 
     It takes raw, unscaled data. `fit_gpytorch_mll` samples its hyperparameters, and `posterior`
-    is the Gaussian with the mean and covariance of their mixture.
+    has the mean and covariance of their mixture. The fit also warps a skewed response, and
+    discounts results that the other rows contradict: see `discounted`.
 
     Example:
         >>> model = LatentVariableGP(train_X, train_Y, cat_dims=[0, 3])
@@ -140,26 +141,9 @@ class LatentVariableGP(SingleTaskGP):
 
     @property
     def discounted(self) -> Tensor:
-        """Which training rows the fit discounted as outliers: a mask shaped like `train_targets`."""
+        """The training rows that the fit discounted as outliers, as a mask of `train_targets`."""
         (X,) = get_train_inputs(self, transformed=False)
         return self.response.is_aside(X, self.train_targets)
-
-    def discount(self, rows: Tensor) -> None:
-        """Discount just the `rows` of this mask. It is a step of the fit, which may overrule it."""
-        self.train()
-        self.response.set_aside(self.train_inputs[0], self.train_targets, rows)
-        self.adapt()
-
-    def zero(self) -> Tensor:
-        """Where a response of zero lies among `train_targets`, for each batch."""
-        zero = self.train_targets.new_zeros(*self.batch_shape, 1, self.num_outputs)
-        if hasattr(self, "outcome_transform"):
-            zero = copy.deepcopy(self.outcome_transform).eval()(zero)[0]
-        return zero.view(self.train_targets.shape[:-1])
-
-    def table(self) -> Table:
-        X = self.transform_inputs(self.train_inputs[0]).detach()
-        return Table(self.response, X, self.train_targets, self.zero())
 
     @torch.no_grad()
     def adapt(self) -> None:
@@ -225,29 +209,15 @@ class LatentVariableGP(SingleTaskGP):
             self.prediction_strategy = None
         return self
 
-    def noise_parts(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise variance of a new observation at each transformed row, in two parts, `... x q`.
-
-        The first was learnt, on the warped scale. The second was given, for the unwarped result.
-        """
-        ensemble = self.mixture.ensemble
-        if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
-            noise = ensemble.train_noise(X.double()).mean(-2).to(X.dtype)
-            known = ensemble.noise_is_known(X).squeeze(-2)
-            return noise * ~known, noise * known
-        # Observed noise says what to expect of its own source, and little of the others.
-        train_X, ensemble = self.train_inputs[0], self.ensemble
-        noise = ensemble.train_noise(train_X).mean(-2).detach()[..., None, :]
-        known = ensemble.noise_is_known(train_X)
-        parts = torch.stack([noise * ~known, noise * known], -1)
-        member = self.layout.sources(train_X) * ~self.discounted[..., None, :, None]
-        count = member.sum(-2).unsqueeze(-1)
-        average = (member.mT @ parts / count.clamp_min(1)).where(count > 0, parts.mean(-2, True))
-        learnt, given = (self.layout.sources(X) @ average).squeeze(-3).unbind(-1)
-        return learnt, given
+    def noise_parts(self, X: Tensor) -> Noise:
+        """The noise variance of a new observation at each transformed row, `... x q`."""
+        ensemble, table = self.mixture.ensemble, None
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            table = by_source(self.ensemble, self.train_inputs[0], self.discounted).detach()
+        return expected_noise(ensemble, X, table)
 
     def noise_at(self, X: Tensor) -> Tensor:
-        """The noise variance of a new observation at each transformed row, `... x q`."""
+        """The sum of `noise_parts`."""
         return torch.add(*self.noise_parts(X))
 
     def _noise_by_output(self, X: Tensor) -> Tensor:
@@ -264,10 +234,13 @@ class LatentVariableGP(SingleTaskGP):
             rows = X.movedim(-2, 0).unsqueeze(-2)
             noisy, exact = (self.posterior(rows, observation_noise=flag) for flag in (True, False))
             return (noisy.variance - exact.variance).squeeze(-2).movedim(0, -2).clamp_min(0)
-        noise = self._noise_by_output(X)
-        if not hasattr(self, "outcome_transform"):
+        noise, transform = self._noise_by_output(X), getattr(self, "outcome_transform", None)
+        if transform is None:
             return noise
-        return self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=X)[1]
+        level = torch.zeros_like(noise)
+        if not transform._is_linear:  # the noise then depends on the size of the response
+            level = transform(self.posterior(X).mean, X=X)[0]
+        return transform.untransform(level, noise, X=X)[1]
 
     @property
     def _supports_cache_root(self) -> bool:
@@ -284,16 +257,17 @@ class LatentVariableGP(SingleTaskGP):
         """As `SingleTaskGP`'s. Under a learnt warp, its quantiles and samples are skewed."""
         if not self.response.is_warped:
             return super().posterior(X, output_indices, observation_noise, posterior_transform)
-        gaussian = super().posterior(X, None, observation_noise)
-        posterior = WarpedPosterior(gaussian, self.warp_at(X))
-        return (
-            posterior
-            if posterior_transform is None
-            else posterior_transform(posterior=posterior, X=X)
-        )
+        gaussian = super().posterior(X, output_indices, observation_noise)
+        warp = self._warp_by_output(X)
+        if output_indices is not None:
+            warp = Warp(*(part[..., output_indices] for part in warp))
+        posterior = WarpedPosterior(gaussian, warp)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=X)
 
-    def warp_at(self, X: Tensor) -> Warp:
-        """The learnt warp at untransformed `... x q x d` inputs, in the user's units: `... x q x m`."""
+    def _warp_by_output(self, X: Tensor) -> Warp:
+        """The warp at untransformed `... x q x d` inputs, in the user's units, as `... x q x m`."""
         rows, several = self.transform_inputs(X), self.num_outputs > 1
         warp = self.response.warp_at(rows.unsqueeze(-3) if several else rows)
         bend, pivot, edge = (part.mT if several else part.unsqueeze(-1) for part in warp)
@@ -305,24 +279,14 @@ class LatentVariableGP(SingleTaskGP):
     def _apply_noise(
         self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
     ) -> MultivariateNormal:
-        if observation_noise is False and not self.response.is_warped:
+        warp = self.response.warp_at(X) if self.response.is_warped else None
+        if observation_noise is False and warp is None:
             return mvn
-        (learnt, given), mean = self.noise_parts(X), mvn.mean
+        noise = self.noise_parts(X)
         if isinstance(observation_noise, Tensor):
             given = observation_noise.mT if self.num_outputs > 1 else observation_noise.squeeze(-1)
-        noise = learnt * (observation_noise is True)
-        if self.response.is_warped:
-            # The noise-free response is the mean result, which lies off the median.
-            warp = self.response.warp_at(X)
-            mean = mean + 0.5 * warp.bend * (learnt - noise)
-            if observation_noise is False:
-                return type(mvn)(mean, mvn.lazy_covariance_matrix)
-            shift, given = warp.with_noise(mean, mvn.variance + noise, given)
-            mean = mean + shift
-        covariance = mvn.lazy_covariance_matrix + DiagLinearOperator(
-            (noise + given).expand_as(mean)
-        )
-        return type(mvn)(mean, covariance)
+            return noise._replace(given=given).added_to(mvn, warp, learnt=False, given=True)
+        return noise.added_to(mvn, warp, learnt=observation_noise, given=observation_noise)
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
@@ -353,15 +317,9 @@ class LatentVariableGP(SingleTaskGP):
         else:
             fantasy.likelihood = copy.deepcopy(self.likelihood)
         if self.response.is_warped:
-            warp, (learnt, known) = self.response.warp_at(inputs), self.noise_parts(inputs)
-            stretch, targets = warp.stretch(targets), warp(targets)
-            given_noise = observed or getattr(self.likelihood, "fixed", None) is not None
-            expected = learnt + stretched(known, stretch) if given_noise else learnt
-            given = (
-                expected
-                if stated is None
-                else stretched(stated.nan_to_num(), stretch).where(~stated.isnan(), expected)
-            )
+            warp = self.response.warp_at(inputs)
+            given = self.noise_parts(inputs).of_results(targets, warp, stated)
+            targets = warp(targets)
         inputs = inputs.expand(*torch.broadcast_shapes(inputs.shape[:-1], given.shape), -1)
         fantasy.prediction_strategy = mixture.conditioned(inputs, targets, given)
         return fantasy

@@ -72,7 +72,7 @@ class Scale:
         return centre, (weights * (results - centre).square()).sum(0)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise-free response at `n x q x d`: means `n x q x m`, covariances `n x q x q x m`."""
+        """The noise-free means, `n x q x m`, and covariances, `n x q x q x m`, at `n x q x d`."""
         model, rows = self.model, self._rows(X)
         mean, covariance = model.mixture.moments(rows)
         if model.response.is_warped:

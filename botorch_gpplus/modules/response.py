@@ -59,7 +59,7 @@ class Warp(NamedTuple):
         return (self.edge + (self.room(y) - self.edge).abs()) ** -2
 
     def growth(self, mean: Tensor, variance: Tensor | float = 0.0) -> Tensor:
-        """The log of the inverse's mean slope over a Gaussian, capped so that squares are finite."""
+        """The log of the inverse's mean slope over a Gaussian, capped to keep squares finite."""
         exponent = self.bend * (mean - self.pivot + 0.5 * self.bend * variance)
         return exponent.clamp_max(_largest_exponent(mean))
 

@@ -1,0 +1,138 @@
+"""What the results say of themselves: which are far out, look mistyped, or bear each other out."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_gpplus.modules.response import Response
+
+# A source needs this many distinct results to have an outlier, and keeps all but this share.
+MIN_VALUES, MAX_SHARE = 5, 0.2
+# In robust spreads from the source's median: far out, and beyond any feature of the response.
+FAR, ABSURD = 5.0, 1e6
+# A row within this share of every input's range confirms an error, if it has this share of it.
+CLOSE, CONFIRMING = 0.1, 0.15
+# More than this share of a source's rows make a tail, not a few slips.
+COMPANY_SHARE = 0.06
+# What a slip multiplies a result by. It explains a result that it brings within this z.
+SLIPS, PLAUSIBLE = (-1, 0.001, 0.01, 0.1, 10, 100, 1000), 2.5
+# Factors on the limit: for a slip twice as far out as any other result; for an ordinary result that
+# no slip explains; and for one that is far out along with many others.
+EVIDENT, UNEXPLAINED, IN_A_TAIL = 0.7, 3.0, 12.0
+
+
+def zero_of(model: Any) -> Tensor:
+    """Where a response of zero lies among a model's `train_targets`, for each batch."""
+    zero = model.train_targets.new_zeros(*model.batch_shape, 1, model.num_outputs)
+    transform = getattr(model, "outcome_transform", None)
+    if transform is not None and transform._is_linear:
+        zero = copy.deepcopy(transform).eval()(zero)[0]
+    return zero.view(model.train_targets.shape[:-1]).double()
+
+
+def by_source(values: Tensor, sources: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row, the median of its source's `counted` values, and their robust spread."""
+    table = values.unsqueeze(-1).where(sources & counted.unsqueeze(-1), torch.nan)
+    centre = table.nanmedian(-2, keepdim=True).values
+    spread = (table - centre).abs().nanmedian(-2, keepdim=True).values / 0.6745
+    return centre.where(sources, 0).sum(-1), spread.where(sources, 0).sum(-1)
+
+
+class Table:
+    """Training inputs X, results y and the y that stands for zero. Shapes are `batch x n`."""
+
+    def __init__(self, response: Response, X: Tensor, y: Tensor, zero: Tensor) -> None:
+        self.zero = zero.unsqueeze(-1)
+        self.X, self.y, self.response = X, y, response
+        self.sources = self.response.layout.sources(X).squeeze(-3).bool()
+        # Ties count once, so that a response which is mostly zero still has a spread.
+        ordered, order = y.unsqueeze(-1).where(self.sources, torch.nan).sort(-2)
+        fresh = ordered.diff(dim=-2, prepend=ordered[..., :1, :] - torch.inf) > 0
+        distinct = fresh.scatter(-2, order, fresh).any(-1)
+        self.centre, self.spread = by_source(y, self.sources, distinct)
+        self.rows = self._count(torch.ones_like(distinct))
+        self.allowance = (MAX_SHARE * self.rows).floor() * (self._count(distinct) >= MIN_VALUES)
+
+    def _count(self, rows: Tensor) -> Tensor:
+        return ((self.sources & rows.unsqueeze(-1)).sum(-2, keepdim=True) * self.sources).sum(-1)
+
+    def worst(self, score: Tensor) -> Tensor:
+        """The rows that score over one, as far as each source's allowance goes."""
+        table = score.nan_to_num(0).unsqueeze(-1).where(self.sources, -1)
+        rank = (table.argsort(-2, descending=True).argsort(-2) * self.sources).sum(-1)
+        return (score > 1) & (rank < self.allowance)
+
+    def absurd(self) -> Tensor:
+        """Results so far beyond the bulk that they are no feature of it, such as diverged runs."""
+        gaps = (self.y - self.centre).abs()
+        table = gaps.unsqueeze(-1).where(self.sources & (gaps > 0).unsqueeze(-1), torch.nan)
+        inner, outer = (
+            table.nanquantile(q, -2, True, interpolation="lower").where(self.sources, 0).sum(-1)
+            for q in (0.4, 1 - MAX_SHARE)
+        )
+        # A bulk that itself spans decades may well go on for more.
+        return self.worst(gaps / (ABSURD * outer * (outer / inner) ** 2))
+
+    def in_spreads(self, error: Tensor) -> Tensor:
+        """Errors on the warped scale, as errors in the results over their spread."""
+        if self.response.is_warped:
+            warp = self.response.warp_at(self.X)
+            error = self.y - warp.inverse(warp(self.y) - error)
+        return error / self.spread
+
+    def benefit_of_doubt(self, error: Tensor, std: Tensor, aside: Tensor) -> Tensor:
+        """The factor on the z that each row must exceed.
+
+        Real errors have heavy tails, so it is large unless the result itself looks spoilt.
+        """
+        warp, gaps = self.response.warp_at(self.X), self.y - self.centre
+        values = warp(self.y)
+        meant = torch.stack([warp(self.zero + (self.y - self.zero) / slip) for slip in SLIPS])
+        slipped = ((meant - (values - error)).abs() < PLAUSIBLE * std).any(0)
+        centre, spread = by_source(values, self.sources, ~aside)
+        far = (values - centre).abs() > FAR * spread
+        kept = gaps.unsqueeze(-1).where(self.sources & ~aside.unsqueeze(-1), 0)
+        low, high = ((end * self.sources).sum(-1) for end in kept.aminmax(dim=-2, keepdim=True))
+        alone = (gaps < 2 * low) | (gaps > 2 * high)
+        factor = torch.where(slipped | far, 1.0, UNEXPLAINED).masked_fill(slipped & alone, EVIDENT)
+        return factor.masked_fill(self.has_company & (gaps.abs() > FAR * self.spread), IN_A_TAIL)
+
+    @cached_property
+    def has_company(self) -> Tensor:
+        """Whether more rows than slips would explain lie at least a third as far out, that side."""
+        gaps = self.y - self.centre
+        ordered = gaps.unsqueeze(-1).where(self.sources, 0).sort(-2).values
+        rank = (COMPANY_SHARE * self.sources.sum(-2, keepdim=True)).long().clamp(3, None)
+        rank = rank.clamp_max(gaps.shape[-1] - 1)
+        low, high = (
+            (v.gather(-2, rank) * self.sources).sum(-1) for v in (ordered, ordered.flip(-2))
+        )
+        return (gaps >= 3 * low) & (gaps <= 3 * high)
+
+    def confirmed(self, rows: Tensor, error: Tensor, z: Tensor) -> Tensor:
+        """Those of `rows` with a close neighbour that departs from the prediction the same way.
+
+        Slips strike rows independently, so these are a narrow feature of the response.
+        """
+        confirmed = torch.zeros_like(rows)
+        for *batch, row in rows.nonzero().tolist():
+            gap = distances(self.X[*batch], self.X[*batch, row], self.response.layout.levels)
+            gap[row] = torch.inf
+            gap, near = gap.topk(2, largest=False)
+            share = error[*batch, near] / error[*batch, row]
+            agrees = (share > CONFIRMING) & (share < 1 / CONFIRMING) & (z[*batch, near].abs() > 3)
+            # The very same number at another design is a code, such as 9999 for "no reading".
+            code = (self.y[*batch, near] == self.y[*batch, row]) & (gap > 0)
+            confirmed[*batch, row] = (agrees & (gap <= CLOSE) & ~code).any()
+        return confirmed
+
+
+def distances(X: Tensor, point: Tensor, levels: dict[int, int]) -> Tensor:
+    """Each row's largest gap from `point`, over that column's range; 1 if a code differs."""
+    X, point = X.nan_to_num(), point.nan_to_num()
+    width = (X.amax(-2) - X.amin(-2)).clamp_min(1e-300)
+    width[list(levels)] = 1
+    return ((X - point).abs() / width).amax(-1).clamp_max(1)
