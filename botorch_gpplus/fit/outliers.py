@@ -22,8 +22,8 @@ GAP = 1.6
 # This many times the limit is beyond any tail.
 BEYOND_TAILS = 4
 MAX_PASSES = 8
-# Maps the rows' errors and z, and which are aside, to scores. Over one is out.
-Score = Callable[[Tensor, Tensor, Tensor], Tensor]
+# Maps the rows' errors, their std and z, and which are aside, to scores. Over one is out.
+Score = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class OutlierWarning(InputDataWarning):
@@ -53,13 +53,14 @@ class Review:
         """
         table = self.table
 
-        def score(error: Tensor, z: Tensor, aside: Tensor) -> Tensor:
+        def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
             size = table.in_spreads(error)
             size = (size - by_source(size, table.sources, ~aside)[0]).abs()
             centre, usual = by_source(z, table.sources, ~aside)
             usual = usual.where(table.rows >= 2 * MIN_VALUES, 1)
             unusual = ((z - centre) / usual).abs() / DOUBTFUL
-            unusual = unusual / table.benefit_of_doubt(error, (error / z * usual).abs(), aside)
+            # The fit has bent towards each row, so the benefit of the doubt is smaller.
+            unusual = unusual / table.benefit_of_doubt(error, std * usual, aside).sqrt()
             # A warp can absorb a wild value. So at first it is cause for doubt that a result lies
             # far out, and that the other rows don't predict half of that.
             unforeseen = size > 0.5 * ((table.y - table.centre) / table.spread).abs()
@@ -78,7 +79,7 @@ class Review:
         """Rows that are too far from their prediction for Gaussian errors."""
         limit = self._limit(false_alarm_rate)
 
-        def score(error: Tensor, z: Tensor, aside: Tensor) -> Tensor:
+        def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
             return z.abs() / limit * (self.table.in_spreads(error).abs() > NEGLIGIBLE)
 
         return self._pursue(score, aside)[0]
@@ -87,8 +88,8 @@ class Review:
         """The outliers, given members that were fitted without the rows `aside`."""
         table, limit = self.table, self._limit(FALSE_ALARM_RATE)
 
-        def score(error: Tensor, z: Tensor, aside: Tensor) -> Tensor:
-            own = limit * table.benefit_of_doubt(error, error / z, aside)
+        def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
+            own = limit * table.benefit_of_doubt(error, std, aside)
             return z.abs() / own * (table.in_spreads(error).abs() > NEGLIGIBLE)
 
         aside, scores = self._pursue(score, aside)
@@ -103,9 +104,10 @@ class Review:
         confirmed, absurd = torch.zeros_like(aside), self.table.absurd()
         for _ in range(MAX_PASSES):
             error, std = held_out(*self.system, aside).pooled()
-            score = score_of(error, error / std, aside).nan_to_num(0)
+            z = self.table.standardised(error, std)
+            score = score_of(error, std, z, aside).nan_to_num(0)
             confirmed |= self.table.confirmed(
-                aside & ~absurd & (score > 1), self.table.in_spreads(error), error / std
+                aside & ~absurd & (score > 1), self.table.in_spreads(error), z
             )
             score = score.masked_fill(confirmed, 0).masked_fill(absurd, torch.inf)
             # Only the worst go at once, since a wrong value makes its neighbours look wrong too.

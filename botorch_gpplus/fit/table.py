@@ -83,6 +83,19 @@ class Table:
             error = self.y - warp.inverse(warp(self.y) - error)
         return error / self.spread
 
+    def standardised(self, error: Tensor, std: Tensor) -> Tensor:
+        """Errors on the warped scale over their standard deviations.
+
+        A floor that was learnt without a result is no evidence against it, so one beyond the
+        warp's edge is measured in the results' own units.
+        """
+        if not self.response.is_warped:
+            return error / std
+        warp = self.response.warp_at(self.X)
+        slope = warp.growth(warp(self.y) - error).exp()
+        straight = self.in_spreads(error) * self.spread / slope
+        return straight.where(warp.room(self.y) < warp.edge, error) / std
+
     def benefit_of_doubt(self, error: Tensor, std: Tensor, aside: Tensor) -> Tensor:
         """The factor on the z that each row must exceed.
 
@@ -97,6 +110,8 @@ class Table:
         kept = gaps.unsqueeze(-1).where(self.sources & ~aside.unsqueeze(-1), 0)
         low, high = ((end * self.sources).sum(-1) for end in kept.aminmax(dim=-2, keepdim=True))
         alone = (gaps < 2 * low) | (gaps > 2 * high)
+        # A prediction that may well be zero is a thousandth of anything.
+        slipped &= alone | ((warp(self.zero) - (values - error)).abs() > PLAUSIBLE * std)
         factor = torch.where(slipped | far, 1.0, UNEXPLAINED).masked_fill(slipped & alone, EVIDENT)
         return factor.masked_fill(self.has_company & (gaps.abs() > FAR * self.spread), IN_A_TAIL)
 
