@@ -59,8 +59,10 @@ class Review:
             centre, usual = by_source(z, table.sources, ~aside)
             usual = usual.where(table.rows >= 2 * MIN_VALUES, 1)
             unusual = ((z - centre) / usual).abs() / DOUBTFUL
-            # The fit has bent towards each row, so the benefit of the doubt is smaller.
-            unusual = unusual / table.benefit_of_doubt(error, std * usual, aside).sqrt()
+            # The fit has bent towards each row, so the benefit of the doubt is smaller, and a row
+            # that is off by more than the results' whole spread gets none.
+            benefit = table.benefit_of_doubt(error, std * usual, aside).sqrt()
+            unusual = unusual / benefit.where((size < 1) | table.in_a_tail, benefit.clamp_max(1))
             # A warp can absorb a wild value. So at first it is cause for doubt that a result lies
             # far out, and that the other rows don't predict half of that.
             unforeseen = size > 0.5 * ((table.y - table.centre) / table.spread).abs()

@@ -113,11 +113,11 @@ class Table:
         # A prediction that may well be zero is a thousandth of anything.
         slipped &= alone | ((warp(self.zero) - (values - error)).abs() > PLAUSIBLE * std)
         factor = torch.where(slipped | far, 1.0, UNEXPLAINED).masked_fill(slipped & alone, EVIDENT)
-        return factor.masked_fill(self.has_company & (gaps.abs() > FAR * self.spread), IN_A_TAIL)
+        return factor.masked_fill(self.in_a_tail, IN_A_TAIL)
 
     @cached_property
-    def has_company(self) -> Tensor:
-        """Whether more rows than slips would explain lie at least a third as far out, that side."""
+    def in_a_tail(self) -> Tensor:
+        """Whether a result is far out, but more than slips would explain are a third as far."""
         gaps = self.y - self.centre
         ordered = gaps.unsqueeze(-1).where(self.sources, 0).sort(-2).values
         rank = (COMPANY_SHARE * self.sources.sum(-2, keepdim=True)).long().clamp(3, None)
@@ -125,7 +125,7 @@ class Table:
         low, high = (
             (v.gather(-2, rank) * self.sources).sum(-1) for v in (ordered, ordered.flip(-2))
         )
-        return (gaps >= 3 * low) & (gaps <= 3 * high)
+        return (gaps >= 3 * low) & (gaps <= 3 * high) & (gaps.abs() > FAR * self.spread)
 
     def confirmed(self, rows: Tensor, error: Tensor, z: Tensor) -> Tensor:
         """Those of `rows` with a close neighbour that departs from the prediction the same way.
