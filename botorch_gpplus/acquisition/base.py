@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_gpplus.acquisition.allowance import Allowance
 from botorch_gpplus.acquisition.space import Space
 from botorch_gpplus.models import LatentVariableGP
+from botorch_gpplus.models.scale import Scale
 from botorch_gpplus.models.validation import check_inputs
 
 # The value of a point that is not allowed; BoTorch's optimisers need it finite.
@@ -57,7 +58,8 @@ def evaluate_costs(model: Any, X: Tensor) -> Tensor:
     """The cost of each row of `... x q x d`, as `... x q`."""
     cost = model.posterior(X).mean if hasattr(model, "posterior") else model(X)
     cost = cost.reshape(X.shape[:-1])
-    if not (cost.isfinite() & (cost > 0)).all():
+    # A gradient step is spared this read from the device: its result is scored again afterwards.
+    if not X.requires_grad and not (cost.isfinite() & (cost > 0)).all():
         raise ValueError(f"The cost model must give positive costs, got {float(cost.min())}.")
     return cost
 
@@ -117,11 +119,14 @@ class SourceAcquisition(AcquisitionFunction):
             pending = self.pending = self._model_inputs(self.X_pending)
             if not hasattr(models[0], "input_transform"):
                 check_inputs("X_pending", pending, self.layout)
+            scales = map(Scale, models)
+            results = [s.result_moments(pending, *s.marginals(pending))[0] for s in scales]
             models = [
-                m.condition_on_observations(pending, m.posterior(pending).mean) for m in models
+                m.condition_on_observations(pending, Y)
+                for m, Y in zip(models, results, strict=True)
             ]
             promised = float(self.cost(pending).sum())
-        self.believers = models
+        self.believers, self.scales = models, [Scale(model) for model in models]
         self.allowance = Allowance(self.budget, promised)
         self.prepare()
 
@@ -145,11 +150,18 @@ class SourceAcquisition(AcquisitionFunction):
         mean = self.marginals(self.layout.at_source(X))[0]
         return X[self.merit(mean).topk(min(5, len(X))).indices]
 
+    def gaussians(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation, both `n x m`, on the scales where they are Gaussian."""
+        means, variances = zip(*(s.marginals(X) for s in self.scales), strict=True)
+        return torch.cat(means, -1), torch.cat(variances, -1).sqrt()
+
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation, both `n x m`, at the rows of X."""
-        posteriors = [model.posterior(X.unsqueeze(-2)) for model in self.believers]
-        mean = torch.cat([posterior.mean[:, 0] for posterior in posteriors], -1)
-        return mean, torch.cat([posterior.variance[:, 0] for posterior in posteriors], -1).sqrt()
+        """The mean and standard deviation, both `n x m`, at the rows of X, in the user's units."""
+        parts = [scale.result_moments(X, *scale.marginals(X)) for scale in self.scales]
+        means, variances = zip(*parts, strict=True)
+        return torch.cat(means, -1), torch.cat(variances, -1).clamp_min(
+            torch.finfo(X.dtype).tiny
+        ).sqrt()
 
     def value(self, X: Tensor) -> Tensor:
         """Map rows, `n x d`, to `n` values."""
@@ -159,4 +171,6 @@ class SourceAcquisition(AcquisitionFunction):
         """Map `batch x q x d`, or `q x d`, to the `batch x q` values of its rows."""
         X = X if X.ndim > 2 else X.unsqueeze(0)
         flat = self._model_inputs(X.flatten(0, -2))
+        if not hasattr(self.believers[0], "input_transform"):
+            check_inputs("X", flat, self.layout)
         return self.value(flat).where(self.allowed(flat), EXCLUDED).view(X.shape[:-1])

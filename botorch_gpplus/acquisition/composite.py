@@ -15,8 +15,8 @@ class CompositeAcquisition(SourceAcquisition):
 
     A cheap source j is worth τⱼ φ((yⱼ* − μⱼ) / τⱼ) / costⱼ, and the target (μ − y*) / cost, with
     the sign reversed when minimising. μ and τ are the mean and standard deviation of the
-    noise-free posterior. yⱼ* is the best value observed from source j, or from any source if j has
-    no data yet. The rule never asks whether a source says anything about the target;
+    noise-free posterior. yⱼ* is the best value observed from source j and not discounted, or from
+    any source if j has no data yet. The rule never asks whether a source says anything about the target;
     `SafeAcquisition` does.
 
     Example:
@@ -56,9 +56,10 @@ class CompositeAcquisition(SourceAcquisition):
     def prepare(self) -> None:
         (model,) = submodels(self.model)
         X, y = evaluated_inputs(model), get_train_targets(model, transformed=False).flatten()
+        X, y = X[~model.discounted], y[~model.discounted]
         if len(self.pending):
             X = torch.cat([X, self.pending])
-            y = torch.cat([y, model.posterior(self.pending).mean.flatten()])
+            y = torch.cat([y, self.marginals(self.pending)[0].flatten()])
         if (eligible := self.eligible(X)).any():
             X, y = X[eligible], y[eligible]
         gain, member = self.sign * y, self.layout.sources(X)[0].bool()

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from botorch_gpplus.acquisition.base import Costs, SourceAcquisition, evaluated_inputs, submodels
+from botorch_gpplus.acquisition.checks import Checks
 from botorch_gpplus.acquisition.improvement import Goal, Improvement, Limits
-from botorch_gpplus.models.multi_source import pair_moments
+from botorch_gpplus.models.scale import TargetScale
 
 # A cheap sample must be able to remove this share of the target's variance at its own point.
 MIN_SHARE = 0.15
@@ -32,6 +33,9 @@ class SafeAcquisition(SourceAcquisition):
     Given a `budget`, cheap samples may run on until they cost as much as a target evaluation, or
     number twenty. They leave enough for one last target evaluation. Before that one only their
     number is limited, and its value is divided by 100 so that the useful ones come first.
+
+    If the model discounted a target result that beats all the others, the target is evaluated
+    once more close beside it, which tells a slip from a narrow optimum.
 
     Example:
         >>> acquisition = SafeAcquisition(model, costs=[40, 10, 1], budget=budget - spent)
@@ -77,7 +81,12 @@ class SafeAcquisition(SourceAcquisition):
             self.allowance, streak=streak, ends_on_target=math.isfinite(self.budget)
         )
         known = self._baseline()
-        self.improvement = Improvement(self.goal, *self.marginals(known))
+        scale, expected = TargetScale(self.scales, known[:1]), self.marginals(known)[0]
+        self.improvement = Improvement(self.goal, scale, expected, *self.gaussians(known))
+        outputs = [(model, i) for model in self.believers for i in range(model.num_outputs)]
+        aims = zip(self.goal.objectives, self.goal.signs, strict=True)
+        checks = (Checks(*outputs[output], sign) for output, sign in aims)
+        self.checks = [check for check in checks if len(check.points)]
         self.usual_target_cost = float(self.cost(known).mean())
         # A source with results for only some of the outputs is taken not to measure the others.
         sources = (self.layout.sources(evaluated_inputs(m))[0] for m in submodels(self.model))
@@ -101,15 +110,19 @@ class SafeAcquisition(SourceAcquisition):
             mean, 1e-3 * mean.std(0, correction=0).expand_as(mean) + 1e-30
         )
 
+    def promising(self, X: Tensor) -> Tensor:
+        return torch.cat([super().promising(X), *(check.points for check in self.checks)])
+
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The target's mean and standard deviation at each row, and ρ², each `n x m`."""
+        """The target's Gaussian mean and standard deviation at each row, and ρ², each `n x m`."""
         pairs = torch.stack([self.layout.at_source(X), X], -2)
         parts = []
-        for model in self.believers:
-            mean, variance, covariance = pair_moments(model, pairs)
-            noisy = variance[:, 1] + model.observation_variance(X)
-            share = (covariance / variance[:, 0]) * (covariance / noisy)
-            parts.append(torch.stack([mean[:, 0], variance[:, 0].sqrt(), share]))
+        for scale in self.scales:
+            mean, covariance = scale.moments(pairs)
+            variance = covariance.diagonal(dim1=1, dim2=2).clamp_min(torch.finfo(X.dtype).tiny)
+            noisy = variance[..., 1] + scale.noise(X, mean[:, 1])
+            share = (covariance[:, 0, 1] / variance[..., 0]) * (covariance[:, 0, 1] / noisy)
+            parts.append(torch.stack([mean[:, 0], variance[..., 0].sqrt(), share]))
         mean, std, share = torch.cat(parts, -1)
         return mean, std, share * (self.layout.sources(X)[0] @ self.measures)
 
@@ -127,11 +140,13 @@ class SafeAcquisition(SourceAcquisition):
         objectives, target = self.goal.objectives, self.layout.at_source(X)
         noise = torch.cat([model.observation_variance(target) for model in self.believers], -1)
         gain = self.improvement(mean, std) + shares[:, objectives].mean(-1).log()
+        for check in self.checks:
+            gain = gain.logaddexp(check(X))
         return gain > (MIN_REPEAT_GAIN * noise[:, objectives].sqrt()).log().sum(-1)
 
     def value(self, X: Tensor) -> Tensor:
         if self.layout.num_sources == 1:
-            value = self.improvement(*self.marginals(X))
+            value = self.improvement(*self.gaussians(X))
         else:
             mean, std, shares = self._moments(X)
             share = shares[:, self.goal.objectives].mean(-1).clamp(1e-12, 1)
@@ -139,6 +154,8 @@ class SafeAcquisition(SourceAcquisition):
             discount = self.allowance.log_target_discount(self.usual_target_cost)
             weight = gate.where(~self.on_target(X), -discount)
             value = self.improvement(mean, std) + share.log() + weight
+        for check in self.checks:
+            value = value.logaddexp(check(X)).where(self.on_target(X), value)
         return value - self.cost(X).log()
 
     def forward(self, X: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ COMPANY_SHARE = 0.06
 SLIPS, PLAUSIBLE = (-1, 0.001, 0.01, 0.1, 10, 100, 1000), 2.5
 # Factors on the limit: for a slip twice as far out as any other result; for an ordinary result that
 # no slip explains; and for one that is far out along with many others.
-EVIDENT, UNEXPLAINED, IN_A_TAIL = 0.7, 3.0, 12.0
+EVIDENT, UNEXPLAINED, IN_A_TAIL = 0.7, 2.0, 12.0
 
 
 def zero_of(model: Any) -> Tensor:
@@ -111,8 +111,11 @@ class Table:
         low, high = ((end * self.sources).sum(-1) for end in kept.aminmax(dim=-2, keepdim=True))
         alone = (gaps < 2 * low) | (gaps > 2 * high)
         # A prediction that may well be zero is a thousandth of anything.
-        slipped &= alone | ((warp(self.zero) - (values - error)).abs() > PLAUSIBLE * std)
-        factor = torch.where(slipped | far, 1.0, UNEXPLAINED).masked_fill(slipped & alone, EVIDENT)
+        telling = (warp(self.zero) - (values - error)).abs() > PLAUSIBLE * std
+        factor = torch.where(far | (slipped & (alone | telling)), 1.0, UNEXPLAINED)
+        factor = factor.masked_fill(
+            slipped & alone & (telling | (gaps.abs() > FAR * self.spread)), EVIDENT
+        )
         return factor.masked_fill(self.in_a_tail, IN_A_TAIL)
 
     @cached_property

@@ -42,6 +42,7 @@ class Mixture:
         self.ensemble, self.X = ensemble.precise_copy(), X.detach().double()
         self.batch_shape = y.shape[:-1]
         self.update: _Update | None = None
+        self._update_factor: Tensor | None = None
         covariance, noise, residual = self.ensemble(self.X, y.detach().double())
         noise, residual = without(aside, noise, residual)
         self.noise, self.aside = noise, aside
@@ -57,7 +58,11 @@ class Mixture:
         if self.update is not None:
             update = _Update(*map(append_rows, self.update, update, (-2, -1, -1)))
         conditioned = copy.copy(self)
-        conditioned.update = update
+        conditioned.update, conditioned._update_factor = update, None
+        if not (update.X.requires_grad or update.noise.requires_grad):
+            # Once, since the check of a factorisation reads from the device.
+            noisy = self._mixed(update.X)[1] + torch.diag_embed(update.noise)
+            conditioned._update_factor = psd_safe_cholesky(noisy)
         return conditioned
 
     def __call__(self, X: Tensor) -> Prediction:
@@ -85,7 +90,9 @@ class Mixture:
             return mean.to(X.dtype), covariance.to(X.dtype)
         seen, k = self.update, self.update.X.shape[-2]
         mean, joint = self._mixed(append_rows(seen.X, X.double(), -2))
-        factor = psd_safe_cholesky(joint[..., :k, :k] + torch.diag_embed(seen.noise))
+        factor = self._update_factor
+        if factor is None:
+            factor = psd_safe_cholesky(joint[..., :k, :k] + torch.diag_embed(seen.noise))
         gain = torch.linalg.solve_triangular(factor, joint[..., :k, k:], upper=False)
         surprise = (seen.y - mean[..., :k]).unsqueeze(-1)
         shift = gain.mT @ torch.linalg.solve_triangular(factor, surprise, upper=False)

@@ -105,7 +105,7 @@ class _WarpedPaths(MatheronPath):
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
         (model,) = self.of_model
         warp = model.response.warp_at(x)
-        return warp.inverse(super().forward(x, **kwargs), model.noise_parts(x)[0])
+        return warp.inverse(super().forward(x, **kwargs), model.noise_parts(x).learnt)
 
 
 @DrawMatheronPaths.register(LatentVariableGP)

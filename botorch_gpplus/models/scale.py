@@ -1,6 +1,7 @@
 """The scale on which a model is Gaussian, and the way between it and the user's units."""
 
 import copy
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from botorch_gpplus.models.latent_variable import LatentVariableGP
 from botorch_gpplus.modules.response import Warp
+
+OUT_OF_REACH = 1e3
 
 
 @cache
@@ -49,20 +52,20 @@ class Scale:
         return values if self.transform is None else self.transform.untransform(values, X=X)[0]
 
     def from_results(self, X: Tensor, results: Tensor) -> Tensor:
-        """A result below all that the scale can give is −inf, and one above is inf."""
+        """A result beyond all that the scale can give gets a value that is far out, but finite."""
         values = results if self.transform is None else self.transform(results, X=X)[0]
         if self.model.response.is_warped:
             warp = self._warp(X)
-            curved = warp.pivot + warp.room(values).clamp_min(0).log() / warp.divisor
-            values = curved.where(warp.bend != 0, values)
-        middle = self.to_results(X, torch.zeros_like(values))
-        return values.where(~values.isnan(), (results - middle) * torch.inf)
+            values = warp._replace(edge=1e-9 * warp.edge)(values)
+        beyond = (results - self.to_results(X, torch.zeros_like(values))).sign() * OUT_OF_REACH
+        return values.where(values.isfinite(), beyond)
 
     def result_moments(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance in the user's units of a Gaussian on this scale."""
         if self.transform is None or self.transform._is_linear:
-            warp = self._warp(X)
-            mean, variance = warp.inverse(mean, variance), warp.variance(mean, variance)
+            if self.model.response.is_warped:
+                warp = self._warp(X)
+                mean, variance = warp.inverse(mean, variance), warp.variance(mean, variance)
             if self.transform is not None:
                 mean, variance = self.transform.untransform(mean, variance, X=X)
             return mean, variance
@@ -76,11 +79,16 @@ class Scale:
         model, rows = self.model, self._rows(X)
         mean, covariance = model.mixture.moments(rows)
         if model.response.is_warped:
-            mean = mean + 0.5 * model.response.warp_at(rows).bend * model.noise_parts(rows)[0]
+            mean = mean + 0.5 * model.response.warp_at(rows).bend * model.noise_parts(rows).learnt
         covariance = (
             covariance.movedim(-3, -1) if model.num_outputs > 1 else covariance.unsqueeze(-1)
         )
         return self._by_output(mean), covariance
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise-free means and variances, both `n x m`."""
+        mean, covariance = self.moments(X.unsqueeze(-2))
+        return mean[:, 0], covariance[:, 0, 0].clamp_min(torch.finfo(X.dtype).tiny)
 
     def noise(self, X: Tensor, mean: Tensor) -> Tensor:
         """The noise variance on this scale of an observation at each row, whose mean is given."""
@@ -88,3 +96,21 @@ class Scale:
         if self.model.response.is_warped:
             given = self._warp(X).with_noise(mean, 0 * mean, given)[1]
         return learnt + given
+
+
+class TargetScale:
+    """The scales of several models' outputs side by side, at the target's row X, `1 x d`."""
+
+    def __init__(self, scales: list[Scale], X: Tensor) -> None:
+        self.scales, self.X = scales, X
+        self.is_linear = all(scale.is_linear for scale in scales)
+
+    def _parts(self, values: Tensor) -> Iterator[tuple[Scale, Tensor]]:
+        sizes = [scale.model.num_outputs for scale in self.scales]
+        return zip(self.scales, values.split(sizes, -1), strict=True)
+
+    def to_results(self, values: Tensor) -> Tensor:
+        return torch.cat([scale.to_results(self.X, v) for scale, v in self._parts(values)], -1)
+
+    def from_results(self, results: Tensor) -> Tensor:
+        return torch.cat([scale.from_results(self.X, v) for scale, v in self._parts(results)], -1)
