@@ -10,7 +10,7 @@ from benchmarks.report import write_tables
 from benchmarks.runner import RESULTS, load_results, run_jobs
 from botorch_gpplus.limits import available_device
 
-STUDIES = ["emulation", "speed", "optimisation", "calibration"]
+STUDIES = ["emulation", "robustness", "speed", "optimisation", "calibration"]
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The peers. Each fits a split and returns a function from inputs to mean and noisy std."""
+"""The peers. Each fits a split and returns a function from inputs to its predictions."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,13 +8,15 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from benchmarks.emulation.problems import Split
 
-Predictor = Callable[[Tensor], tuple[Tensor, Tensor]]
+# The mean and noisy standard deviation; then the ends of the 95% interval, unless it is Gaussian.
+Predictor = Callable[[Tensor], tuple[Tensor, ...]]
 MULTI_TASK_SECONDS = 25
 
 
@@ -24,10 +26,11 @@ def fitted(
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **options)
 
     @torch.no_grad()
-    def predict(X: Tensor) -> tuple[Tensor, Tensor]:
+    def predict(X: Tensor) -> tuple[Tensor, ...]:
         parts = [model.posterior(rows, observation_noise=True) for rows in encode(X).split(500)]
-        mean = torch.cat([part.mean for part in parts])
-        return mean, torch.cat([part.variance for part in parts]).sqrt()
+        levels = X.new_tensor([0.025, 0.975])
+        columns = [(part.mean, part.variance.sqrt(), *part.quantile(levels)) for part in parts]
+        return tuple(map(torch.cat, zip(*columns, strict=True)))
 
     return predict
 
@@ -57,6 +60,30 @@ def mixed(split: Split) -> Predictor:
     return fitted(
         MixedSingleTaskGP(split.train_X, split.train_Y, cat_dims, input_transform=_normalize(split))
     )
+
+
+def stock(split: Split) -> Predictor:
+    return mixed(split) if split.all_levels else single_task(split)
+
+
+def stock_on_log(split: Split) -> Predictor:
+    on_log = stock(replace(split, train_Y=split.train_Y.log()))
+
+    def predict(X: Tensor) -> tuple[Tensor, ...]:
+        centre, spread, lower, upper = on_log(X)
+        mean = (centre + spread.square() / 2).exp()
+        return mean, mean * spread.square().expm1().sqrt(), lower.exp(), upper.exp()
+
+    return predict
+
+
+def relevance_pursuit(split: Split) -> Predictor:
+    """BoTorch's robust model, on one-hot labels. It is told that at most a tenth are outliers."""
+    X = _one_hot(split.train_X, split)
+    model = RobustRelevancePursuitSingleTaskGP(
+        X, split.train_Y, input_transform=Normalize(X.shape[-1])
+    )
+    return fitted(model, lambda X: _one_hot(X, split), fractions_of_outliers=[0, 0.02, 0.04, 0.1])
 
 
 def target_only(split: Split) -> Predictor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from botorch.test_functions import Rosenbrock
@@ -98,6 +99,17 @@ SKEWED: dict[str, Callable[[int], Split]] = {
     "Noisy rate": lambda seed: _exponential(smooth(60, seed, numbers=4, noise=2.5), 0.2),
 }
 
+
+def _biased(rows: int, seed: int) -> Split:
+    """A target whose gap to its one cheap source is as large as either, and less smooth."""
+    split = smooth(30 + rows, seed, noise=0)
+    X = torch.cat([split.train_X, split.test_X])
+    X[:, 2] = (torch.arange(len(X)) < 30).double()
+    a, b, cheap = X.split(1, -1)
+    Y = 5 * torch.sin(4 * a) + 6 * b**2 + (1 - cheap) * (4 * torch.cos(5 * b) + 3 * a)
+    return Split(X[: 30 + rows], Y[: 30 + rows], X[30 + rows :], Y[30 + rows :], num_sources=2)
+
+
 FEW_TARGET_ROWS: dict[str, Callable[[int], Split]] = {
     f"{name}, {rows} target rows": lambda seed, f=function, c=[rows, *cheap], s=noise: multi_source(
         f(), c, s, seed
@@ -107,4 +119,4 @@ FEW_TARGET_ROWS: dict[str, Callable[[int], Split]] = {
         ("Borehole", BoreholeMultiFidelity, [5, 20, 5, 20], [2, 0, 0, 0, 0]),
     )
     for rows in (2, 3)
-}
+} | {f"Biased, {rows} target rows": partial(_biased, rows) for rows in (2, 3)}

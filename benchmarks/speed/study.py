@@ -19,8 +19,16 @@ from botorch.models.transforms import Normalize
 from threadpoolctl import threadpool_limits
 
 from ax_integration import gpplus_strategy, run_campaign
+from benchmarks import data
 from benchmarks.emulation import peers
-from benchmarks.emulation.problems import Split, single_source, uniform
+from benchmarks.emulation.problems import (
+    PROBLEMS,
+    Split,
+    single_source,
+    smooth,
+    split_table,
+    uniform,
+)
 from benchmarks.emulation.study import our_model
 from benchmarks.optimisation.campaign import make_client
 from benchmarks.runner import Job
@@ -30,6 +38,7 @@ from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.test_functions import BoreholeMixed
 
 STARTS = 32
+FIT_SEEDS = 5
 PEER_SECONDS = 240
 SLEEP_SECONDS = 4
 Result = dict[str, Any]
@@ -57,6 +66,23 @@ def objective(rows: int) -> Result:
     times = [[_seconds(call) / STARTS for call in calls] for _ in range(1 + 1500 // rows)]
     ours, peer = map(median, zip(*times, strict=True))
     return {"ours": ours, "peer": peer}
+
+
+def small_fit(problem: Callable[[int], Split]) -> Result:
+    """Means over some seeds, with the two models fitted in turn."""
+    peers.fitted(our_model(smooth(12, 0)))  # a process's first fit also pays for imports
+    results = []
+    for seed in range(FIT_SEEDS):
+        split, result = problem(seed), {}
+        for name, score, fit in (
+            ("ours", "our_nrmse", lambda split: peers.fitted(our_model(split))),
+            ("peer", "peer_nrmse", peers.mixed),
+        ):
+            start = time.process_time()
+            predict = fit(split)
+            result |= {name: time.process_time() - start, score: _nrmse(split, predict)}
+        results.append(result)
+    return pd.DataFrame(results).mean().to_dict()
 
 
 def warm_start() -> Result:
@@ -186,11 +212,22 @@ def workers() -> Result:
     return result
 
 
+SMALL: dict[str, Callable[[int], Split]] = {
+    "one number and a label, 12 rows": partial(smooth, 12, numbers=1),
+    "two numbers and a label, 30 exact rows": partial(smooth, 30, noise=0),
+    "two numbers and a label, 100 rows": partial(smooth, 100),
+    "four numbers and a label, 60 rows": partial(smooth, 60, numbers=4),
+    "labels alone, 30 rows of NTA": lambda seed: split_table(data.nta(), 30, seed),
+    "labels alone, 100 rows of NTA": PROBLEMS["NTA"],
+    "labels alone, 150 rows of HOIP": PROBLEMS["HOIP"],
+    "labels alone, 60 redoxmers": lambda seed: split_table(data.redoxmers("gsol"), 60, seed, 4),
+}
 CASES: dict[str, tuple[str, Callable[[], Result]]] = {
     **{
         f"Objective, {n} rows": ("Cholesky and inverse", partial(objective, n))
         for n in (100, 300, 1000)
     },
+    **{f"Fit, {name}": ("MixedSingleTaskGP", partial(small_fit, p)) for name, p in SMALL.items()},
     "Warm refit": ("Cold fit", warm_start),
     "Ax suggestion": ("Stock Ax", suggestion),
     "Four workers": ("One worker", workers),

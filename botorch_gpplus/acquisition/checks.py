@@ -1,4 +1,4 @@
-"""A discounted result that beats all the others is a slip or a narrow optimum. One run tells."""
+"""A source's best result, if it was discounted, is a slip or a narrow optimum. One run tells."""
 
 import math
 
@@ -11,7 +11,8 @@ from botorch_gpplus.models import LatentVariableGP
 # In units of the inputs' ranges: where the check is best made, which is near but no repeat; within
 # what distance a result has already made it; and how far away its value has fallen by e.
 BESIDE, SETTLED, REACH = 0.005, 0.02, 0.05
-# Where no design is that near, the value falls by this factor with each later result within reach.
+# Where no design is that near, the value falls by this factor with each later result in the
+# vicinity. A cheap source's result starts one such step down.
 FADING, VICINITY = 0.3, 0.25
 
 
@@ -29,19 +30,21 @@ class Checks:
         X = X[0] if X.ndim > 2 else X
         gain = sign * get_train_targets(model, transformed=False).reshape(-1, len(X))[output]
         discounted = model.discounted.reshape(-1, len(X))[output]
-        on_target = layout.sources(X)[0, :, layout.target_source].bool()
-        X, gain, discounted = X[on_target], gain[on_target], discounted[on_target]
+        members = layout.sources(X)[0].bool()
+        on_target, X = members[:, layout.target_source], layout.at_source(X)
         self.points, self.log_values = X[:0], gain[:0]
-        if discounted.all() or not discounted.any():
+        sound = gain[on_target & ~discounted]
+        if not discounted.any() or not len(sound):
             return
         self.width = (X.nan_to_num().amax(0) - X.nan_to_num().amin(0)).clamp_min(1e-30)
         self.width[list(layout.levels)] = 1
-        self.points, sound = X, gain[~discounted]
-        rows = (discounted & (gain > sound.max())).nonzero()[:, 0]
-        distance, order = self._distance(X[rows]), torch.arange(len(X), device=X.device)
-        settled = ((distance <= SETTLED) & (order != rows[:, None])).any(-1)
-        later = ((distance <= VICINITY) & (order > rows[:, None])).sum(-1)
-        log_values = (sound.max() - sound.min()).clamp_min(1e-30).log() + math.log(FADING) * later
+        best = gain.unsqueeze(-1).where(members & ~discounted.unsqueeze(-1), -math.inf).amax(0)
+        rows = (discounted & ((gain.unsqueeze(-1) > best) & members).any(-1)).nonzero()[:, 0]
+        self.points, order = X, torch.arange(len(X), device=X.device)
+        distance = self._distance(X[rows]).where(on_target & (order != rows[:, None]), math.inf)
+        settled = (distance <= SETTLED).any(-1)
+        fadings = ((distance <= VICINITY) & (order > rows[:, None])).sum(-1) + ~on_target[rows]
+        log_values = (sound.max() - sound.min()).clamp_min(1e-30).log() + math.log(FADING) * fadings
         self.points, self.log_values = X[rows[~settled]], log_values[~settled]
 
     def _distance(self, X: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ class CompositeAcquisition(SourceAcquisition):
 
     A cheap source j is worth τⱼ φ((yⱼ* − μⱼ) / τⱼ) / costⱼ, and the target (μ − y*) / cost, with
     the sign reversed when minimising. μ and τ are the mean and standard deviation of the
-    noise-free posterior. yⱼ* is the best value observed from source j and not discounted, or from
-    any source if j has no data yet. The rule never asks whether a source says anything about the target;
-    `SafeAcquisition` does.
+    noise-free posterior. yⱼ* is the best value from source j that the fit did not discount, or from
+    any source if j has no data yet. The rule never asks whether a source says anything about the
+    target; `SafeAcquisition` does.
 
     Example:
         >>> acquisition = CompositeAcquisition(model, costs=[40, 10, 1], maximize=False)

@@ -34,8 +34,8 @@ class SafeAcquisition(SourceAcquisition):
     number twenty. They leave enough for one last target evaluation. Before that one only their
     number is limited, and its value is divided by 100 so that the useful ones come first.
 
-    If the model discounted a target result that beats all the others, the target is evaluated
-    once more close beside it, which tells a slip from a narrow optimum.
+    If the model discounted a source's best result, the target is evaluated once close
+    beside it, which tells a slip from a narrow optimum.
 
     Example:
         >>> acquisition = SafeAcquisition(model, costs=[40, 10, 1], budget=budget - spent)

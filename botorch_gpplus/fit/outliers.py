@@ -88,6 +88,15 @@ class Review:
 
     def verdict(self, aside: Tensor) -> Tensor:
         """The outliers, given members that were fitted without the rows `aside`."""
+        return self._judged(aside)[0]
+
+    def overturns(self, aside: Tensor, seen: Tensor) -> Tensor:
+        """Whether a row after the first `seen` is an outlier, or one `aside` now clearly is none."""
+        found, scores = self._judged(aside)
+        new = torch.arange(aside.shape[-1], device=aside.device) >= seen
+        return ((found & ~aside & new) | (aside & (scores < 0.5))).any()
+
+    def _judged(self, aside: Tensor) -> tuple[Tensor, Tensor]:
         table, limit = self.table, self._limit(FALSE_ALARM_RATE)
 
         def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
@@ -99,7 +108,7 @@ class Review:
         apart = ordered[..., :-1] > GAP * ordered[..., 1:]
         least = ordered[..., :-1].where(apart & (ordered[..., :-1] > 1), torch.inf)
         least = torch.nn.functional.pad(least, (0, 1), value=torch.inf).amin(-1, keepdim=True)
-        return aside & (scores >= least.clamp_max(BEYOND_TAILS))
+        return aside & (scores >= least.clamp_max(BEYOND_TAILS)), scores
 
     def _pursue(self, score_of: Score, aside: Tensor) -> tuple[Tensor, Tensor]:
         """Set the worst rows aside and take the innocent back, until nothing changes."""

@@ -153,9 +153,10 @@ class Sampler:
         points = members[..., -effort.chains :, :].clamp(objective.lower, objective.upper)
         if points.shape[-2] < effort.chains or not objective.size:
             return None
-        if model.response.robust and review(objective, points).verdict(aside).ne(aside).any():
+        response = model.response
+        if response.robust and review(objective, points).overturns(aside, response.rows_seen):
             return None
-        if model.response.is_warped:
+        if response.is_warped:
             warp = objective.ensemble.response.warp_at(objective.inputs())
             if ((warp.room(objective.y) < warp.edge) & ~aside).any():
                 return None
@@ -177,6 +178,7 @@ def _store(chains: Chains, members: list[Tensor]) -> None:
     best_of(chains.points, chains.value)  # raises if no chain ever had a density
     record = chains.objective.model.get_buffer("fit_record")
     record[1], record[2] = chains.value.amax(-1).mean(), chains.step.log().mean().exp()
+    chains.objective.model.response.rows_seen.fill_(chains.objective.y.shape[-1])
     points = torch.cat(members, -2)
     chains.objective.store(points)
     widen(chains.objective, points)

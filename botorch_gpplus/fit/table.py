@@ -102,20 +102,21 @@ class Table:
         Real errors have heavy tails, so it is large unless the result itself looks spoilt.
         """
         warp, gaps = self.response.warp_at(self.X), self.y - self.centre
-        values = warp(self.y)
-        meant = torch.stack([warp(self.zero + (self.y - self.zero) / slip) for slip in SLIPS])
-        slipped = ((meant - (values - error)).abs() < PLAUSIBLE * std).any(0)
+        values, results = warp(self.y), self.y - self.zero
+        meant = torch.stack([results / slip for slip in SLIPS])
+        ratio = meant / (warp.inverse(values - error) - self.zero)
+        z = (warp(meant + self.zero) - (values - error)) / std
+        slipped = ((z.abs() < PLAUSIBLE) & (ratio > 0.5) & (ratio < 2)).any(0)
         centre, spread = by_source(values, self.sources, ~aside)
         far = (values - centre).abs() > FAR * spread
+        # A result that is not far out on a log scale may be the tail of a skewed response.
+        logs = (results / (self.centre - self.zero)).log()
+        one_sign = self._count(~aside & ~logs.isfinite()) == 0
+        far &= ~(one_sign & (logs.abs() < FAR * by_source(logs, self.sources, ~aside)[1]))
         kept = gaps.unsqueeze(-1).where(self.sources & ~aside.unsqueeze(-1), 0)
         low, high = ((end * self.sources).sum(-1) for end in kept.aminmax(dim=-2, keepdim=True))
         alone = (gaps < 2 * low) | (gaps > 2 * high)
-        # A prediction that may well be zero is a thousandth of anything.
-        telling = (warp(self.zero) - (values - error)).abs() > PLAUSIBLE * std
-        factor = torch.where(far | (slipped & (alone | telling)), 1.0, UNEXPLAINED)
-        factor = factor.masked_fill(
-            slipped & alone & (telling | (gaps.abs() > FAR * self.spread)), EVIDENT
-        )
+        factor = torch.where(far | slipped, 1.0, UNEXPLAINED).masked_fill(slipped & alone, EVIDENT)
         return factor.masked_fill(self.in_a_tail, IN_A_TAIL)
 
     @cached_property
@@ -131,26 +132,27 @@ class Table:
         return (gaps >= 3 * low) & (gaps <= 3 * high) & (gaps.abs() > FAR * self.spread)
 
     def confirmed(self, rows: Tensor, error: Tensor, z: Tensor) -> Tensor:
-        """Those of `rows` with a close neighbour that departs from the prediction the same way.
+        """Those of `rows` with a close neighbour, of any source, that is off in the same way.
 
         Slips strike rows independently, so these are a narrow feature of the response.
         """
         confirmed = torch.zeros_like(rows)
+        layout = self.response.layout
         for *batch, row in rows.nonzero().tolist():
-            gap = distances(self.X[*batch], self.X[*batch, row], self.response.layout.levels)
+            X = self.X[*batch].nan_to_num()
+            gap = _distances(layout.at_source(X), row, layout.levels)
             gap[row] = torch.inf
-            gap, near = gap.topk(2, largest=False)
+            gap, near = gap.topk(min(len(X), 1 + layout.num_sources), largest=False)
             share = error[*batch, near] / error[*batch, row]
             agrees = (share > CONFIRMING) & (share < 1 / CONFIRMING) & (z[*batch, near].abs() > 3)
             # The very same number at another design is a code, such as 9999 for "no reading".
-            code = (self.y[*batch, near] == self.y[*batch, row]) & (gap > 0)
+            code = (self.y[*batch, near] == self.y[*batch, row]) & (X[near] != X[row]).any(-1)
             confirmed[*batch, row] = (agrees & (gap <= CLOSE) & ~code).any()
         return confirmed
 
 
-def distances(X: Tensor, point: Tensor, levels: dict[int, int]) -> Tensor:
-    """Each row's largest gap from `point`, over that column's range; 1 if a code differs."""
-    X, point = X.nan_to_num(), point.nan_to_num()
-    width = (X.amax(-2) - X.amin(-2)).clamp_min(1e-300)
+def _distances(X: Tensor, row: int, levels: dict[int, int]) -> Tensor:
+    """Each row's largest gap from `row`, over that column's range; at least 1 if a code differs."""
+    width = (X.amax(-2) - X.amin(-2)).clamp_min(1e-30)
     width[list(levels)] = 1
-    return ((X - point).abs() / width).amax(-1).clamp_max(1)
+    return ((X - X[row]).abs() / width).amax(-1)

@@ -109,6 +109,7 @@ class Response(EnsembleModule):
     pivot: Tensor
     edge: Tensor
     outliers: Tensor
+    rows_seen: Tensor
 
     def __init__(self, robust: bool, learn_warp: bool) -> None:
         super().__init__()
@@ -119,6 +120,7 @@ class Response(EnsembleModule):
             self.add_statistic(name, (self.layout.num_sources, 1))
         # Inputs and result, not row numbers, so that the state also fits a longer or shorter table.
         self.register_buffer("outliers", self.bend.new_zeros(*self.layout.batch_shape, 0, 1))
+        self.register_buffer("rows_seen", self.bend.new_zeros(()))  # a refit judges later ones
         self.set_warp(None)
 
     def set_warp(self, warp: Warp | None) -> None:
@@ -159,6 +161,7 @@ class Response(EnsembleModule):
         if not any(key.startswith(prefix) for key in state_dict):  # format version 1
             self.set_warp(None)
             self.outliers = self.outliers[..., :0, :]
+            self.rows_seen.zero_()
             return
         if (saved := state_dict.get(prefix + "outliers")) is not None:
             self.outliers = self.outliers.new_zeros(saved.shape)
