@@ -1,8 +1,9 @@
-"""Run studies, resuming where they stopped, and rewrite their tables in docs/benchmarks.md."""
+"""Run studies, resuming where they stopped, and rewrite their tables in docs/benchmarks/."""
 
 import argparse
 import importlib
 import warnings
+from pathlib import Path
 
 import torch
 
@@ -10,7 +11,7 @@ from benchmarks.report import write_tables
 from benchmarks.runner import RESULTS, load_results, run_jobs
 from botorch_gpplus.limits import available_device
 
-STUDIES = ["emulation", "robustness", "speed", "optimisation", "calibration"]
+STUDIES = sorted(path.parent.name for path in Path(__file__).parent.glob("*/study.py"))
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+PAGES = Path(__file__).parents[1] / "docs" / "benchmarks"
 
 
 def _cell(value: object) -> str:
@@ -14,14 +14,13 @@ def _cell(value: object) -> str:
     return "-" if value != value else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
-def write_tables(tables: dict[str, pd.DataFrame], page: Path = PAGE) -> None:
-    text = page.read_text()
+def write_tables(tables: dict[str, pd.DataFrame], pages: Path = PAGES) -> None:
     for name, table in tables.items():
         rows = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
         markdown = "".join(f"| {' | '.join(map(_cell, row))} |\n" for row in rows)
         print(f"\n{name}\n{markdown}")
         pattern = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        text, count = pattern.subn(markdown, text, count=1)
-        if not count:
-            raise ValueError(f"{page} needs a block marked <!-- {name} -->.")
-    page.write_text(text)
+        page = next((p for p in pages.glob("*.md") if pattern.search(p.read_text())), None)
+        if page is None:
+            raise ValueError(f"A page in {pages} needs a block marked <!-- {name} -->.")
+        page.write_text(pattern.sub(markdown.replace("\\", r"\\"), page.read_text(), count=1))

@@ -40,8 +40,8 @@ def test_an_interrupted_run_resumes(tmp_path):
 def test_tables_replace_their_block(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("a\n<!-- t -->\n<!-- end -->\nb<!-- end -->")
-    write_tables({"t": pd.DataFrame({"old": [1]})}, page)
-    write_tables({"t": pd.DataFrame({"x": [0.12345]}, ["row"])}, page)
+    write_tables({"t": pd.DataFrame({"old": [1]})}, tmp_path)
+    write_tables({"t": pd.DataFrame({"x": [0.12345]}, ["row"])}, tmp_path)
     table = "|  | x |\n| --- | --- |\n| row | 0.123 |\n"
     assert page.read_text() == f"a\n<!-- t -->\n{table}<!-- end -->\nb<!-- end -->"
 
