@@ -91,7 +91,7 @@ class Review:
         return self._judged(aside)[0]
 
     def overturns(self, aside: Tensor, seen: Tensor) -> Tensor:
-        """Whether a row after the first `seen` is an outlier, or one `aside` now clearly is none."""
+        """Whether a row after the first `seen` is an outlier, or one `aside` clearly is none."""
         found, scores = self._judged(aside)
         new = torch.arange(aside.shape[-1], device=aside.device) >= seen
         return ((found & ~aside & new) | (aside & (scores < 0.5))).any()
