@@ -46,6 +46,7 @@ class GPPlusSettings:
     cost_model: CostModel | None = None
     cost_model_lost: bool = False
     device: str | None = None
+    history: list[list[Any]] | None = None
     edits: list[list[Any]] = field(default_factory=list)
     version: int = FORMAT_VERSION
 
@@ -99,11 +100,7 @@ class GPPlusSettings:
         return (self.seed * 100_003 + step) % 2**31
 
     def candidate_table(self) -> pd.DataFrame | None:
-        if self.candidates is None:
-            return None
-        names, index = self.candidates["names"], self.candidates["index"]
-        columns = dict(zip(names, self.candidates["columns"], strict=True))
-        return pd.DataFrame(columns, index=index, dtype=object)
+        return None if self.candidates is None else as_table(self.candidates)
 
 
 def check_positive(name: str, value: Any) -> None:
@@ -126,12 +123,23 @@ def as_pairs(name: str, mapping: Mapping[Any, Any]) -> list[list[Any]]:
     return [[tables.plain(key), tables.plain(value)] for key, value in mapping.items()]
 
 
-def as_columns(candidates: pd.DataFrame) -> dict[str, list[Any]]:
+def as_named_tables(argument: str, given: Mapping[str, pd.DataFrame]) -> list[list[Any]]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise SettingsError(f"{argument} must be a dict from names to tables: {{'name': table}}.")
+    return [[name, as_columns(table, f"{argument}[{name!r}]")] for name, table in given.items()]
+
+
+def as_table(stored: dict[str, list[Any]]) -> pd.DataFrame:
+    columns = dict(zip(stored["names"], stored["columns"], strict=True))
+    return pd.DataFrame(columns, index=stored["index"], dtype=object)
+
+
+def as_columns(given: pd.DataFrame, argument: str = "candidates") -> dict[str, list[Any]]:
     """Python values, since Ax's own encoding of a DataFrame rounds to ten digits."""
-    table = candidates[tables.filled_rows(candidates, "candidates")]
+    table = given[tables.filled_rows(given, argument)]
     if table.empty:
-        raise SettingsError("candidates has no rows.")
-    check_size("candidates", "candidates", len(table))
+        raise SettingsError(f"{argument} has no rows.")
+    check_size(argument, "candidates" if argument == "candidates" else "rows", len(table))
 
     def storable(value: Any) -> Any:
         value = tables.plain(value)

@@ -10,7 +10,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_integration import hooks
 from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.node import GPPlusStrategy, node_with, settings_of
-from ax_integration.settings import CostModel, GPPlusSettings, as_columns, as_pairs
+from ax_integration.settings import CostModel, GPPlusSettings, as_columns, as_named_tables, as_pairs
 from botorch_gpplus import CompositeAcquisition, SafeAcquisition
 from botorch_gpplus.limits import available_device
 from botorch_gpplus.tables import Label, plain
@@ -30,6 +30,7 @@ def gpplus_strategy(
     cost_metric: str | None = None,
     cost_model: CostModel | None = None,
     device: str | torch.device | None = None,
+    history: Mapping[str, pd.DataFrame] | None = None,
 ) -> GenerationStrategy:
     """A strategy that picks both the design and the source of each trial.
 
@@ -52,6 +53,8 @@ def gpplus_strategy(
             order: numbers as they are, other choices and the source as their place in `values`.
             Ax sorts numeric `values`, so list those in order.
         device: Where to fit and optimise. The CPU if None.
+        history: Named tables of earlier campaigns, with a column per parameter and metric. Each is
+            a source that is free and never asked, and is trusted as far as the trials bear it out.
 
     Example:
         >>> client.set_generation_strategy(gpplus_strategy("method", "dft", {"dft": 40, "md": 1}))
@@ -70,6 +73,7 @@ def gpplus_strategy(
         cost_metric=cost_metric,
         cost_model=cost_model,
         device=None if device is None else str(available_device(device)),
+        history=None if history is None else as_named_tables("history", history),
     )
     return strategy_with(settings)
 

@@ -165,7 +165,8 @@ class GPPlusAdapter(Adapter):
         use_posterior_predictive: bool = False,
     ) -> list[ObservationData]:
         points = [features.parameters for features in observation_features]
-        if absent := {name for name in self.ledger.coder.names for p in points if name not in p}:
+        needed = self.ledger.coder.names - self.ledger.coder.implied.keys()
+        if absent := {name for name in needed for point in points if name not in point}:
             raise SettingsError(f"A point to predict has no value for {sorted(absent)}.")
         return self._as_data(lambda m: self.predictor.at(m, points, use_posterior_predictive))
 

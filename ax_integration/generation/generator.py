@@ -66,7 +66,7 @@ class GPPlusGenerator(Generator):
         if patience_is_spent(ledger):
             steps = self.settings.patience
             raise OptimizationShouldStop(f"No better target value in {steps} steps.")
-        if missing := ledger.aim.unmeasured([record.measurements for record in ledger.lessons]):
+        if missing := ledger.aim.unmeasured([record.measurements for record in ledger.evidence]):
             return self._without_data(options, missing)
         try:
             return self._from_model(options)
@@ -142,8 +142,9 @@ class GPPlusGenerator(Generator):
         if options.is_exhausted() and not len(repeats):
             raise SearchSpaceExhausted("Every design has been tried, and no repeat would help.")
         listed = None if options.candidates is None else options.pool
+        taken = ledger.inputs(State.DONE, State.PENDING, State.DROPPED)
         rows, _ = Search(acquisition, options.space, listed, options.success).best(
-            ledger.inputs(State.DONE, State.PENDING, State.DROPPED),
+            torch.cat([ledger.history_inputs, taken]),
             self.settings.seed_for(len(ledger.records)),
             repeats,
         )

@@ -10,12 +10,15 @@ from ax_integration.generation.budget import allowance_of
 from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.options import Options
 from ax_integration.generation.records import State
+from ax_integration.generation.surrogates import measuring
 from botorch_gpplus.acquisition.search import SAME_ROW
 
 # How many of a design's next points are looked at for one that is affordable and likely to work.
 LOOK_AHEAD = 64
 # A point is passed over if its chance of success is below this share of the best one's.
 MIN_RELATIVE_CHANCE = 0.8
+# Fewer rows than this give an outcome no scale.
+MIN_ROWS = 3
 
 
 def design_sizes(ledger: Ledger) -> dict[Any, int]:
@@ -28,12 +31,19 @@ def design_sizes(ledger: Ledger) -> dict[Any, int]:
     size = min(max(3, inputs // 2 + 2), 8) if cheap else min(max(5, inputs + 1), 16)
     if settings.budget is not None:
         size = max(1, min(size, int(settings.budget / cost[target] / 4)))
-    sizes = {target: size}
+    sizes = {target: max(0, size - _rows_of_history(ledger))}
     for source in cheap:
         # Together the cheap sources get about what the target's design costs.
         share = int(size * cost[target] / cost[source] / len(cheap))
         sizes[source] = max(min(size, 3), min(share, max(10, 2 * inputs + 2), 30))
     return sizes | {s: given for s, given in settings.initial or [] if s in sources}
+
+
+def _rows_of_history(ledger: Ledger) -> int:
+    """They count towards the target's design, once there is something to model each outcome on."""
+    if any(len(measuring(ledger.evidence, o)) < MIN_ROWS for o in ledger.aim.outcomes):
+        return 0
+    return max(len(measuring(ledger.history, o)) for o in ledger.aim.objectives)
 
 
 def unfinished_sources(ledger: Ledger) -> list[Any]:

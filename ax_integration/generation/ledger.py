@@ -3,7 +3,7 @@
 import math
 import warnings
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +12,7 @@ from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 from torch import Tensor
 
+from ax_integration.generation.history import read_history
 from ax_integration.generation.outcomes import Aim
 from ax_integration.generation.penalties import penalties
 from ax_integration.generation.prices import Prices
@@ -32,7 +33,8 @@ class Ledger:
     """Every arm of every trial in order, then `extra`: suggestions that are not trials yet.
 
     Two questions are kept apart. A record is a result only if it is `allowed` today, whereas it
-    `teaches` whenever it has finished with a measurement that the model can place.
+    `teaches` whenever it has finished with a measurement that the model can place. The rows of
+    `history` only teach, so they are not among the `records`.
     """
 
     def __init__(
@@ -45,7 +47,16 @@ class Ledger:
         self.settings, self.aim = settings, Aim(experiment)
         self.records = read_records(experiment, self.aim)
         past = [record.parameters for record in self.records]
-        self.coder = Coder(experiment.search_space, settings, available_device(device), past)
+        history = read_history(experiment, settings, past)
+        earlier = [record.parameters for record in history]
+        space = experiment.search_space
+        self.coder = Coder(space, settings, available_device(device), past, earlier)
+        X = self.coder.encode(earlier)
+        for record, is_placed in zip(history, X.isfinite().all(-1).tolist(), strict=True):
+            record.placed = is_placed
+        self.history = [record for record in history if record.placed]
+        self.history_inputs = X[X.isfinite().all(-1)]
+        self._unplaced_history = Counter(record.source for record in history if not record.placed)
         self.records += [Record(NO_TRIAL, point, State.PENDING) for point in extra]
         self._X = self.coder.encode([*past, *extra])
         placed, allowed = self._X.isfinite().all(-1).tolist(), self.coder.allows(self._X).tolist()
@@ -82,6 +93,9 @@ class Ledger:
             if trials:
                 message = f"Trials {trials} are left out of the model: {reason}."
                 warnings.warn(message, AxOptimizationWarning, stacklevel=2)
+        for name, count in self._unplaced_history.items():
+            message = f"{count} rows of history {name!r} have no place on a log or logit scale."
+            warnings.warn(f"{message} They are left out.", AxOptimizationWarning, stacklevel=2)
 
     @property
     def fingerprint(self) -> int:
@@ -102,8 +116,13 @@ class Ledger:
 
     @property
     def lessons(self) -> list[Record]:
-        """The records that the models learn from."""
+        """The trials that the models learn from."""
         return [record for record in self.records if record.teaches]
+
+    @property
+    def evidence(self) -> list[Record]:
+        """All that the models learn from, in the order of their rows."""
+        return [*self.history, *self.lessons]
 
     def is_noisy(self, source: Any) -> bool | None:
         """Whether standard errors or replicates show noise in an objective; None without either."""

@@ -96,7 +96,8 @@ class Options:
             return coder.completed(self.candidates.point(row))
         earlier = [record for record in self.ledger.having(State.DONE) if record.placed]
         for index in (row == self.ledger.inputs(State.DONE)).all(-1).nonzero()[:1]:
-            return coder.completed({name: earlier[index].parameters[name] for name in coder.names})
+            point = coder.implied | earlier[index].parameters
+            return coder.completed({name: point[name] for name in coder.names})
         given = coder.disabled | dict(self.fixed)
         exact = {name: coder.search_space[name].cast(value) for name, value in given.items()}
         return coder.completed(coder.decode(row) | exact)

@@ -53,7 +53,7 @@ class Predictor:
         Like Ax's own models, each fold keeps the hyperparameters of the whole fit.
         """
         outcome, coder, model = Outcome.of(metric), self.ledger.coder, self.model(metric)
-        records = measuring(self.ledger.lessons, outcome)
+        records = measuring(self.ledger.evidence, outcome)
         held = [row for row, record in enumerate(records) if record.arm_name in arms]
         if len(held) in (0, len(records)):
             return self._moments(model, points, noisy) * (np.nan if held else 1)

@@ -91,7 +91,7 @@ class Surrogates:
         self._steering: dict[object, _Fit] = {}
 
     def of(self, ledger: Ledger, outcome: Outcome, steering: bool = False) -> LatentVariableGP:
-        X, data = observations(ledger.coder, ledger.lessons, outcome)
+        X, data = observations(ledger.coder, ledger.evidence, outcome)
         return self._model(outcome, ledger, X, data, steering)
 
     def cost(self, ledger: Ledger) -> Costs:

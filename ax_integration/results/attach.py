@@ -16,7 +16,7 @@ from ax_integration import hooks
 from ax_integration.generation.ledger import Ledger
 from ax_integration.settings import SettingsError
 from ax_integration.space.coder import Coder, Parameters
-from ax_integration.space.reading import read_points
+from ax_integration.space.reading import read_metrics, read_points
 from ax_integration.strategy import ledger_of
 from botorch_gpplus import tables
 
@@ -60,15 +60,10 @@ def _read_means(ledger: Ledger, experiment: Experiment, table: pd.DataFrame) -> 
     config, cost_metric = experiment.optimization_config, ledger.settings.cost_metric
     wanted = sorted(config.metric_names if config else ())
     known = {*experiment.metrics, *filter(None, [cost_metric])}
-    others = [name for name in table.columns if name not in {*known, *ledger.coder.names}]
+    means = read_metrics(table, wanted, known, ledger.coder.names, "table")
     for name in (name for name in wanted if name not in table.columns):
-        misspelt = tables.suggestion(name, others).startswith("Did you mean")
-        if misspelt or not set(wanted) & set(table.columns):
-            tables.column_of(table, name)
         message = f"table has no column {name!r}, so its rows teach only the other metrics."
         warnings.warn(message, AxOptimizationWarning, stacklevel=3)
-    names = sorted(known & set(table.columns))
-    means = {name: tables.read_numbers(table[name], allow_missing=True) for name in names}
     present = [name for name in wanted if name in means]
     empty = np.isnan([means[name] for name in present]).all(0)
     tables.refuse(table[present[0]], empty, "has missing values", "Fill in or drop those rows.")

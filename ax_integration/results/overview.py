@@ -87,7 +87,7 @@ def _best_card(adapter: TargetAdapter) -> AnalysisCard:
 def _model_cards(adapter: TargetAdapter, metric: str, name: str) -> Iterator[AnalysisCard]:
     ledger, coder = adapter.ledger, adapter.ledger.coder
     columns = [Column(axis, coder.labels.get(i)) for i, axis in enumerate(coder.names)]
-    index = pd.Index([r.trial_index for r in measuring(ledger.lessons, Outcome.of(metric))])
+    index = pd.Index([r.trial_index for r in measuring(ledger.evidence, Outcome.of(metric))])
     view = _Labelled(View(adapter.model(metric), columns, index, name))
     if coder.source_dim is not None:
         yield _table_card(

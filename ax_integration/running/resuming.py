@@ -187,7 +187,9 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
 
 
 def _keep_settings(settings: GPPlusSettings, saved: GPPlusSettings, ours: Experiment) -> None:
-    """The seed that was drawn, and the costs of retired sources, whose trials were paid for."""
+    """The seed that was drawn, history, and the costs of retired sources, which were paid."""
+    if settings.history is None:
+        settings.history = saved.history
     if settings.seed is None:
         settings.seed = saved.seed
     if settings.source == saved.source and settings.source in ours.search_space.parameters:

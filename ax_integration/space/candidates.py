@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.coder import Coder, Parameters
-from ax_integration.space.reading import read_points
+from ax_integration.space.reading import read_points, spelling
 from botorch_gpplus import tables
 
 
@@ -47,12 +47,7 @@ def _has_todays_labels(coder: Coder, table: pd.DataFrame) -> np.ndarray:
     for axis in coder.axes:
         if axis.labels and axis.name in table.columns:
             values = table[axis.name]
-            todays = {_spelling(label) for label in axis.values or []}
-            known = {value: _spelling(value) in todays for value in values.unique()}
+            todays = {spelling(label) for label in axis.values or []}
+            known = {value: spelling(value) in todays for value in values.unique()}
             kept &= values.map(known).to_numpy(dtype=bool) | tables.is_blank(values)
     return kept
-
-
-def _spelling(label: object) -> str:
-    label = tables.plain(label)
-    return f"{label:.12g}" if isinstance(label, float) else tables.folded(str(label))

@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, RangeParameter
+from ax.core.parameter import (
+    ChoiceParameter,
+    DerivedParameter,
+    FixedParameter,
+    ParameterType,
+    RangeParameter,
+)
 from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError
 from torch import Tensor
@@ -16,17 +22,19 @@ from botorch_gpplus import tables
 from botorch_gpplus.acquisition.space import Constraint, Space
 
 Parameters = dict[str, Any]
+# With history but no source parameter, a column of this name tells the trials from the tables.
+ORIGIN, OWN_TRIALS = "(source)", "this campaign"
 
 
 class Coder:
-    """Encodes today's search space and the `past` points, after checking the settings against it.
+    """Encodes today's search space, `past` trials and `history`, after checking the settings.
 
     What may be suggested, or called best, is `space` and `allows`. What the model can learn from
     is wider: any point that `encode` gives finite values for.
 
     Attributes:
         sources: Today's sources, in the order of their codes; one None without a source parameter.
-        all_sources: Those, and then the retired ones.
+        all_sources: Those, and then the retired ones and history's.
         levels: The number of codes of each categorical column, retired labels included.
     """
 
@@ -36,14 +44,20 @@ class Coder:
         settings: GPPlusSettings,
         device: torch.device,
         past: Sequence[Mapping[str, Any]] = (),
+        history: Sequence[Mapping[str, Any]] = (),
     ) -> None:
         if search_space.is_hierarchical:
             raise UnsupportedError("gpplus_strategy does not support dependent parameters.")
         self.search_space, self.device = search_space, device
         self.sources = _source_labels(search_space, settings, under_way=bool(past))
         self.axes: list[Axis] = []
-        for name, parameter in search_space.parameters.items():
-            is_source, seen = name == settings.source, [point.get(name) for point in past]
+        parameters, source = dict(search_space.parameters), settings.source
+        self.implied = {ORIGIN: OWN_TRIALS} if history and source is None else {}
+        if self.implied:
+            source = ORIGIN
+            parameters[source] = FixedParameter(source, ParameterType.STRING, OWN_TRIALS)
+        for name, parameter in parameters.items():
+            is_source, seen = name == source, [point.get(name) for point in (*past, *history)]
             if not is_source and (parameter.is_fidelity or getattr(parameter, "is_task", False)):
                 raise UnsupportedError(f"Fidelity or task parameter {name!r} must be the source.")
             if isinstance(parameter, RangeParameter | ChoiceParameter):
@@ -54,11 +68,12 @@ class Coder:
             elif not isinstance(parameter, DerivedParameter):
                 raise UnsupportedError(f"Parameter {name!r} is a {type(parameter).__name__}.")
         self.names = [axis.name for axis in self.axes]
-        self.source_dim = self.names.index(settings.source) if settings.source else None
+        self.source_dim = self.names.index(source) if source else None
         self.target = self.sources.index(settings.target_source)
         self.labels = {i: a.labels or [] for i, a in enumerate(self.axes) if a.unordered}
         self.levels = {column: len(labels) for column, labels in self.labels.items()}
-        self.all_sources = self.sources if self.source_dim is None else self.labels[self.source_dim]
+        known = [] if self.source_dim is None else self.labels[self.source_dim]
+        self.all_sources = [*self.sources, *known[len(self.sources) :]]
         self.disabled = {
             name: parameter.default_value
             for name, parameter in search_space.parameters.items()
@@ -80,6 +95,7 @@ class Coder:
         return torch.as_tensor(values, dtype=torch.double, device=self.device)
 
     def encode(self, points: Sequence[Mapping[str, Any]]) -> Tensor:
+        points = [self.implied | dict(point) for point in points] if self.implied else points
         columns = [axis.encode([point.get(axis.name) for point in points]) for axis in self.axes]
         return self.tensor(np.stack(columns, -1))
 
@@ -90,7 +106,7 @@ class Coder:
 
     def natural(self, X: Tensor) -> Tensor:
         """A column for each tunable parameter: a number as it is, a label as its position."""
-        axes = enumerate(self.axes)
+        axes = ((i, axis) for i, axis in enumerate(self.axes) if axis.name not in self.implied)
         columns = [
             axis.natural(X[..., i])
             for i, axis in axes

@@ -1,8 +1,9 @@
 """The designs in a user's table, as Ax's parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from ax.core.parameter import (
     ChoiceParameter,
@@ -12,7 +13,7 @@ from ax.core.parameter import (
     RangeParameter,
 )
 
-from ax_integration.space.axis import choices_of
+from ax_integration.space.axis import Axis, choices_of
 from ax_integration.space.coder import Coder, Parameters
 from botorch_gpplus import tables
 
@@ -43,6 +44,41 @@ def read_points(
             assert isinstance(parameter, RangeParameter | ChoiceParameter | FixedParameter)
             columns[name] = _read_column(values, parameter, labels, within_bounds)
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def unknown_labels(axis: Axis, values: pd.Series) -> list[Any]:
+    """The labels in `values` that `axis` lacks. A misspelt form of one that it has is not new."""
+    known = axis.labels or ([] if axis.parameter.parameter_type.is_numeric else axis.values)
+    if not known:
+        return []
+    spelt = {spelling(label) for label in known}
+    labels = dict.fromkeys(map(tables.plain, values[~tables.is_blank(values)]))
+    new = [label for label in labels if spelling(label) not in spelt]
+    if axis.parameter.parameter_type.is_numeric:  # text among them is left for reading to report
+        return [label for label in new if not isinstance(label, str)]
+    return [label for label in new if isinstance(label, type(known[0]))]
+
+
+def spelling(label: object) -> str:
+    label = tables.plain(label)
+    return f"{label:.12g}" if isinstance(label, float) else tables.folded(str(label))
+
+
+def read_metrics(
+    table: pd.DataFrame,
+    wanted: Sequence[str],
+    known: Collection[str],
+    parameters: Collection[str],
+    argument: str,
+) -> dict[str, np.ndarray]:
+    """The `known` metrics' columns. Some of the `wanted` ones may be absent, but none misspelt."""
+    others = [name for name in table.columns if name not in {*known, *parameters}]
+    for name in (name for name in wanted if name not in table.columns):
+        misspelt = tables.suggestion(name, others).startswith("Did you mean")
+        if misspelt or not set(wanted) & set(table.columns):
+            tables.column_of(table, name, argument)
+    names = sorted(set(known) & set(table.columns))
+    return {name: tables.read_numbers(table[name], allow_missing=True) for name in names}
 
 
 def _left_to_backfill(table: pd.DataFrame, name: str, backfill_value: Any) -> bool:

@@ -20,6 +20,7 @@ from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 from ax_integration.generation.adapter import GPPlusGenerators
 from ax_integration.generation.node import GPPlusNode, GPPlusStrategy, node_with, settings_of
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
+from ax_integration.storage.store import edits_of
 
 
 def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def _settings_from_dict(**stored: Any) -> GPPlusSettings:
             stored["cost_model"] = AffineFidelityCostModel(dict(model["weights"]), model["fixed"])
         else:
             stored["cost_model"] = FixedCostModel(torch.tensor(model["fixed"], dtype=torch.double))
-    stored["version"] = FORMAT_VERSION  # version 1 lacks only `edits`
+    stored["version"] = FORMAT_VERSION  # version 1 only lacks fields, whose defaults mean the same
     return GPPlusSettings(**stored)
 
 
@@ -64,9 +65,7 @@ def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
     base: GenerationStrategy = copy.copy(strategy)
     base.__class__ = GenerationStrategy
     stored = generation_strategy_to_dict(base)
-    parameters = stored["experiment"].parameters.values() if stored["experiment"] else []
-    edits = [[p.name, p.backfill_value, p.default_value] for p in parameters]
-    if edits := [edit for edit in edits if edit[1:] != [None, None]]:
+    if stored["experiment"] and (edits := edits_of(stored["experiment"])):
         stored["nodes"] = [node_with(replace(settings_of(strategy), edits=edits))]
     return stored
 
