@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from botorch_gpplus.modules.base import EnsembleModule
 
@@ -114,40 +113,3 @@ class SourceCoupling(EnsembleModule):
             }
             state_dict[prefix + "merged"] = torch.ones_like(self.merged)
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-class SimulatorBias(EnsembleModule):
-    """For calibration: one size sets a source's error in gain, in offset and in shape.
-
-    A free gain or offset would absorb any parameter that scales or shifts the response. Here a
-    simulator whose shape proves right is trusted in those too, and one that is off is not.
-    """
-
-    log_size: Tensor
-    gain_error: Tensor
-    log_shape_error: Tensor
-    log_input_rate: Tensor
-    log_rate: Tensor
-    spread: Tensor
-
-    def build(self) -> None:
-        shape = (self.layout.num_sources, 1)
-        self.add_normal("log_size", shape, -4.0, 2.0)
-        self.add_normal("gain_error", shape, 0.0, 1.0)
-        self.add_normal("log_shape_error", shape, 0.0, 0.7)
-        self.add_normal("log_rate", shape, 0.0, 0.7)
-        # What a simulator leaves out may depend on inputs that hardly matter to it.
-        self.add_normal("log_input_rate", (shape[0], len(self.layout.numeric_dims)), 0.0, 1.5)
-        self.add_statistic("spread", (1, 1))
-
-    def adapt(self, X: Tensor, y: Tensor) -> None:
-        spreads = self.layout.source_moments(X, y)[1]
-        self.spread = spreads.log().mean(-2, keepdim=True).exp()
-
-    def terms(self, sources: Tensor, features: Tensor) -> tuple[Tensor, list[Term]]:
-        size = self.spread * self.log_size.exp()
-        offset = sources * size.mT
-        own_rate = pad(self.log_input_rate, (0, features.shape[-1] - self.log_input_rate.shape[-1]))
-        rates = sources @ (self.log_rate + own_rate).exp()
-        shape = Term(offset * self.log_shape_error.exp().mT, features * rates)
-        return sources @ (self.spread + size * self.gain_error), [shape, Term(offset, None)]

@@ -12,10 +12,11 @@ from torch.distributions import ExpTransform
 
 from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec, join
 from botorch_gpplus.modules.correlations import Correlation, LearntSmoothness
-from botorch_gpplus.modules.discrepancy import SimulatorBias, SourceDiscrepancy, Term
+from botorch_gpplus.modules.discrepancy import SourceDiscrepancy, Term
 from botorch_gpplus.modules.embeddings import Embedding, LevelEmbedding
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.numeric import NumericFeatures, WarpedFeatures
+from botorch_gpplus.modules.simulator_bias import SimulatorBias
 
 
 class LevelEffects(EnsembleModule):
