@@ -1,5 +1,7 @@
 """Hamiltonian Monte Carlo with all chains in one batch, and no read from the device."""
 
+from itertools import cycle, islice
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,8 @@ LEAPFROG_STEPS = 10
 TARGET_ACCEPTANCE = 0.7
 FIRST_STEP = 0.25
 NUM_PROBES = 4
+# Calibration parameters take turns to jump, this many in each transition.
+MAX_JUMPS = 2
 
 
 class Chains:
@@ -21,7 +25,7 @@ class Chains:
         generator: torch.Generator,
         step: float = FIRST_STEP,
     ) -> None:
-        self.objective = objective
+        self.objective, self._jumps = objective, cycle(objective.calibration_indices)
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         self.generator = torch.Generator(points.device).manual_seed(seed)
         self.restart(points, step)
@@ -74,7 +78,7 @@ class Chains:
         # At equilibrium the mean squared gradient is the mean curvature.
         curvature = (squares / num_steps).clamp_min(1)
         self.mass = self.mass.lerp(curvature, 0.25 * adaptation).where(accepted, self.mass)
-        for index in self.objective.calibration_indices:
+        for index in islice(self._jumps, MAX_JUMPS):
             self.jump(index)
 
     def warm_up(self, transitions: int) -> None:

@@ -95,8 +95,8 @@ class Sampler:
     def _effort(self, model: Any) -> tuple[Effort, int]:
         layout, rows, iterations = model.layout, model.train_targets.shape[-1], self.max_iterations
         chains, transitions, draws = effort_for(rows)
-        if layout.calibration_priors:
-            transitions *= 3  # the tails of their intervals need more draws than a prediction does
+        if layout.calibration_priors and layout.num_sources > 2:
+            transitions *= 3  # the sources' biases trade off against the parameters, and mix slowly
         elif not layout.numeric_dims and layout.source_dim is None and rows <= 500:
             # Without length scales the posterior is broad and round. A long climb only overfits
             # it, and a few chains soon cover it.
