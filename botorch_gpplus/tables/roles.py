@@ -6,48 +6,61 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_gpplus.tables.reading import (
-    Column,
-    Label,
-    TableError,
-    column_of,
-    find_labels,
-    is_blank,
-    looks_categorical,
-    plain,
-    refuse,
-    suggestion,
-)
-
-Name = str | int
+from botorch_gpplus.tables.cells import Label, Name, is_blank, plain
+from botorch_gpplus.tables.header import column_of, is_unnamed
+from botorch_gpplus.tables.kinds import looks_categorical, refuse_ids
+from botorch_gpplus.tables.labels import find_labels
+from botorch_gpplus.tables.messages import TableError, refuse, suggestion
+from botorch_gpplus.tables.reading import Column
 
 
 def find_columns(
     table: pd.DataFrame,
-    response: Name,
+    response: Name | list[Name],
     source: Name | None,
     categorical: list[Name],
     numeric: list[Name],
     priors: Mapping[Name, Any],
+    inputs: list[Name] | None = None,
 ) -> list[Column]:
-    """Sorted by name, so that the order of the table's columns changes nothing."""
+    """The model's inputs, sorted by name so that the table's order changes nothing.
+
+    Args:
+        table: The rows of data.
+        response: The column, or the columns, to predict.
+        source: The column of sources, which comes last.
+        categorical: Columns declared to hold labels.
+        numeric: Columns declared to hold numbers.
+        priors: Its keys are the calibration parameters, which are always read.
+        inputs: The columns to read. If None, all that have no other role.
+    """
+    responses = [*response] if isinstance(response, list | tuple) else [response]
     last = [] if source is None else [source]
-    roles = [response, *dict.fromkeys(categorical + last), *dict.fromkeys([*numeric, *priors])]
-    for name in roles:
+    roles = [*responses, *dict.fromkeys(categorical + last), *dict.fromkeys([*numeric, *priors])]
+    for name in [*roles, *(inputs or [])]:
         column_of(table, name)
-        if roles.count(name) > 1:
+        if roles.count(name) > 1 or (name in responses and name in (inputs or [])):
             raise TableError(f"Column {name!r} is given two roles that exclude each other.")
-    names = sorted((plain(n) for n in table.columns if n not in (response, *last)), key=str)
+    if inputs is None:
+        # Separators at the ends of a file's lines leave columns with no name and no values.
+        read = [n for n in table.columns if not (is_unnamed(n) and is_blank(table[n]).all())]
+    else:
+        read = list(dict.fromkeys([*inputs, *priors]))
+        if unread := [name for name in categorical + numeric if name not in read + last]:
+            raise TableError(f"{unread} are declared categorical or numeric, but not in inputs.")
+    names = sorted((plain(n) for n in read if n not in (*responses, *last)), key=str)
     if not names or not all(isinstance(name, Name) for name in names):
         raise TableError(f"table needs input columns, named by text or integers; it has {names}.")
     columns = []
     for name in names + last:
-        if name in priors or name in numeric:
-            is_categorical = False
-        else:
-            declared = name in categorical + last
-            is_categorical = declared or looks_categorical(table[name], len(names) == 1)
-        labels = find_labels(table[name]) if is_categorical else None
+        values, is_categorical = table[name], name in categorical + last
+        if name not in roles:
+            is_categorical = looks_categorical(values)
+            if inputs is None:
+                refuse_ids(values, is_categorical, only_input=len(names) == 1)
+        labels = None
+        if is_categorical:
+            labels = find_labels(values, declared=name in categorical, sources=name in last)
         columns.append(Column(name, labels, may_be_blank=name in priors))
     return columns
 

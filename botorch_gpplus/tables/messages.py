@@ -1,0 +1,49 @@
+"""What is said about a table: the column, the cells and the remedy."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_gpplus.tables.cells import folded, plain
+
+
+class TableError(ValueError):
+    """A table can't be read without guessing."""
+
+
+class TableWarning(UserWarning):
+    """A table was read as it stands, but part of it looks like a mistake."""
+
+
+def refuse(values: pd.Series, mask: Any, problem: str, remedy: str) -> None:
+    """Raise a `TableError` if any of `mask` is true, showing the first such rows by their index."""
+    if np.any(mask):
+        raise TableError(_message(values, mask, problem, remedy))
+
+
+def doubt(values: pd.Series, mask: Any, problem: str, remedy: str) -> None:
+    """As `refuse`, but only warn: for what the user may have meant."""
+    if np.any(mask):
+        warnings.warn(_message(values, mask, problem, remedy), TableWarning, stacklevel=2)
+
+
+def _message(values: pd.Series, mask: Any, problem: str, remedy: str) -> str:
+    rows = values[np.asarray(mask, dtype=bool)]
+    shown = ", ".join(f"{index} ({plain(value)!r})" for index, value in rows.iloc[:5].items())
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"Column {plain(values.name)!r} {problem}, in rows {shown}{more}. {remedy}"
+
+
+def suggestion(given: object, known: Iterable[object]) -> str:
+    """A sentence for an error message: the likely spelling, or the choices."""
+    known = list(known)
+    spellings = [folded(str(name)) for name in known]
+    close = difflib.get_close_matches(folded(str(given)), spellings, n=1)
+    if not close:
+        return f"Choose from {known[:20]}."
+    names = [name for name, spelt in zip(known, spellings, strict=True) if spelt == close[0]]
+    return f"Did you mean {' or '.join(map(repr, names))}?"

@@ -1,0 +1,271 @@
+"""The checks themselves, without a model: what they catch, and what they must let pass."""
+
+import io
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import data
+from botorch_gpplus import tables
+from botorch_gpplus.tables import TableError, TableWarning
+from botorch_gpplus.tables.roles import find_columns
+
+pytestmark = pytest.mark.filterwarnings("error")
+SAID = (TableError, TableWarning)
+
+
+def read(table, response="y", source=None, categorical=(), inputs=None):
+    table = tables.data_rows(table, read=inputs and [*inputs, response, source])
+    tables.read_numbers(tables.column_of(table, response))
+    return find_columns(table, response, source, list(categorical), [], {}, inputs)
+
+
+@pytest.fixture
+def table():
+    rng = np.random.default_rng(0)
+    heat, alloy = rng.integers(90, 110, 24) * 10.0, np.resize(["steel", "brass", "zinc"], 24)
+    return pd.DataFrame({"heat": heat, "alloy": alloy, "y": rng.normal(20, 2, 24).round(2)})
+
+
+def with_row(table, *cells, at=99):
+    return pd.concat([table, pd.DataFrame([cells], [at], table.columns)])
+
+
+def with_column(values, rows=24):
+    cells = np.resize(np.array(values, dtype=object), rows)
+    return pd.DataFrame({"c": cells, "y": np.random.default_rng(0).random(rows)})
+
+
+@pytest.mark.parametrize("word", ["Total", "Average", "Σ", "Yhteensä", None])
+@pytest.mark.parametrize("statistic", ["sum", "mean"])
+def test_totals_and_averages_are_known_by_their_arithmetic(table, word, statistic):
+    heat, y = table[["heat", "y"]].agg(statistic).round(2)
+    with pytest.raises(TableError, match=r"Row 99 .*totals or averages.*Drop it"):
+        read(with_row(table, heat, word, y))
+    with pytest.raises(TableError, match="Row 99 "):
+        read(with_row(table, heat, word, y)[::-1], inputs=["heat"])
+
+
+def test_other_summaries(table):
+    spread = with_row(table, round(table.heat.std(), 1), "SD", round(table.y.std(), 2))
+    block = table[:12]
+    subtotal = pd.concat([with_row(block, None, "Subtotal", block.y.sum()), table[12:]])
+    numbers = table[["heat", "y"]]
+    indexed = with_row(numbers, *numbers.mean().round(1), at="Mean")
+    stale = with_row(table, 1.0, "Total", 2.0)
+    for word, untidy in {
+        "SD": spread,
+        "Subtotal": subtotal,
+        "Mean": indexed,
+        "Total": stale,
+    }.items():
+        with pytest.raises(SAID, match=word):
+            read(untidy)
+
+
+def test_designs_that_add_up_are_not_summaries():
+    corners = [*itertools.product([10, 20], [0.1, 0.7], [3, 4]), (15, 0.4, 3.5)]
+    design = pd.DataFrame(corners, columns=["a", "b", "c"])
+    pooling = pd.DataFrame({"pool": ["max", "sum", "mean"], "width": [16, 48, 32]})
+    doubling = pd.DataFrame({"a": [1, 1, 2, 4], "b": [0.5, 0.5, 1, 2]})
+    mixtures = pd.DataFrame([*np.eye(3), [0.333, 0.333, 0.333]])
+    for clean in (design, design.assign(y=design.sum(axis=1)), pooling, doubling, mixtures):
+        assert tables.data_rows(clean).equals(clean)
+
+
+def test_small_rounded_tables_draw_no_alarm():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        values = rng.normal(rng.choice([0, 50]), 10, (rng.integers(3, 12), rng.integers(1, 4)))
+        assert len(tables.data_rows(pd.DataFrame(values.round(rng.integers(2))))) == len(values)
+
+
+@pytest.mark.parametrize(
+    "spell, remedy",
+    [
+        ("{:.0f} °C".format, "Remove the unit"),
+        ("{:.0f}K".format, "Remove the unit"),
+        ("{:.0f}\u00a0mg/mL".format, "Remove the unit"),
+        ("{:.0f} Grad".format, "Remove the unit"),
+        ("{:.0f}%".format, "Remove the unit"),
+        ("{:,.0f}".format, "thousands="),
+        ("${:.2f}".format, "Convert it"),
+        ("{:.0f} ± 5".format, "Put numbers"),
+        (lambda v: "<1000" if v < 1000 else v, r"\('<1000'\).*in place of each limit"),
+        (lambda v: "n.d." if v < 1050 else str(v), r"rows \d+ \('n.d.'\)"),
+        (lambda v: "RT" if v < 1030 else v, r"rows \d+ \('RT'\)"),
+    ],
+)
+def test_numbers_that_became_text(table, spell, remedy):
+    for column in ("heat", "y"):
+        with pytest.raises(SAID, match=f"'{column}'.*{remedy}"):
+            read(table.assign(**{column: table.heat.map(spell)}))
+
+
+def test_a_few_sizes_may_be_labels():
+    with pytest.warns(TableWarning, match="read as labels"):
+        assert read(with_column(["5 mm", "8 mm"]))[0].labels == ["5 mm", "8 mm"]
+    assert read(with_column(["5 mm", "8 mm"]), categorical=["c"])[0].labels == ["5 mm", "8 mm"]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["316L", "304L", "17-4PH"],
+        ["2D", "3D"],
+        ["1a", "2a", "3b"],
+        ["3A", "4A", "5A"],
+        ["1-butanol", "2-butanol", "2-MeTHF"],
+        ["<20", "20-40", ">40"],
+        ["-", "salt", "acid"],
+        ["1:1", "1:2"],
+        ["mean", "max", "sum"],
+        ["Poor", "Good", "Average"],
+    ],
+)
+def test_names_with_digits_are_labels(labels):
+    assert read(with_column(labels))[0].labels == sorted(labels)
+
+
+@pytest.mark.parametrize(
+    "meant, typed",
+    [("steel", slip) for slip in ("stel", "steeel", "setel", "steal", "stee1", "steel.", "teel")]
+    + [("lab", "lba"), ("Toluene", "Tolune"), ("STEEL", "STEL"), ("cast iron", "cast-iron")]
+    + [("béton", "beton"), ("DMF", "DMF,"), ("simulation", "simulaton"), ("brass", "Bras")],
+)
+def test_a_mistyped_label(meant, typed):
+    table = with_column([meant, "zinc"])
+    table.loc[4, "c"] = typed
+    with pytest.warns(
+        TableWarning, match=f"'c' has the rare label '{typed}' beside '{meant}'.* 4 "
+    ):
+        read(table)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "ethanol/methanol",
+        "hexane/hexene",
+        "butanol/butanal",
+        "sulfate/sulfite",
+        "XPhos/SPhos",
+        "Cu/Co",
+        "DMF/DMA",
+        "R1_0/R1_1",
+        "PBE/PBE0",
+        "typeA/typeB",
+        "mix_a/mix_b",
+        "A+/A-",
+        "6-31G/6-31G*",
+        "v1.1/v11",
+        "NaCl/KCl",
+        "cast/fast",
+        "n-butanol/t-butanol",
+        "PPh2Me/PPhMe2",
+        "low/slow",
+    ],
+)
+def test_a_rare_sibling_is_not_a_slip(pair):
+    for common, rare in itertools.permutations(pair.split("/")):
+        assert len(read(with_column([common] * 23 + [rare]))[0].labels) == 2
+
+
+def test_case_matters_when_the_user_says_so():
+    table = with_column(["Co"] * 23 + ["CO"])
+    with pytest.raises(TableError, match="`categorical` if they are different things"):
+        read(table)
+    assert read(table, categorical=["c"])[0].labels == ["CO", "Co"]
+    with pytest.raises(TableError, match="differ only by"):
+        read(with_column(["Co", "Co "]), categorical=["c"])
+    with pytest.warns(TableWarning, match="'Steel' beside 'steel'"):
+        read(with_column(["steel"] * 23 + ["Steel"]), categorical=["c"])
+
+
+def test_labels_are_checked_against_known_ones():
+    assert tables.find_labels(pd.Series(["CO", "Co", "Ni"]), known=["Co", "CO"]) == [
+        "CO",
+        "Co",
+        "Ni",
+    ]
+    with pytest.raises(TableError, match=r"rows 0 \('Steel'\)"):
+        tables.find_labels(pd.Series(["Steel", "Steel"]), known=["steel"])
+    with pytest.warns(TableWarning, match="'stel' beside 'steel'"):
+        tables.find_labels(pd.Series(["stel", "zinc"]), known=["steel"])
+
+
+def test_files_that_pandas_reads_without_complaint(table):
+    text = table.to_csv(index=False)
+    header, body = text.split("\n", 1)
+    twice = pd.concat([table[:4], table[4:8].reset_index(drop=True)])
+    for file, message in [
+        (twice.to_csv(), "'Unnamed: 0' looks like an id: a saved index"),
+        (twice.reset_index().to_csv(index=False), "'index' looks like an id"),
+        ("Trial 7,,\n" + text, "header seems to be in row 0.*skiprows"),
+        ("Trial 7\nMarch\n" + text.replace(",", ";"), "row 1.*skiprows.*sep=';'"),
+        ("Trial 7\n" + text, "header seems to be in row 0"),
+        (f"{header}\n°C,,[MPa]\n{body}", r"'heat' has its unit below the header.*'°C'.*skiprows"),
+        (text + text, r"repeats the header, in rows 24 "),
+        (text.replace(",", "\t"), r"wrong separator. Pass sep='\\t'"),
+        (table.to_csv(sep=";", decimal=",", index=False), "sep=';'"),
+        (header + "\n" + body.replace("\n", ".5,\n").replace(".0,", ".5,"), "index_col=False"),
+        (table[["heat", "y", "y"]].to_csv(index=False), "'y.1' looks like a second column 'y'"),
+        (text.replace("zinc", "#REF!"), "a spreadsheet's errors"),
+        ("heat,y\n950,1\n990,2\n1.020,3\n1.100,4\n", r"thousands separator.*rows 2 \(1.02\)"),
+    ]:
+        with pytest.raises(SAID, match=message):
+            read(pd.read_csv(io.StringIO(file)))
+    assert read(pd.read_csv(io.StringIO(text.replace("\n", ",,\n")))) == read(table)
+
+
+def test_inputs_picks_the_columns(table):
+    noted = with_row(table.assign(run=range(24), notes=None), None, None, None, 24, "to do")
+    assert [column.name for column in read(noted, inputs=["heat"])] == ["heat"]
+    assert [column.name for column in read(noted[:24], inputs=["run", "heat"])] == ["heat", "run"]
+    for options, message in [
+        ({"inputs": ["haet"]}, "Did you mean 'heat'"),
+        ({"inputs": ["heat", "y"]}, "two roles"),
+        ({"inputs": ["heat"], "categorical": ["alloy"]}, "not in inputs"),
+    ]:
+        with pytest.raises(TableError, match=message):
+            read(table, **options)
+
+
+def test_a_description_keeps_labels_as_text():
+    columns = [tables.Column("a<b", ["<i>", "$x$", "R&D"]), tables.Column("from", ["fem", "lab"])]
+    X = np.array([[0, 0], [1, 0], [1, 1]])
+    shown = tables.describe("Emulator", columns, X, {"y": np.array([1.0, 2, np.nan])}, 1)
+    assert shown.rows == [
+        ("y", "response", "1 to 2"),
+        ("a<b", "3 labels (1 untried)", "'<i>', '$x$', 'R&D'"),
+        ("from", "source", "'fem': 2 rows"),
+        ("from", "target source", "'lab': 1 row"),
+    ]
+    assert "<i>" in shown.text() and "<i>" not in shown.html() and "R&amp;D" in shown.html()
+
+
+@pytest.mark.parametrize(
+    "name, response, source",
+    [
+        ("al5083", "shot104_v1", "kind"),
+        ("aryl_halides", "yield", "aryl_halide"),
+        ("cofs", "HF", None),
+        ("direct_arylation", "yield", None),
+        ("dns_rom", "toughness", "source"),
+        ("nmt_curves", "perplexity", None),
+        ("nta_m2ax", "BBulkmodulus", None),
+        ("redoxmers", "ered", None),
+    ],
+)
+def test_real_tables_and_samples_of_them_draw_no_warning(name, response, source):
+    whole = (
+        pd.read_csv(data._path(f"{name}.csv"))
+        .drop(columns=["entry"], errors="ignore")
+        .dropna(axis=1)
+    )
+    assert read(whole, response, source)
+    for seed, rows in enumerate([12, 20, 30, 60] * 2):
+        sample = whole.sample(rows, random_state=seed)
+        assert read(sample, response, source, inputs=list(whole.columns.drop(response)))
