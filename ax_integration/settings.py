@@ -136,7 +136,7 @@ def as_table(stored: dict[str, list[Any]]) -> pd.DataFrame:
 
 def as_columns(given: pd.DataFrame, argument: str = "candidates") -> dict[str, list[Any]]:
     """Python values, since Ax's own encoding of a DataFrame rounds to ten digits."""
-    table = given[tables.filled_rows(given, argument)]
+    table = tables.data_rows(given, argument)
     if table.empty:
         raise SettingsError(f"{argument} has no rows.")
     check_size(argument, "candidates" if argument == "candidates" else "rows", len(table))

@@ -52,6 +52,7 @@ def _sources(name: str, table: pd.DataFrame, column: str | None) -> list[str]:
         return [name] * len(table)
     blank = tables.is_blank(table[column])
     tables.refuse(table[column], blank, f"of history[{name!r}] has missing values", "Fill them in.")
+    tables.find_labels(table[column], sources=True)
     return [f"{name}: {label}" for label in table[column]]
 
 
@@ -64,6 +65,12 @@ def _points(
 ) -> list[Parameters]:
     if settings.source is not None:
         table = table.assign(**{settings.source: settings.target_source})
+    for axis in coder.axes:
+        if axis.name in table.columns and axis.parameter.python_type is str:
+            values = table[axis.name]
+            tables.find_labels(
+                values[~tables.is_blank(values)], known=axis.labels or axis.values or []
+            )
     others = [
         {axis.name: label}
         for axis in coder.axes

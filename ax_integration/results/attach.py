@@ -39,7 +39,8 @@ def attach_results(
         >>> attach_results(client, pd.read_csv("last_week.csv"), sem={"yield": "yield_error"})
     """
     ledger, experiment = ledger_of(client), hooks.experiment_of(client)
-    table = table[tables.filled_rows(table)]
+    read = [*experiment.parameters, *experiment.metrics, ledger.settings.cost_metric]
+    table = tables.data_rows(table, read=[*read, *(sem or {}).values()])
     coder = _coder_with_retired_sources(ledger)
     points = [coder.completed(p) for p in read_points(coder, table, "table", within_bounds=False)]
     means = _read_means(ledger, experiment, table)

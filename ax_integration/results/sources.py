@@ -57,7 +57,7 @@ def add_source(
     updated = replace(settings, **changes)
     coder = Coder(space, updated, torch.device("cpu"), [r.parameters for r in ledger.records])
     if candidates is not None:
-        rows = candidates[tables.filled_rows(candidates, "candidates")]
+        rows = tables.data_rows(candidates, "candidates")
         read_points(coder, rows, "candidates", within_bounds=True)
     experiment.search_space = space
     vars(settings).update(vars(updated))

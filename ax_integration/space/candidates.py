@@ -24,7 +24,8 @@ class Candidates:
         table, source = settings.candidate_table(), settings.source
         assert table is not None
         if source is not None and source not in table.columns:
-            raise SettingsError(f"candidates has no column for the source, {source!r}.")
+            why = tables.why_missing(table, source)
+            raise SettingsError(f"candidates has no column for the source, {source!r}. {why}")
         rows = table[_has_todays_labels(coder, table)] if under_way else table
         points = read_points(coder, rows, "candidates", within_bounds=not under_way)
         X = coder.encode(points)
