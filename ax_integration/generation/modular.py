@@ -126,6 +126,7 @@ def _safe_inputs(
         for part in parts:
             part.train()
             del part.input_transform
+            part._original_train_inputs = None  # without a transform, BoTorch lets it go stale
     if costs is None and parts[0].layout.num_sources > 1:
         raise SettingsError("botorch_acqf_options needs costs: a list with one for each source.")
     signs = [1 if weights[i] > 0 else -1 for i in outputs]

@@ -37,7 +37,7 @@ def own_strategy(parameters, model, config=None, objective="-y", limits=None, **
     for i, x in enumerate(np.linspace(-1, 2, 18)):
         point = {"x": float(x), "metal": METAL.values[i % 3], "die": DIE.values[i // 2 % 3]}
         point = {p.name: point.get(p.name, METHOD.values[i % 2]) for p in parameters}
-        tell(client, point, **measure(point), w=float(x))
+        tell(client, point, **measure(point), **({"w": float(x)} if limits else {}))
     return client
 
 

@@ -36,7 +36,7 @@ from ax_integration import (
 )
 from ax_integration.generation import surrogates
 from botorch_gpplus import SafeAcquisition
-from botorch_gpplus.fit.sampler import Sampler
+from botorch_gpplus.fit import sampler
 from tests.ax_integration.loop import COSTS, METAL, METHOD, X, make_client, measure, run
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -186,8 +186,8 @@ print(len(cost_trace(client)))
 
 
 def test_a_seed_repeats_and_later_fits_are_warm(monkeypatch):
-    cold, starts = [], Sampler._starts
-    monkeypatch.setattr(Sampler, "_starts", lambda *a: cold.append(1) or starts(*a))
+    cold, settle = [], sampler.settle
+    monkeypatch.setattr(sampler, "settle", lambda *a: cold.append(1) or settle(*a))
     assert run(make_client(), 9) == run(make_client(), 9) and len(cold) == 2
 
 
