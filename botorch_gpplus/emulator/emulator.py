@@ -38,6 +38,16 @@ class Emulator:
     def __init__(self, view: View, y: Tensor) -> None:
         self.view, self._y = view, y
 
+    def __repr__(self) -> str:
+        return self._description().text()
+
+    def _repr_html_(self) -> str:
+        return self._description().html()
+
+    def _description(self) -> tables.Description:
+        X, responses = self.view.X.cpu().numpy(), {self.view.response: self._y.cpu().numpy()}
+        return tables.describe("Emulator", self.view.columns, X, responses, self._target)
+
     @property
     def model(self) -> LatentVariableGP:
         """The BoTorch model. `encode` makes its inputs from a table."""
@@ -68,29 +78,33 @@ class Emulator:
         categorical: Iterable[Name] | None = None,
         seed: int | None = None,
         *,
+        inputs: Iterable[Name] | None = None,
         numeric: Iterable[Name] | None = None,
         calibration_priors: Mapping[Name, Distribution] | None = None,
         device: str | torch.device | None = None,
     ) -> Self:
-        """Fit a model of `response` on all the other columns.
+        """Fit a model of `response` on the other columns.
 
         Args:
             source: The column that says where each row comes from.
             target_source: Its label for the truth. In calibration, a lone measured source.
             categorical: Columns of labels, beyond those found: text, boolean and category dtypes.
             seed: Makes the fit repeat.
+            inputs: The columns to read, so that notes and ids can stay. If None, all of them.
             numeric: Columns to take as numbers although they look like ids.
             calibration_priors: A prior for each simulator parameter; it is blank on measured rows.
             device: Where to fit and predict. The CPU if None.
         """
         device, priors = available_device(device), dict(calibration_priors or {})
-        table = table[tables.filled_rows(table)]
+        chosen = None if inputs is None else _names(inputs)
+        read = None if chosen is None else [*chosen, response, source, *priors]
+        table = tables.data_rows(table, read=read)
         y = tables.read_numbers(tables.column_of(table, response))
         if table.empty:
             raise TableError("table has no rows.")
         check_size("table", "rows", len(table))
         columns = find_columns(
-            table, response, source, _names(categorical), _names(numeric), priors
+            table, response, source, _names(categorical), _names(numeric), priors, chosen
         )
         target = find_target(
             table, columns[-1] if source is not None else None, target_source, priors
