@@ -1,13 +1,19 @@
-"""The largest inputs that the exact model takes, and the devices it runs on."""
+"""The largest inputs that the models take, and the devices they run on."""
 
 import torch
 
-MAX_ROWS = 10_000
+MAX_ROWS = 100_000
+MAX_EXACT_ROWS = 10_000
 MAX_LEVELS = 2_000
 MAX_CANDIDATES = 1_000_000
 
 _REASONS = {
-    "rows": (MAX_ROWS, "memory grows with their square, and time with their cube"),
+    "rows": (MAX_ROWS, "memory and time grow with them, and no more have been measured"),
+    "rows to solve exactly": (
+        MAX_EXACT_ROWS,
+        "memory grows with their square. More are approximated, but not in a batch of different "
+        "tables, nor by BoTorch's own fitting routine",
+    ),
     "levels": (MAX_LEVELS, "each adds a feature to every row of every ensemble member"),
     "candidates": (MAX_CANDIDATES, "every one is scored for each suggestion"),
 }

@@ -6,7 +6,6 @@ from botorch.sampling.pathwise.utils import get_train_targets
 from torch import Tensor
 
 from botorch_gpplus.analysis.view import Subject, View, view_of
-from botorch_gpplus.fit.holdout import held_out
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.fit.outliers import Review
 from botorch_gpplus.fit.table import Table, zero_of
@@ -14,18 +13,14 @@ from botorch_gpplus.models.scale import Scale
 
 
 def _review(view: View) -> Review:
-    model = view.model
-    ensemble, X, y = (
-        model.mixture.ensemble,
-        model.train_inputs[0].double(),
-        model.train_targets.double(),
-    )
-    return Review(Table(ensemble.response, X, y, zero_of(model)), ensemble.forward(X, y))
+    solver = view.model.mixture.solver
+    table = Table(solver.ensemble.response, solver.X, solver.y, zero_of(view.model))
+    return Review(table, solver.held_out)
 
 
 def _table(view: View, review: Review, aside: Tensor) -> pd.DataFrame:
     model, scale, X = view.model, Scale(view.model), view.X
-    errors = held_out(*review.system, aside)
+    errors = review.held_out(aside)
     # The members never saw a discounted row, so it needs no correction.
     pairs = zip(errors.pooled(), errors.reweighted(), strict=True)
     error, std = (plain.where(model.discounted, corrected) for plain, corrected in pairs)

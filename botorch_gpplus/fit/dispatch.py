@@ -10,10 +10,12 @@ from botorch.fit import _fit_fallback
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_gpplus.fit import progress
 from botorch_gpplus.fit.optimize import MultiStart
 from botorch_gpplus.fit.outliers import OutlierWarning
 from botorch_gpplus.fit.sampler import Sampler
 from botorch_gpplus.fit.settle import forget, settle_response
+from botorch_gpplus.limits import check_size
 
 Fitter = Sampler | MultiStart
 
@@ -29,6 +31,7 @@ def fit_model(
 
     Without `seed`, the fit takes one number from torch's global generator.
     """
+    rows = mll.model.train_targets.shape[-1]
     given = {name: value for name, value in stock_options.items() if value}
     chosen = mll.model.fitter if fitter is None else fitter
     if not isinstance(chosen, Fitter):
@@ -39,6 +42,7 @@ def fit_model(
     if given or type(mll) is not ExactMarginalLogLikelihood:
         if fitter is not None or seed is not None:
             raise ValueError(f"fitter and seed don't combine with {list(given) or type(mll)}.")
+        check_size("train_X", "rows to solve exactly", rows)
         warnings.warn(
             f"{list(given) or type(mll).__name__} needs BoTorch's own routine, which finds one "
             "optimum instead of running the model's fitter.",
@@ -54,15 +58,16 @@ def fit_model(
     generator = torch.Generator().manual_seed(seed)
     for attempts_left in reversed(range(max(1, max_attempts))):
         try:
-            if not isinstance(chosen, Sampler):
-                settle_response(mll.model, generator)
-            draws = chosen(mll.model, generator)
+            with progress.shown(rows):
+                if not isinstance(chosen, Sampler):
+                    settle_response(mll.model, generator)
+                draws = chosen(mll.model, generator)
             break
         except ModelFittingError:
             if not attempts_left:
                 raise
     mll.eval()
     new = mll.model.discounted & ~before
-    if rows := new.reshape(-1, new.shape[-1]).any(0).nonzero().flatten().tolist():
-        warnings.warn(OutlierWarning.about(rows, "train_Y"), stacklevel=4)
+    if found := new.reshape(-1, new.shape[-1]).any(0).nonzero().flatten().tolist():
+        warnings.warn(OutlierWarning.about(found, "train_Y"), stacklevel=4)
     return draws

@@ -1,5 +1,6 @@
 """Each training row as the other rows predict it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,10 @@ class Errors(NamedTuple):
         error = (weights * self.error).sum(-2)
         second = self.variance + (self.error - error.unsqueeze(-2)).square()
         return error, (weights * second).sum(-2).sqrt()
+
+
+# Maps the rows that are set aside, `batch x n`, to the errors of all the rows.
+HeldOut = Callable[[Tensor], Errors]
 
 
 def held_out(covariance: Tensor, noise: Tensor, residual: Tensor, aside: Tensor) -> Errors:

@@ -2,9 +2,10 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 
 import torch
 from botorch.models import SingleTaskGP
@@ -12,21 +13,28 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from botorch_gpplus.fit import progress
 from botorch_gpplus.fit.gram import density_of_terms, pull_back
+from botorch_gpplus.fit.holdout import HeldOut, held_out
 from botorch_gpplus.fit.likelihood import GaussianLogDensity, interval_score, leave_one_out
 from botorch_gpplus.fit.parameters import Parameters
+from botorch_gpplus.fit.solvers import BlockSolver, is_big
+from botorch_gpplus.fit.subsets import likelihood_groups
 from botorch_gpplus.fit.table import Table, zero_of
 from botorch_gpplus.fit.tape import Tape
 from botorch_gpplus.fit.warping import WarpSearch
+from botorch_gpplus.limits import check_size
 from botorch_gpplus.modules.base import Network
 from botorch_gpplus.modules.correlations import RadialCorrelation
-from botorch_gpplus.modules.ensemble import scatter
+from botorch_gpplus.modules.ensemble import scatter, select
 from botorch_gpplus.modules.response import IGNORED, Readings, without
 
 # Starts are evaluated in groups whose covariance matrices together have at most this many entries.
 MAX_ENTRIES = 2**17
 # A larger group is not taped: a tape keeps every matrix, and would save little of the time.
 MAX_TAPED_ENTRIES = 2**19
+# The rows of a big table are judged many times, so by a solver that is this much coarser.
+COARSENESS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +67,8 @@ class ObjectiveOptions:
 class Objective(Parameters):
     """Maps points, `batch x starts x size`, to log densities, `batch x starts`.
 
+    For a big table the likelihood is a composite one: the sum over a few groups of its rows.
+
     Args:
         model: In training mode.
         options: What to add to the marginal likelihood.
@@ -83,6 +93,21 @@ class Objective(Parameters):
             self.X, self._transform = self._transform(self.X), None
         self._tapes: dict[int, Tape] = {}
         self._rows: Tensor | None = None
+        self._parts = [slice(0, self.y.shape[-1])]  # rows whose likelihoods are summed
+        observed = self.ensemble.likelihood.noise_covar
+        self._observed = observed.noise if isinstance(observed, FixedGaussianNoise) else None
+        self.is_big = is_big(self.X)
+        if not self.is_big:
+            check_size("train_X", "rows to solve exactly", self.y.shape[-1])
+
+    def _load(self, points: Tensor) -> list[Tensor]:
+        if self._observed is not None:  # objectives on other rows share the modules
+            self.ensemble.likelihood.noise_covar.noise = self._observed
+        return super()._load(points)
+
+    @cached_property
+    def _composite(self) -> "Objective":
+        return self.on_rows(likelihood_groups(self.model.train_inputs[0], self.model.layout))
 
     def inputs(self) -> Tensor:
         return self.X if self._transform is None else self._transform(self.X)
@@ -96,29 +121,36 @@ class Objective(Parameters):
             return self.ensemble.response.read(X, self.y)
         return self.search.on_rows(self._rows)
 
-    def _system(self, X: Tensor, readings: Readings) -> tuple[Tensor, Tensor, Tensor]:
-        rank, draws = len(self.batch_shape), self.train_draws
-        covariance, noise, residual = self.ensemble.forward(X, self.y, readings)
-        if draws == 1:
-            return covariance, noise, residual
-        residual = residual.unflatten(rank, (-1, draws))
-        covariance = covariance.unflatten(rank, (-1, draws)).mean(-3) + scatter(residual)
-        return covariance, noise[..., ::draws, :], residual.mean(-2)
+    def _systems(self, X: Tensor, readings: Readings) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The loaded points' covariance, noise and residual, on each part of the rows."""
+        rank, draws, terms = len(self.batch_shape), self.train_draws, self.ensemble.terms(X)
+        noises, residuals = self.ensemble.noise_and_residual(X, readings)
+        for part in self._parts:
+            own = select(terms, part)
+            covariance = self.ensemble.covariance(own, own)
+            shape = torch.broadcast_shapes(covariance.shape[:-1], noises[..., part].shape)
+            covariance = covariance.expand(*shape, -1)
+            noise, residual = (values[..., part].expand(shape) for values in (noises, residuals))
+            if draws > 1:
+                residual = residual.unflatten(rank, (-1, draws))
+                covariance = covariance.unflatten(rank, (-1, draws)).mean(-3) + scatter(residual)
+                noise, residual = noise[..., ::draws, :], residual.mean(-2)
+            yield covariance, noise, residual
 
     @torch.no_grad()
-    def system(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each point's covariance, noise and residual, on all the rows."""
-        parts = []
+    def held_out(self, points: Tensor) -> HeldOut:
+        """How `points` predict each row from the others. For a big table, the last one does."""
+        if self.is_big:
+            self._load(points[..., -1:, :])
+            ensemble = self.ensemble.precise_copy()
+            return BlockSolver(ensemble, self.inputs(), self.y, self.aside, COARSENESS).held_out
+        systems: list[tuple[Tensor, ...]] = []
         for part in points.split(self._group_size, -2):
             self._load(part)
             X = self.inputs()
-            parts.append(self._system(X, self._readings(X)))
-        if len(parts) == 1:
-            return parts[0]
-        covariance, noise, residual = (
-            torch.cat(p, len(self.batch_shape)) for p in zip(*parts, strict=True)
-        )
-        return covariance, noise, residual
+            systems.extend(self._systems(X, self._readings(X)))
+        rank = len(self.batch_shape)
+        return partial(held_out, *(torch.cat(p, rank) for p in zip(*systems, strict=True)))
 
     def _other_terms(self, readings: Readings) -> list[Tensor]:
         """All that the loaded points add to the likelihood, but for standard normal priors."""
@@ -144,22 +176,27 @@ class Objective(Parameters):
         return (points * points * self.prior_weight).sum(-1) + (value + self.constant)
 
     def __call__(self, points: Tensor) -> Tensor:
+        if self.is_big:
+            return self._composite(points)
         self._load(points)
         X = self.inputs()
         readings = self._readings(X)
-        covariance, noise, residual = self._system(X, readings)
-        system = (covariance, *without(self.aside, noise, residual))
-        value = GaussianLogDensity.apply(*system) + self._simple_terms(points)
-        value = sum(self._other_terms(readings), value)
-        if self.options.interval_penalty:
-            error, std = leave_one_out(*system)
+        value, errors = sum(self._other_terms(readings), self._simple_terms(points)), []
+        for part, (covariance, *rest) in zip(self._parts, self._systems(X, readings), strict=True):
+            system = (covariance, *without(self.aside[..., part], *rest))
+            value = value + GaussianLogDensity.apply(*system)
+            if self.options.interval_penalty:
+                errors.append(torch.stack(leave_one_out(*system)))
+        if errors:
+            error, std = torch.cat(errors, -1)
             score = interval_score(error, std * ~self.aside.unsqueeze(-2))
             value = value - self.options.interval_penalty * value.abs() * score
         return value
 
     @property
     def _entries(self) -> int:
-        return self.y.numel() * self.y.shape[-1] * self.train_draws
+        squares = sum((part.stop - part.start) ** 2 for part in self._parts)
+        return self.batch_shape.numel() * squares * self.train_draws
 
     @property
     def _group_size(self) -> int:
@@ -167,6 +204,9 @@ class Objective(Parameters):
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """A start where the density can't be computed gets −inf and no gradient."""
+        if self.is_big:
+            return self._composite.value_and_gradient(points)
+        progress.step("learning hyperparameters")
         groups = math.ceil(points.shape[-2] / self._group_size)
         if groups == 1:
             return self._replay(points)
@@ -212,35 +252,35 @@ class Objective(Parameters):
         noise, residual = without(self.aside, *self.ensemble.noise_and_residual(self.X, readings))
         shape = (*points.shape[:-1], -1)
         kernel = self.ensemble.covar_module
-        value, slopes = density_of_terms(
-            kernel.correlation, kernel.terms(self.X), noise.expand(shape), residual.expand(shape)
-        )
+        terms, value, slopes = kernel.terms(self.X), self._simple_terms(points), []
+        whole = (terms, noise.expand(shape), residual.expand(shape))
+        parts = [(select(terms, p), whole[1][..., p], whole[2][..., p]) for p in self._parts]
+        for part in parts if len(parts) > 1 else [whole]:
+            density, own_slopes = density_of_terms(kernel.correlation, *part)
+            value, slopes = value + density, slopes + own_slopes
         for term in self._other_terms(readings):
             value = value + term.detach()
             slopes.append((term, torch.ones_like(term)))
         gradient = pull_back(slopes, parameters, points.ndim - 1) * self.scale
         if self.options.use_priors:
             gradient.addcmul_(2 * self.prior_weight, points)
-        return value + self._simple_terms(points), gradient
+        return value, gradient
 
     def leave_one_out_error(self, points: Tensor) -> Tensor:
         """The mean squared leave-one-out error of each start."""
-        covariance, noise, residual = self.system(points)
-        error = leave_one_out(covariance, *without(self.aside, noise, residual))[0]
+        error = torch.cat(
+            [self.held_out(point)(self.aside).error[..., :1, :] for point in points.split(1, -2)],
+            -2,
+        )
         return error.masked_fill(self.aside.unsqueeze(-2), 0).square().mean(-1)
 
-    def on_rows(self, rows: Tensor) -> "Objective":
-        """The same objective on a subset of the training rows."""
-        subset = copy.copy(self)
-        with torch.no_grad():
-            self._load(self.current()[..., :1, :])  # a module that holds a graph can't be copied
-        subset.ensemble, subset.slots, subset.priors, subset._transform = copy.deepcopy(
-            (self.ensemble, self.slots, self.priors, self._transform)
-        )
-        subset.search, subset._tapes, subset._rows = subset.ensemble.search, {}, rows
-        subset.aside = self.aside[..., rows]
+    def on_rows(self, groups: list[Tensor]) -> "Objective":
+        """The same objective on some groups of the training rows, taken as independent."""
+        subset, rows = copy.copy(self), torch.cat(groups)
+        ends = pairwise(accumulate(map(len, groups), initial=0))
+        subset._parts, subset.is_big = [slice(*pair) for pair in ends], False
+        subset._tapes, subset._rows, subset.aside = {}, rows, self.aside[..., rows]
         subset.X, subset.y = self.X[..., rows, :], self.y[..., rows]
-        observed = subset.ensemble.likelihood.noise_covar
-        if isinstance(observed, FixedGaussianNoise):
-            observed.noise = observed.noise[..., rows]
+        if self._observed is not None:
+            subset._observed = self._observed[..., rows]
         return subset

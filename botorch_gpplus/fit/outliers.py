@@ -9,7 +9,7 @@ from botorch.exceptions import InputDataWarning
 from scipy import stats
 from torch import Tensor
 
-from botorch_gpplus.fit.holdout import held_out
+from botorch_gpplus.fit.holdout import HeldOut
 from botorch_gpplus.fit.table import FAR, MIN_VALUES, Table, by_source
 
 FALSE_ALARM_RATE = 0.001
@@ -40,10 +40,10 @@ class OutlierWarning(InputDataWarning):
 
 @dataclass
 class Review:
-    """A table under the members' covariance, noise and residuals."""
+    """A table, and the members' predictions of each of its rows from the others."""
 
     table: Table
-    system: tuple[Tensor, Tensor, Tensor]
+    held_out: HeldOut
 
     def doubts(self, aside: Tensor, first: bool) -> tuple[Tensor, Tensor]:
         """Rows to leave out of the next fit, and how far each row is beyond doubt.
@@ -114,7 +114,7 @@ class Review:
         """Set the worst rows aside and take the innocent back, until nothing changes."""
         confirmed, absurd = torch.zeros_like(aside), self.table.absurd()
         for _ in range(MAX_PASSES):
-            error, std = held_out(*self.system, aside).pooled()
+            error, std = self.held_out(aside).pooled()
             z = self.table.standardised(error, std)
             score = score_of(error, std, z, aside).nan_to_num(0)
             confirmed |= self.table.confirmed(

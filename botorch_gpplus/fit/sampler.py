@@ -8,10 +8,10 @@ from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
-from botorch_gpplus.fit.holdout import held_out
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts
 from botorch_gpplus.fit.settle import FIRST_WARM_UP, forget, judge, review, settle
+from botorch_gpplus.fit.solvers import is_big
 from botorch_gpplus.fit.widening import widen
 
 WARM_UP_SHARE = 0.4
@@ -23,6 +23,8 @@ AGREEMENT = 0.03
 WARM_SHARE = 1 / 12
 # The climb, and the share of the transitions, for a table with no number and no source.
 CATEGORICAL_CLIMB, CATEGORICAL_SHARE = 0.4, 0.5
+# A big table's transitions, and the rows that its members may hold between them, at 6 kB each.
+BIG_TRANSITIONS, BIG_ROWS = 10, 120_000
 
 
 class Effort(NamedTuple):
@@ -42,7 +44,7 @@ def effort_for(rows: int) -> Effort:
 
 def _agree(objective: Objective, draws: list[Tensor]) -> bool:
     """Whether the draws differ little, for every source, in how they predict left-out rows."""
-    errors = held_out(*objective.system(torch.cat(draws, -2)), objective.aside)
+    errors = objective.held_out(torch.cat(draws, -2))(objective.aside)
     share = errors.error.var(-2) / errors.pooled()[1].square()
     members = (objective.table.sources & ~objective.aside.unsqueeze(-1)).to(share)
     by_source = (share.unsqueeze(-1) * members).sum(-2) / members.sum(-2).clamp_min(1)
@@ -95,6 +97,10 @@ class Sampler:
     def _effort(self, model: Any) -> tuple[Effort, int]:
         layout, rows, iterations = model.layout, model.train_targets.shape[-1], self.max_iterations
         chains, transitions, draws = effort_for(rows)
+        if is_big(model.train_inputs[0]):
+            chains, transitions, draws = Effort(
+                1, BIG_TRANSITIONS, max(2, min(4, BIG_ROWS // rows))
+            )
         if layout.calibration_priors and layout.num_sources > 2:
             transitions *= 3  # the sources' biases trade off against the parameters, and mix slowly
         elif not layout.numeric_dims and layout.source_dim is None and rows <= 500:

@@ -27,7 +27,7 @@ SHOCK = 15
 
 
 def review(objective: Objective, points: Tensor) -> Review:
-    return Review(objective.table, objective.system(points))
+    return Review(objective.table, objective.held_out(points))
 
 
 def _discount(model: Any, rows: Tensor) -> None:
@@ -161,7 +161,7 @@ def _ascend(
         return starts, starts.sum(-1)
     if rows > 2 * PILOT_ROWS:
         subset = torch.randperm(rows, generator=generator, device="cpu")[:PILOT_ROWS]
-        pilot = objective.on_rows(subset.to(objective.y.device))
+        pilot = objective.on_rows([subset.to(objective.y.device)])
         more = torch.cat([starts, objective.starts(1, generator, 0.5)], -2)
         chains = Chains(pilot, _ascend(pilot, more, iterations, generator)[0], generator)
         for _ in range(10):

@@ -4,7 +4,9 @@ import copy
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_gpplus.modules.response import Response
@@ -137,22 +139,26 @@ class Table:
         Slips strike rows independently, so these are a narrow feature of the response.
         """
         confirmed = torch.zeros_like(rows)
-        layout = self.response.layout
-        for *batch, row in rows.nonzero().tolist():
-            X = self.X[*batch].nan_to_num()
-            gap = _distances(layout.at_source(X), row, layout.levels)
-            gap[row] = torch.inf
-            gap, near = gap.topk(min(len(X), 1 + layout.num_sources), largest=False)
-            share = error[*batch, near] / error[*batch, row]
-            agrees = (share > CONFIRMING) & (share < 1 / CONFIRMING) & (z[*batch, near].abs() > 3)
+        count = min(rows.shape[-1], 2 + self.response.layout.num_sources)
+        for batch in np.ndindex(rows.shape[:-1]):
+            if not len(own := rows[batch].nonzero()):
+                continue
+            X, y, tree = self.X[batch].nan_to_num(), self.y[batch], self._trees[batch]
+            found = tree.query(tree.data[own[:, 0].cpu().numpy()], count, p=np.inf)
+            gap, near = (torch.as_tensor(values, device=X.device) for values in found)
+            share = error[batch][near] / error[batch][own]
+            agrees = (share > CONFIRMING) & (share < 1 / CONFIRMING) & (z[batch][near].abs() > 3)
             # The very same number at another design is a code, such as 9999 for "no reading".
-            code = (self.y[*batch, near] == self.y[*batch, row]) & (X[near] != X[row]).any(-1)
-            confirmed[*batch, row] = (agrees & (gap <= CLOSE) & ~code).any()
+            code = (y[near] == y[own]) & (X[near] != X[own]).any(-1)
+            confirmed[batch][own[:, 0]] = (agrees & (gap <= CLOSE) & (near != own) & ~code).any(-1)
         return confirmed
 
-
-def _distances(X: Tensor, row: int, levels: dict[int, int]) -> Tensor:
-    """Each row's largest gap from `row`, over that column's range; at least 1 if a code differs."""
-    width = (X.amax(-2) - X.amin(-2)).clamp_min(1e-30)
-    width[list(levels)] = 1
-    return ((X - X[row]).abs() / width).amax(-1)
+    @cached_property
+    def _trees(self) -> dict[tuple[int, ...], KDTree]:
+        """Each batch's designs, in units of the columns' ranges. Two codes are 1 apart or more."""
+        layout = self.response.layout
+        X = layout.at_source(self.X.nan_to_num())
+        width = (X.amax(-2, keepdim=True) - X.amin(-2, keepdim=True)).clamp_min(1e-30)
+        width[..., list(layout.levels)] = 1
+        places = ((X - X[..., :1, :]) / width).detach().cpu().numpy()
+        return {batch: KDTree(places[batch]) for batch in np.ndindex(places.shape[:-2])}

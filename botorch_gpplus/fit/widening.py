@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_gpplus.fit.holdout import held_out
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
@@ -28,7 +27,7 @@ def widen(objective: Objective, members: Tensor) -> None:
         return
     if not MIN_ROWS <= objective.y.shape[-1] <= MAX_ROWS:
         return
-    error, std = held_out(*objective.system(members), objective.aside).reweighted()
+    error, std = objective.held_out(members)(objective.aside).reweighted()
     reach = (error / std).abs().masked_fill(objective.aside, torch.nan).nanquantile(0.95, -1)
     factor = (reach / Z_95).nan_to_num(1).clamp(1, MAX_FACTOR).to(model.train_targets)
     for part in model.ensemble.parts():

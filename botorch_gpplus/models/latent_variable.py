@@ -25,6 +25,7 @@ from torch import Tensor
 
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import Fitter, fit_model
+from botorch_gpplus.fit.solvers import is_big
 from botorch_gpplus.models import assembly, validation
 from botorch_gpplus.models.mixture import Mixture, append_rows
 from botorch_gpplus.models.noise import Noise, by_source, expected_noise
@@ -41,7 +42,8 @@ class LatentVariableGP(SingleTaskGP):
 
     It takes raw, unscaled data. `fit_gpytorch_mll` samples its hyperparameters, and `posterior`
     has the mean and covariance of their mixture. The fit also warps a skewed response, and
-    discounts results that the other rows contradict: see `discounted`.
+    discounts results that the other rows contradict: see `discounted`. Above 2,000 rows it
+    solves approximately, in linear time.
 
     Example:
         >>> model = LatentVariableGP(train_X, train_Y, cat_dims=[0, 3])
@@ -50,6 +52,7 @@ class LatentVariableGP(SingleTaskGP):
     """
 
     fit_record: Tensor
+    stays_exact: Tensor
     outcome_transform: Any
     prediction_strategy: Mixture | None
 
@@ -119,6 +122,7 @@ class LatentVariableGP(SingleTaskGP):
         )
         # For a warm start: the rows at the last cold one, the last log density and step size.
         self.register_buffer("fit_record", train_X.new_zeros(3))
+        self.register_buffer("stays_exact", train_X.new_zeros((), dtype=torch.bool))
         self.adapt()
 
     def _layout(
@@ -145,10 +149,21 @@ class LatentVariableGP(SingleTaskGP):
         (X,) = get_train_inputs(self, transformed=False)
         return self.response.is_aside(X, self.train_targets)
 
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the table is so big that predictions come from the approximate solver."""
+        return is_big(self.train_inputs[0]) and not self.stays_exact
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # Format version 1 knows the exact solver only, and predicts with it until the next fit.
+        state_dict.setdefault(prefix + "stays_exact", torch.ones_like(self.stays_exact))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     @torch.no_grad()
     def adapt(self) -> None:
         """Take the modules' centres and scales from the training data. Each fit starts here."""
         self.train()
+        self.stays_exact.zero_()
         X, y = self.transform_inputs(self.train_inputs[0]), self.train_targets
         if y.shape[:-1] != self.layout.batch_shape:
             raise ValueError(
@@ -190,7 +205,9 @@ class LatentVariableGP(SingleTaskGP):
         if self.prediction_strategy is None:
             with torch.no_grad():
                 X, y = self.train_inputs[0], self.train_targets
-                self.prediction_strategy = Mixture(self.ensemble, X, y, self.discounted)
+                self.prediction_strategy = Mixture(
+                    self.ensemble, X, y, self.discounted, self.is_approximate
+                )
         return self.prediction_strategy
 
     def __call__(self, X: Tensor, **kwargs: Any) -> MultivariateNormal:

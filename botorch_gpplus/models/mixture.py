@@ -1,4 +1,4 @@
-"""Prediction with an equally weighted mixture of exact GPs, summarised by its two moments."""
+"""Prediction with an equally weighted mixture of GPs, summarised by its two moments."""
 
 import copy
 import math
@@ -10,13 +10,11 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botorch_gpplus.fit.solvers import BlockSolver, ExactSolver
+from botorch_gpplus.fit.solvers.base import as_rows, in_groups
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
-from botorch_gpplus.modules.discrepancy import Term
 from botorch_gpplus.modules.ensemble import Ensemble, scatter
-from botorch_gpplus.modules.response import without
 
-# Test rows are taken in groups whose cross-covariances together have at most this many entries.
-MAX_ENTRIES = 2**18
 # Above this many joint points, the covariance is left lazy and only its diagonal is computed.
 MAX_DENSE_POINTS = 128
 # Rounding in prior minus explained variance, relative to the prior.
@@ -36,22 +34,24 @@ class Mixture:
 
     Its mean and covariance functions define a Gaussian process. Later observations condition that
     process, so fantasies agree with the posterior they were drawn from.
+
+    Args:
+        ensemble: The model's modules.
+        X: The transformed training inputs, `batch x n x d`.
+        y: The transformed results, `batch x n`.
+        aside: The rows that don't count, `batch x n`.
+        approximate: Use a `BlockSolver`.
     """
 
-    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor, aside: Tensor) -> None:
+    def __init__(
+        self, ensemble: Ensemble, X: Tensor, y: Tensor, aside: Tensor, approximate: bool = False
+    ) -> None:
         self.ensemble, self.X = ensemble.precise_copy(), X.detach().double()
         self.batch_shape = y.shape[:-1]
         self.update: _Update | None = None
         self._update_factor: Tensor | None = None
-        covariance, noise, residual = self.ensemble(self.X, y.detach().double())
-        noise, residual = without(aside, noise, residual)
-        self.noise, self.aside = noise, aside
-        self.factor = psd_safe_cholesky(covariance + torch.diag_embed(noise))
-        self.whitened = self._whiten(residual.unsqueeze(-2)).mT
-        self.terms = self.ensemble.terms(self.X)
-
-    def _whiten(self, rows: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+        kind = BlockSolver if approximate else ExactSolver
+        self.solver = kind(self.ensemble, self.X, y.detach().double(), aside)
 
     def conditioned(self, X: Tensor, y: Tensor, noise: Tensor) -> "Mixture":
         update = _Update(X.double(), y.double(), noise.double().expand(X.shape[:-1]))
@@ -109,7 +109,7 @@ class Mixture:
         last = list(range(len(shape) - len(own), len(shape)))
         X = X.expand(*shape, q, d).movedim(own, last)
         groups = X.reshape(math.prod(X.shape[: len(shape) - len(own)]), *self.batch_shape, q, d)
-        size = max(1, MAX_ENTRIES // max(1, q * self.whitened.numel()))
+        size = max(1, self.solver.rows_at_once // max(1, q))
         # Filled in place: a list of small results among the large temporaries fragments the heap.
         mean, covariance = X.new_empty(groups.shape[:-1]), X.new_empty(*groups.shape[:-1], q)
         for start in range(0, len(groups), size):
@@ -119,25 +119,10 @@ class Mixture:
         return mean, covariance.view(*X.shape[:-1], q).movedim(last, own)
 
     def _group(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Moments of `groups x batch x q x d`. All groups meet the training rows in one product."""
-        sizes = (len(X), X.shape[-2])
-
-        def regroup(values: Tensor) -> Tensor:
-            return values.unflatten(-2, sizes).movedim(-3, 0)
-
-        rows = X.movedim(0, -3).flatten(-3, -2)
-        terms = self.ensemble.terms(rows)
-        explained = self._whiten(self.ensemble.covariance(terms, self.terms))
-        means = regroup(self.ensemble.mean(rows).unsqueeze(-1) + explained @ self.whitened)[..., 0]
-        explained = regroup(explained)
-        if sizes[1] == 1:
-            prior = regroup(self.ensemble.variance(terms).unsqueeze(-1))
-            within = prior - explained.square().sum(-1, keepdim=True)
-        else:
-            terms = [Term(regroup(a), None if b is None else regroup(b)) for a, b in terms]
-            prior = self.ensemble.covariance(terms, terms)
-            within = prior - explained @ explained.mT
-        slack = torch.diag_embed(ROUNDING * prior.diagonal(dim1=-2, dim2=-1).mean(-2))
+        """Moments of `groups x batch x q x d`."""
+        shift, within, prior = self.solver(X)
+        means = shift + in_groups(self.ensemble.mean(as_rows(X)).unsqueeze(-1), X.shape[-2])[..., 0]
+        slack = torch.diag_embed(ROUNDING * prior.mean(-2))
         return means.mean(-2), within.mean(-3) + scatter(means) + slack
 
 

@@ -14,16 +14,12 @@ from botorch.sampling.pathwise.utils import get_input_transform, get_output_tran
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_gpplus.fit.solvers.base import weigh
 from botorch_gpplus.models.latent_variable import LatentVariableGP
 from botorch_gpplus.models.mixture import Mixture
 from botorch_gpplus.modules import LatentKernel
 
 NUM_FREQUENCIES = 512
-
-
-def _weigh(features: Tensor, weights: Tensor) -> Tensor:
-    """Take `... x members x q x k` and `... x members x k` to `... x q`."""
-    return torch.einsum("...mqk,...mk->...q", features, weights)
 
 
 class _Paths(SamplePath):
@@ -39,7 +35,7 @@ class _PriorPaths(_Paths):
         self.mixture, self.chosen = mixture, chosen
         kernel, self.stock_features = mixture.ensemble.covar_module, None
         self.frequencies, self.weights = [], []
-        for loadings, features in mixture.terms:
+        for loadings, features in mixture.ensemble.terms(mixture.X[..., :1, :]):
             count, frequencies = loadings.shape[-1], None
             if not isinstance(kernel, LatentKernel):
                 self.stock_features = gen_kernel_features(
@@ -59,7 +55,7 @@ class _PriorPaths(_Paths):
     def forward(self, X: Tensor) -> Tensor:
         ensemble, rows = self.mixture.ensemble, X.double()
         means = ensemble.mean(rows)
-        total = _weigh(means.unsqueeze(-1), self.chosen.unsqueeze(-1))
+        total = weigh(means.unsqueeze(-1), self.chosen.unsqueeze(-1))
         parts = zip(ensemble.terms(rows), self.frequencies, self.weights, strict=True)
         for (loadings, features), frequencies, weights in parts:
             waves = None if self.stock_features is None else self.stock_features(rows).unsqueeze(-3)
@@ -68,31 +64,25 @@ class _PriorPaths(_Paths):
                 waves = torch.cat([angle.cos(), angle.sin()], -1) / math.sqrt(NUM_FREQUENCIES)
             if waves is not None:
                 loadings = (loadings.unsqueeze(-1) * waves.unsqueeze(-2)).flatten(-2)
-            total = total + _weigh(loadings, weights)
+            total = total + weigh(loadings, weights)
         return total.to(X.dtype)
 
 
 class _UpdatePaths(_Paths):
     """Matheron's correction, which bends each prior path through the data."""
 
-    def __init__(self, prior: _PriorPaths, y: Tensor) -> None:
+    def __init__(self, prior: _PriorPaths) -> None:
         super().__init__()
-        self.mixture = mixture = prior.mixture
-        values = prior.forward(mixture.X).unsqueeze(-2)
-        noise = mixture.noise.sqrt() * torch.randn_like(values)
-        results = mixture.ensemble.response.read(mixture.X, y.double()).values
-        errors = (
-            prior.chosen.unsqueeze(-1) * (results - values - noise) * ~mixture.aside.unsqueeze(-2)
-        )
-        columns = errors.reshape(-1, *mixture.whitened.shape[:-1]).movedim(0, -1)
-        self.weights = (
-            torch.cholesky_solve(columns, mixture.factor).movedim(-1, 0).reshape_as(errors)
-        )
+        solver = prior.mixture.solver
+        # In parts, since each row has thousands of random features.
+        values = torch.cat([prior.forward(X) for X in solver.X.split(1024, -2)], -1).unsqueeze(-2)
+        noise = solver.noise.sqrt() * torch.randn_like(values)
+        results = solver.ensemble.response.read(solver.X, solver.y).values
+        errors = (results - values - noise) * ~solver.aside.unsqueeze(-2)
+        self.shift = solver.interpolant(prior.chosen.unsqueeze(-1) * errors)
 
     def forward(self, X: Tensor) -> Tensor:
-        ensemble = self.mixture.ensemble
-        cross = ensemble.covariance(ensemble.terms(X.double()), self.mixture.terms)
-        return _weigh(cross, self.weights).to(X.dtype)
+        return self.shift(X.double()).to(X.dtype)
 
 
 class _WarpedPaths(MatheronPath):
@@ -119,14 +109,16 @@ def _draw_paths(
         raise NotImplementedError("These paths take no prior_sampler or update_strategy.")
     mixture, y = model.mixture, model.train_targets.detach()
     if mixture.update is not None:
-        mixture = Mixture(model.ensemble, model.train_inputs[0], y, model.discounted)
-    count = mixture.factor.shape[-3]
+        mixture = Mixture(
+            model.ensemble, model.train_inputs[0], y, model.discounted, model.is_approximate
+        )
+    count = mixture.solver.residual.shape[-2]
     member = torch.randint(count, (*sample_shape, *mixture.batch_shape), device=y.device)
     prior = _PriorPaths(mixture, torch.nn.functional.one_hot(member, count).double())
     kind = partial(_WarpedPaths, model) if model.response.is_warped else MatheronPath
     return kind(
         prior_paths=prior,
-        update_paths=_UpdatePaths(prior, y),
+        update_paths=_UpdatePaths(prior),
         input_transform=get_input_transform(model),
         output_transform=get_output_transform(model),
     )

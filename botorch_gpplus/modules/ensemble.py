@@ -125,6 +125,11 @@ def _inputs(terms: list[Term]) -> Tensor:
     return terms[0].features.squeeze(-3)
 
 
+def select(terms: list[Term], rows: Tensor | slice) -> list[Term]:
+    """The terms of some of the rows."""
+    return [Term(a[..., rows, :], None if b is None else b[..., rows, :]) for a, b in terms]
+
+
 def stretched(known: Tensor, stretch: Tensor) -> Tensor:
     """A known noise variance on the warped scale. An exact result stays exact."""
     return (known * stretch).clamp_min(NOISE_FLOOR).where(known > EXACT, known)

@@ -149,12 +149,21 @@ class Response(EnsembleModule):
     def is_aside(self, X: Tensor, y: Tensor) -> Tensor:
         """Which of the rows, `... x n x d` with results `... x n`, were set aside."""
         found = torch.zeros_like(y, dtype=torch.bool)
+        if not self.outliers.numel():
+            return found
         # Loading a state takes the results to the user's units and back.
-        rounding = torch.finfo(y.dtype).eps ** 0.5
-        for row in self.outliers.unsqueeze(-2).unbind(-3):
-            inputs, result = row[..., :-1], row[..., -1]
+        rounding = torch.finfo(y.dtype).eps ** 0.5 * (1 + y.detach().abs())
+        outliers = self.outliers.expand(*y.shape[:-1], -1, -1)
+        results, order = outliers[..., -1].to(y).sort()
+        first, last = (
+            torch.searchsorted(results.contiguous(), (y + gap).contiguous(), side=side)
+            for gap, side in ((-rounding, "left"), (rounding, "right"))
+        )
+        for step in range(int((last - first).max())):  # over the outliers with that result
+            index = order.gather(-1, (first + step).clamp_max(order.shape[-1] - 1))
+            inputs = outliers[..., :-1].take_along_dim(index.unsqueeze(-1), -2)
             same = ((inputs == X) | (inputs.isnan() & X.isnan())).all(-1)
-            found = found | (same & ((y - result).abs() <= rounding * (1 + y.abs())))
+            found = found | (same & (first + step < last))
         return found
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

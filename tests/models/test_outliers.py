@@ -117,7 +117,10 @@ def test_a_sources_bias_is_no_outlier(cheap_rows):
 
 def test_a_campaign_confirms_a_narrow_optimum_and_keeps_it():
     def gain(X):
-        return smooth(X) + 150 * (-((X - X.new_tensor([0.8, 0.3])) / 0.02).square().sum(-1, True)).exp()
+        return (
+            smooth(X)
+            + 150 * (-((X - X.new_tensor([0.8, 0.3])) / 0.02).square().sum(-1, True)).exp()
+        )
 
     X, bounds = table(30)[0], torch.tensor([[0.0, 0], [1, 1]], dtype=torch.double)
     X[-1] = X.new_tensor([0.81, 0.305])

@@ -1,0 +1,96 @@
+"""What a prediction needs from a solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_gpplus.fit.holdout import Errors
+from botorch_gpplus.modules.discrepancy import Term
+from botorch_gpplus.modules.ensemble import Ensemble
+
+
+class Conditional(NamedTuple):
+    """Each member at groups of q rows. Shapes start with `groups x batch x members`.
+
+    Attributes:
+        shift: What the data add to the prior mean, `... x q`.
+        covariance: Given the data, `... x q x q`.
+        prior_variance: `... x q`.
+    """
+
+    shift: Tensor
+    covariance: Tensor
+    prior_variance: Tensor
+
+
+class Solver(ABC):
+    """Solves each member's linear system on the training rows.
+
+    Args:
+        ensemble: In double precision. It must not change afterwards.
+        X: The inputs, `batch x n x d`.
+        y: The results, `batch x n`.
+        aside: The rows that don't count, `batch x n`.
+
+    Attributes:
+        noise: Each member's noise variance, `batch x members x n`.
+        residual: The warped results less each member's prior mean, in the same shape.
+        rows_at_once: How many rows a call should be given, for speed in bounded memory.
+    """
+
+    noise: Tensor
+    residual: Tensor
+    rows_at_once: int
+
+    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor, aside: Tensor) -> None:
+        self.ensemble, self.X, self.y, self.aside = ensemble, X, y, aside
+
+    @abstractmethod
+    def __call__(self, X: Tensor) -> Conditional:
+        """Condition on the data at `groups x batch x q x d`, jointly within each group."""
+
+    @abstractmethod
+    def held_out(self, aside: Tensor) -> Errors:
+        """Predict each training row from all others that are not `aside`, `batch x n`."""
+
+    @abstractmethod
+    def interpolant(self, residual: Tensor) -> Callable[[Tensor], Tensor]:
+        """The shift, summed over the members, if the residuals were `... x batch x members x n`.
+
+        The function maps `... x q x d` to `... x q`.
+        """
+
+    def _prior(self, terms: list[Term], q: int) -> Tensor:
+        """The prior covariance within each group of `q` rows."""
+        if q == 1:
+            return in_groups(self.ensemble.variance(terms).unsqueeze(-1), q)
+        terms = [Term(in_groups(a, q), None if b is None else in_groups(b, q)) for a, b in terms]
+        return self.ensemble.covariance(terms, terms)
+
+
+def as_rows(X: Tensor) -> Tensor:
+    """Map `groups x ... x q x k` to `... x rows x k`, so that all groups go in one product."""
+    return X.movedim(0, -3).flatten(-3, -2)
+
+
+def in_groups(values: Tensor, q: int) -> Tensor:
+    """The inverse of `as_rows`."""
+    return values.unflatten(-2, (-1, q)).movedim(-3, 0)
+
+
+def inner(values: Tensor) -> Tensor:
+    """The products of all pairs of rows: `... x q x k` to `... x q x q`."""
+    return values.square().sum(-1, keepdim=True) if values.shape[-2] == 1 else values @ values.mT
+
+
+def whiten(rows: Tensor, factor: Tensor) -> Tensor:
+    """Apply the inverse of a lower triangle to each row."""
+    return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+
+
+def weigh(features: Tensor, weights: Tensor) -> Tensor:
+    """Take `... x members x q x k` and `... x members x k` to `... x q`."""
+    return torch.einsum("...mqk,...mk->...q", features, weights)
