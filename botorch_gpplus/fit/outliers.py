@@ -10,7 +10,7 @@ from scipy import stats
 from torch import Tensor
 
 from botorch_gpplus.fit.holdout import HeldOut
-from botorch_gpplus.fit.table import FAR, MIN_VALUES, Table, by_source
+from botorch_gpplus.fit.table import FAR, MAX_FREEDOM, MIN_VALUES, Table, by_source
 
 FALSE_ALARM_RATE = 0.001
 # An error below this share of the spread of the source's results is never an outlier.
@@ -21,6 +21,8 @@ DOUBTFUL = 3.5
 GAP = 1.6
 # This many times the limit is beyond any tail.
 BEYOND_TAILS = 4
+# A z that is out however little is known, and one within which a row bears witness to its labels.
+MAX_LIMIT, SOUND = 200.0, 3.0
 MAX_PASSES = 8
 # Maps the rows' errors, their std and z, and which are aside, to scores. Over one is out.
 Score = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -71,17 +73,17 @@ class Review:
 
         return self._pursue(score, aside)
 
-    def _limit(self, false_alarm_rate: float) -> Tensor:
-        """The z that any sound row exceeds at this rate: Student's, as the noise is estimated."""
-        rows = self.table.rows
-        freedom = (rows - 1).clamp(4, 30).cpu().numpy()
-        return self.table.y.new_tensor(stats.t.isf(false_alarm_rate / 2 / rows.shape[-1], freedom))
+    def _limit(self, false_alarm_rate: float, z: Tensor, aside: Tensor) -> Tensor:
+        """The z that any sound row exceeds at this rate: Student's, as its scale is estimated."""
+        limits = stats.t.isf(false_alarm_rate / 2 / z.shape[-1], range(1, MAX_FREEDOM + 1))
+        freedom = self.table.freedom(~aside | (z.abs() < SOUND))
+        return z.new_tensor(limits).clamp_max(MAX_LIMIT)[freedom - 1]
 
     def suspects(self, aside: Tensor, false_alarm_rate: float) -> Tensor:
         """Rows that are too far from their prediction for Gaussian errors."""
-        limit = self._limit(false_alarm_rate)
 
         def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
+            limit = self._limit(false_alarm_rate, z, aside)
             return z.abs() / limit * (self.table.in_spreads(error).abs() > NEGLIGIBLE)
 
         return self._pursue(score, aside)[0]
@@ -97,10 +99,10 @@ class Review:
         return ((found & ~aside & new) | (aside & (scores < 0.5))).any()
 
     def _judged(self, aside: Tensor) -> tuple[Tensor, Tensor]:
-        table, limit = self.table, self._limit(FALSE_ALARM_RATE)
+        table = self.table
 
         def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
-            own = limit * table.benefit_of_doubt(error, std, aside)
+            own = self._limit(FALSE_ALARM_RATE, z, aside) * table.benefit_of_doubt(error, std, aside)
             return z.abs() / own * (table.in_spreads(error).abs() > NEGLIGIBLE)
 
         aside, scores = self._pursue(score, aside)

@@ -13,6 +13,8 @@ from botorch_gpplus.modules.response import Response
 
 # A source needs this many distinct results to have an outlier, and keeps all but this share.
 MIN_VALUES, MAX_SHARE = 5, 0.2
+# Real errors have tails at least as heavy as Student's with this many degrees of freedom.
+MAX_FREEDOM = 30
 # In robust spreads from the source's median: far out, and beyond any feature of the response.
 FAR, ABSURD = 5.0, 1e6
 # A row within this share of every input's range confirms an error, if it has this share of it.
@@ -60,6 +62,23 @@ class Table:
 
     def _count(self, rows: Tensor) -> Tensor:
         return ((self.sources & rows.unsqueeze(-1)).sum(-2, keepdim=True) * self.sources).sum(-1)
+
+    def freedom(self, sound: Tensor) -> Tensor:
+        """The degrees of freedom with which the `sound` rows say how far off each row may be.
+
+        A label's only row can't be set against its like. It is judged by how much the other labels
+        differ, and two or three of those say next to nothing.
+        """
+        freedom, layout = (self.rows - 1).clamp(MIN_VALUES - 1, MAX_FREEDOM), self.response.layout
+        sound = sound.long()
+        for column in layout.cat_dims:
+            codes = self.X[..., column].nan_to_num().long().expand_as(sound)
+            counts = sound.new_zeros(*sound.shape[:-1], layout.levels[column])
+            counts.scatter_add_(-1, codes, sound)
+            others = (counts > 0).sum(-1, keepdim=True) - sound
+            alone = (counts.gather(-1, codes) == sound) & (others > 0)
+            freedom = freedom.minimum((others - 1).clamp_min(1)).where(alone, freedom)
+        return freedom
 
     def worst(self, score: Tensor) -> Tensor:
         """The rows that score over one, as far as each source's allowance goes."""

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import torch
+from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from botorch_gpplus.models.latent_variable import LatentVariableGP
@@ -34,6 +35,12 @@ class Scale:
             self.transform.eval()
         straight = self.transform is None or self.transform._is_linear
         self.is_linear = straight and not model.response.is_warped
+        # `Standardize` reads a flag from the device in every call, so its line is taken once.
+        self._line: tuple[Tensor, Tensor] | None = None
+        if type(self.transform) is Standardize:
+            zero = torch.zeros_like(self.transform.means)
+            centre, variance = self.transform.untransform(zero, zero + 1)
+            self._line = centre, variance.sqrt()
 
     def _rows(self, X: Tensor) -> Tensor:
         """The model's own inputs, `... x m x q x d` if it has several outputs."""
@@ -49,11 +56,16 @@ class Scale:
     def to_results(self, X: Tensor, values: Tensor) -> Tensor:
         if self.model.response.is_warped:
             values = self._warp(X).inverse(values)
+        if self._line is not None:
+            return self._line[0] + self._line[1] * values
         return values if self.transform is None else self.transform.untransform(values, X=X)[0]
 
     def from_results(self, X: Tensor, results: Tensor) -> Tensor:
         """A result beyond all that the scale can give gets a value that is far out, but finite."""
-        values = results if self.transform is None else self.transform(results, X=X)[0]
+        if self._line is not None:
+            values = (results - self._line[0]) / self._line[1]
+        else:
+            values = results if self.transform is None else self.transform(results, X=X)[0]
         if self.model.response.is_warped:
             warp = self._warp(X)
             values = warp._replace(edge=1e-9 * warp.edge)(values)
@@ -66,6 +78,8 @@ class Scale:
             if self.model.response.is_warped:
                 warp = self._warp(X)
                 mean, variance = warp.inverse(mean, variance), warp.variance(mean, variance)
+            if self._line is not None:
+                return self._line[0] + self._line[1] * mean, self._line[1].square() * variance
             if self.transform is not None:
                 mean, variance = self.transform.untransform(mean, variance, X=X)
             return mean, variance

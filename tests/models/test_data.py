@@ -105,7 +105,7 @@ BAD = [
     (lambda X, Y: multi_source(X, Y).posterior(changed(X, 0, 2, 3)), "X holds 3 in column 2"),
     (lambda X, Y: multi_source(X, Y).posterior(X[:, :3]), "X must be"),
     (lambda X, Y: multi_source(X, Y, num_levels={2: 5000}), "5,002 levels, and the limit"),
-    (lambda X, Y: multi_source(X.repeat(500, 1), Y.repeat(500, 1)), "12,000 rows, and the limit"),
+    (lambda X, Y: multi_source(X.repeat(5000, 1), Y.repeat(5000, 1)), "120,000 rows, and the"),
     (
         lambda X, Y: multi_source(
             -X * X.new_tensor([1, 1, -1, -1]), Y, mean_module=m.BasisMean([torch.log])

@@ -115,6 +115,25 @@ def test_a_sources_bias_is_no_outlier(cheap_rows):
     assert discounted(fit(model)) == []
 
 
+@pytest.mark.parametrize("known_noise", [False, True])
+@pytest.mark.parametrize("lone, expected", [(12.1, []), (-40, []), (9999, [0])])
+def test_a_labels_only_row_is_believed_unless_it_is_wild(known_noise, lone, expected):
+    X = torch.tensor([2, *[0, 1] * 8], dtype=torch.double).unsqueeze(-1)
+    Y = 0.3 * X + torch.randn(17, 1, generator=torch.Generator().manual_seed(0), dtype=X.dtype)
+    Y[0] = lone
+    model = fit(LatentVariableGP(X, Y, torch.ones_like(Y) if known_noise else None, cat_dims=[0]))
+    assert discounted(model) == expected
+    assert expected or moments(model, X[:1])[0].item() == pytest.approx(lone, rel=0.25)
+
+
+def test_a_slip_is_found_in_a_label_of_two_rows():
+    X, Y = table(40)
+    labels = torch.tensor([2, 2, *[0, 1] * 19]).unsqueeze(-1)
+    Y[0] *= -1
+    model = LatentVariableGP(torch.cat([X, labels], -1), Y, cat_dims=[2], fitter=SHORT)
+    assert discounted(fit(model)) == [0]
+
+
 def test_a_campaign_confirms_a_narrow_optimum_and_keeps_it():
     def gain(X):
         return (
@@ -133,6 +152,6 @@ def test_a_campaign_confirms_a_narrow_optimum_and_keeps_it():
         history.append(discounted(model))
         acquisition = SafeAcquisition(model, [1], maximize=True)
         X = torch.cat([X, optimize_acqf_multi_source(acquisition, bounds)[0]])
-    assert history[0] == [29] and history[-1] == []
+    assert history[0] == [29] and not any(29 in rows for rows in history[1:])
     assert moments(model, X[29:30])[0] > 0.9 * gain(X[29:30])
     assert gain(X[30:]).max() > gain(X[29:30])

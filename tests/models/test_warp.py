@@ -93,7 +93,8 @@ def test_moments_quantiles_and_samples_describe_one_distribution(noise):
         samples = posterior.rsample(torch.Size([100_000]))
     assert_close(samples.mean(0), posterior.mean, rtol=0.01, atol=0)
     covariance = posterior.distribution.covariance_matrix
-    assert_close(samples[..., 0].T.cov(), covariance, rtol=0.05, atol=0.01)
+    units = (posterior.variance @ posterior.variance.T).sqrt()
+    assert_close(samples[..., 0].T.cov() / units, covariance / units, rtol=0.03, atol=0.01)
     assert_close(samples.quantile(0.9, 0), posterior.quantile(torch.tensor(0.9)), rtol=0.01, atol=0)
 
 
