@@ -15,6 +15,8 @@ MAX_ROWS = 160
 SWEEPS, DAMPING = 30, 0.5
 # Caution rises steeply with the share of failed evaluations, which holds that share near a quarter.
 CAUTION, CAUTION_POWER = 2000, 3
+# From this amplitude up a kernel describes a region that always fails, and calls for that caution.
+SHARP = 20
 
 
 class Sites(NamedTuple):
@@ -133,12 +135,14 @@ class SuccessModel:
         columns = [i for i, width in enumerate(widths) for _ in range(width)]
         self.kernel = _Kernel.drawn(seen.new_tensor(columns, dtype=torch.long), seen.double())
         sites = propagate(self._covariance(self.X), signs.double())
-        evidence, best = sites.log_evidence.nan_to_num(-math.inf).topk(NUM_KEPT)
+        evidence = sites.log_evidence.nan_to_num(-math.inf)
+        chance_of_region = float(evidence.softmax(0)[self.kernel.amplitude.flatten() > SHARP].sum())
+        evidence, best = evidence.topk(NUM_KEPT)
         self.kernel = _Kernel(*(part[best] for part in self.kernel))
         self.sites = Sites(*(part[best] for part in sites))
         self.log_weights = evidence.log_softmax(0).unsqueeze(-1)
         share = len(self.failed) / (len(self.failed) + len(worked))
-        self.caution = CAUTION * share**CAUTION_POWER
+        self.caution = CAUTION * (chance_of_region * share) ** CAUTION_POWER
         self.log_chances = self.log_chance(self.X)
 
     def _features(self, X: Tensor) -> Tensor:
