@@ -13,6 +13,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_gpplus import tables
+from botorch_gpplus.acquisition.forbidden import rule_list
+from botorch_gpplus.acquisition.grammar import RuleError
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.tables import Label
 
@@ -31,6 +33,8 @@ class GPPlusSettings:
 
     `edits` is filled only on the way to and from a JSON file, where Ax drops these from the search
     space: the name, backfill value and disabled value of each parameter that has either.
+    `forbid_checked` says that the rules' labels were once all found in the search space, so that
+    one which is missing later was retired, not misspelt.
     """
 
     source: str | None = None
@@ -47,6 +51,8 @@ class GPPlusSettings:
     cost_model_lost: bool = False
     device: str | None = None
     history: list[list[Any]] | None = None
+    forbid: list[str] = field(default_factory=list)
+    forbid_checked: bool = False
     edits: list[list[Any]] = field(default_factory=list)
     version: int = FORMAT_VERSION
 
@@ -68,6 +74,10 @@ class GPPlusSettings:
             check_count("initial", self.initial)
         if self.cost_model is not None and (self.cost_metric or not callable(self.cost_model)):
             raise SettingsError("cost_model must be a BoTorch cost model, without cost_metric.")
+        try:
+            self.forbid = rule_list(self.forbid)
+        except RuleError as error:
+            raise SettingsError(str(error)) from None
         self._check_sources()
 
     def _check_sources(self) -> None:

@@ -1,7 +1,7 @@
 """The front door: settings in, a `GenerationStrategy` out."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -30,6 +30,7 @@ def gpplus_strategy(
     cost_metric: str | None = None,
     cost_model: CostModel | None = None,
     device: str | torch.device | None = None,
+    forbid: Sequence[str] | None = None,
     history: Mapping[str, pd.DataFrame] | None = None,
 ) -> GenerationStrategy:
     """A strategy that picks both the design and the source of each trial.
@@ -53,6 +54,8 @@ def gpplus_strategy(
             order: numbers as they are, other choices and the source as their place in `values`.
             Ax sorts numeric `values`, so list those in order.
         device: Where to fit and optimise. The CPU if None.
+        forbid: Rules for designs that are never suggested or called best, such as
+            "solvent == 'ether' and heat > 35". They are parsed, and never executed.
         history: Named tables of earlier campaigns, with a column per parameter and metric. Each is
             a source that is free and never asked, and is trusted as far as the trials bear it out.
 
@@ -73,6 +76,7 @@ def gpplus_strategy(
         cost_metric=cost_metric,
         cost_model=cost_model,
         device=None if device is None else str(available_device(device)),
+        forbid=[] if forbid is None else cast(list[str], forbid),
         history=None if history is None else as_named_tables("history", history),
     )
     return strategy_with(settings)

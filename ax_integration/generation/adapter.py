@@ -166,7 +166,8 @@ class GPPlusAdapter(Adapter):
     ) -> list[ObservationData]:
         points = [features.parameters for features in observation_features]
         needed = self.ledger.coder.names - self.ledger.coder.implied.keys()
-        if absent := {name for name in needed for point in points if name not in point}:
+        is_active = self.ledger.coder.branches.is_active
+        if absent := {n for n in needed for p in points if n not in p and is_active(n, p)}:
             raise SettingsError(f"A point to predict has no value for {sorted(absent)}.")
         return self._as_data(lambda m: self.predictor.at(m, points, use_posterior_predictive))
 

@@ -89,7 +89,7 @@ class GPPlusGenerator(Generator):
             return None
         coder = ledger.coder
         scales = [(axis.limits, axis.values, axis.labels) for axis in coder.axes]
-        rules = repr(coder.search_space.parameter_constraints)
+        rules = repr((coder.search_space.parameter_constraints, coder.branches.conditions))
         key = (id(self.settings.candidates), scales, rules, coder.disabled, coder.device)
         if self._table is None or self._table[0] != key:
             under_way = any(record.trial_index != NO_TRIAL for record in ledger.records)
@@ -103,8 +103,8 @@ class GPPlusGenerator(Generator):
             X = X[X[:, ledger.coder.source_dim] == ledger.coder.target]
         if X is None or not len(X):
             raise SettingsError(
-                f"fixed_parameters {dict(options.fixed)} break a parameter constraint, or are not "
-                "among the candidates."
+                f"fixed_parameters {dict(options.fixed)} break a parameter constraint or a rule, "
+                "or are not among the candidates."
             )
         (cost,) = ledger.prices.expected([options.parameters(X[0])])
         return self._result(options, X[0] if cost <= allowance_of(ledger).left else None, "repeat")

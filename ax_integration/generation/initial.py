@@ -83,6 +83,8 @@ def _design_points(options: Options, source: Any) -> Tensor:
         space = space.fixed({coder.source_dim: code})
         shared = shared[shared[:, coder.source_dim] == coder.target]
         shared[:, coder.source_dim] = code
+        if coder.names[coder.source_dim] in dict(coder.branches.conditions.values()):
+            shared = space.snap(shared)  # each source has parameters of its own
     if pool is None:
         sobol = space.sample(max(64, 4 * len(ledger.records)), seed)
         return options.untried(torch.cat([shared[space.contains(shared)], sobol]))

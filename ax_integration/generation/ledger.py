@@ -58,6 +58,8 @@ class Ledger:
         self.history_inputs = X[X.isfinite().all(-1)]
         self._unplaced_history = Counter(record.source for record in history if not record.placed)
         self.records += [Record(NO_TRIAL, point, State.PENDING) for point in extra]
+        for record in self.records:
+            record.parameters = self.coder.branches.pruned(record.parameters)
         self._X = self.coder.encode([*past, *extra])
         placed, allowed = self._X.isfinite().all(-1).tolist(), self.coder.allows(self._X).tolist()
         for record, is_placed, is_allowed in zip(self.records, placed, allowed, strict=True):
@@ -104,7 +106,8 @@ class Ledger:
         axes = sorted((axis.name, axis.values or axis.limits) for axis in coder.axes)
         rules = [(c.constraint_dict, c.bound) for c in coder.search_space.parameter_constraints]
         parts = (axes, rules, coder.disabled, aim.objectives, aim.maximize, aim.limits)
-        return zlib.crc32(repr(parts).encode())
+        extras = filter(None, (self.settings.forbid, coder.branches.conditions))
+        return zlib.crc32(repr((*parts, *extras)).encode())
 
     def having(self, *states: State) -> list[Record]:
         return [record for record in self.records if record.state in states]

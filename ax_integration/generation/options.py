@@ -13,6 +13,7 @@ from ax_integration.settings import SettingsError
 from ax_integration.space.candidates import Candidates
 from ax_integration.space.coder import Parameters
 from botorch_gpplus.acquisition.search import SAME_ROW
+from botorch_gpplus.acquisition.space import Space
 from botorch_gpplus.acquisition.success import SuccessModel
 from botorch_gpplus.tables import suggestion
 
@@ -41,11 +42,16 @@ class Options:
                 known = coder.search_space.parameters if parameter is None else None
                 hint = suggestion(name, known) if known else f"It must fit {parameter}."
                 raise SettingsError(f"fixed_parameters has {name!r}: {value!r}. {hint}")
+        fixed = coder.branches.with_parents(fixed)
         self.ledger, self.fixed, self.candidates = ledger, fixed, candidates
         columns, whole = coder.columns(fixed), coder.space()
         self.forced = coder.source_dim in columns
-        self.is_one_design = bool(coder.design_dims) and set(coder.design_dims) <= set(columns)
-        self.space = whole.fixed(columns)
+        self.space = (whole if self.forced else whole.useful_to(coder.at_target)).fixed(columns)
+        settled = {
+            *columns,
+            *(whole.dependents.ruled_out(self.space.choices) if whole.dependents else ()),
+        }
+        self.is_one_design = bool(coder.design_dims) and set(coder.design_dims) <= settled
         if coder.source_dim is not None and not self.forced:
             live = coder.tensor(_live_sources(ledger))
             self.space.choices = {**self.space.choices, coder.source_dim: live}
@@ -53,9 +59,28 @@ class Options:
             self.pool = self.space.enumerated()
         else:
             self.pool = candidates.X[self.space.contains(candidates.X)]
+        if whole.forbidden is not None:
+            self._check_rules(whole)
         failed, self.success = ledger.inputs(State.FAILED), None
         if len(failed):
             self.success = SuccessModel(whole, ledger.inputs(State.DONE), failed, coder.source_dim)
+
+    def _check_rules(self, whole: Space) -> None:
+        coder, rules = self.ledger.coder, self.ledger.settings.forbid
+        target = whole.fixed(
+            coder.columns({coder.settings.source or "": coder.settings.target_source})
+        )
+        if self.candidates is not None:
+            X, what = self.candidates.X, "None of the candidates is"
+        else:
+            X, what = _some_of(target), "No design was found that is"
+        if not (coder.at_target(X) == X).all(-1).any():
+            where = "" if coder.settings.source is None else " on the target source"
+            raise SettingsError(f"forbid leaves nothing. {what} allowed{where} by {rules}.")
+        if self.fixed and self.candidates is None and not len(_some_of(self.space)):
+            raise SettingsError(
+                f"With fixed_parameters {dict(self.fixed)}, forbid leaves nothing: {rules}."
+            )
 
     @property
     def default_source(self) -> Any:
@@ -97,10 +122,15 @@ class Options:
         earlier = [record for record in self.ledger.having(State.DONE) if record.placed]
         for index in (row == self.ledger.inputs(State.DONE)).all(-1).nonzero()[:1]:
             point = coder.implied | earlier[index].parameters
-            return coder.completed({name: point[name] for name in coder.names})
+            return coder.completed({name: point[name] for name in coder.names if name in point})
         given = coder.disabled | dict(self.fixed)
         exact = {name: coder.search_space[name].cast(value) for name, value in given.items()}
         return coder.completed(coder.decode(row) | exact)
+
+
+def _some_of(space: Space) -> Tensor:
+    listed = space.enumerated()
+    return space.sample(64, seed=0) if listed is None else listed
 
 
 def _live_sources(ledger: Ledger) -> list[int]:

@@ -54,7 +54,8 @@ class Prices:
             # A retired label has no place in `values`, so the model can't be asked about it.
             known = X.isfinite().all(-1)
             for column in self.coder.levels:
-                known &= X[:, column] < len(self.coder.axes[column].grid)
+                axis = self.coder.axes[column]
+                known &= (X[:, column] < len(axis.grid)) | (X[:, column] == axis.placeholder)
             rows = [i for i in known.nonzero()[:, 0].tolist() if costs[i] is None]
             with torch.no_grad():
                 for row, cost in zip(rows, self.modelled(X[rows]).tolist(), strict=True):

@@ -57,6 +57,8 @@ def build(coder: Coder, X: Tensor, data: Tensor, floor: float | None = None) -> 
         # The search evaluates every member thousands of times, and half of them steer it as well.
         "fitter": Sampler(draws_per_chain=3),
     }
+    if coder.dependents is not None:
+        options["input_transform"] = coder.dependents
     if floor is not None:
         options["likelihood"] = SourceLikelihood(floor=floor)
     elif not Yvar.isnan().all():
@@ -75,6 +77,11 @@ def carry_over(old: LatentVariableGP, new: LatentVariableGP) -> bool:
         return False
     new.load_state_dict(state)
     return True
+
+
+def _columns(coder: Coder) -> object:
+    """What must stay the same for one model to stand for, or start, another."""
+    return coder.names, coder.labels, coder.branches.conditions
 
 
 class _Fit(NamedTuple):
@@ -116,7 +123,7 @@ class Surrogates:
         self, key: object, ledger: Ledger, X: Tensor, data: Tensor, steering: bool
     ) -> LatentVariableGP:
         coder = ledger.coder
-        columns, table = (coder.names, coder.labels), torch.cat([X, data.nan_to_num(-1)], -1)
+        columns, table = _columns(coder), torch.cat([X, data.nan_to_num(-1)], -1)
         known = self._latest.get(key)
         if known is None or known.columns != columns or not torch.equal(known.table, table):
             model, start = build(coder, X, data), self._steering.get(key)

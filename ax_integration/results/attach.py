@@ -88,8 +88,9 @@ def _warn_of_outsiders(ledger: Ledger, points: list[Parameters], index: pd.Index
     X = coder.encode(points)
     placed = X.isfinite().all(-1).numpy()
     outside = placed & ~coder.allows(X).numpy()
+    where = "lie outside the search space" + " or are forbidden" * bool(ledger.settings.forbid)
     for rows, fate in (
-        (index[outside], "lie outside the search space: they teach the model, but can't be best"),
+        (index[outside], f"{where}: they teach the model, but can't be best"),
         (index[~placed], "have no place on a log or logit scale, and are left out of the model"),
     ):
         if len(rows):

@@ -1,5 +1,6 @@
 """One Ax parameter as one column of the model: a code for a label, [0, 1] for the rest."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,8 @@ from botorch_gpplus import tables
 
 # A range with more values than this is searched as if continuous, and then rounded.
 MAX_GRID = 100_000
+# The significant digits that survive the way to the unit scale and back.
+DIGITS = 13
 
 
 class Axis:
@@ -25,6 +28,7 @@ class Axis:
         values: Every value that may be suggested, unless the parameter is continuous.
         labels: Every value that has a position, if the position stands for it; else None.
         unordered: Whether that position is a code, rather than a rank.
+        is_rounded: Whether `decode` gives the very number that rules judged, `rounded`.
     """
 
     def __init__(
@@ -36,9 +40,10 @@ class Axis:
         self.parameter, self.name = parameter, parameter.name
         self.values: list[Any] | None = None
         self.labels: list[Any] | None = None
-        self.unordered = False
+        self.unordered = self.is_rounded = False
         self.log = getattr(parameter, "log_scale", False)
         self.logit = getattr(parameter, "logit_scale", False)
+        self.digits = getattr(parameter, "digits", None)
         if isinstance(parameter, RangeParameter):
             self.limits, self.values = (parameter.lower, parameter.upper), _steps(parameter)
         else:
@@ -49,6 +54,7 @@ class Axis:
             self.unordered = is_source or not getattr(parameter, "is_ordered", True)
             # Ax calls every two-level choice ordered, and a retired label's rank is not kept.
             self.unordered |= not numeric and (len(values) <= 2 or bool(retired))
+            self.unordered |= parameter.is_hierarchical and len(values) <= 2
             if self.unordered or not numeric:
                 self.labels, self.limits, self.log = values + retired, (0, len(values) - 1), False
             else:
@@ -56,6 +62,11 @@ class Axis:
                 self.limits = (min(span), max(span))
         if self.values is not None:
             self.grid = self.encode(self.values)
+
+    @property
+    def placeholder(self) -> float:
+        """The coordinate while it is inactive: a code of its own, or the centre."""
+        return len(self.labels or []) if self.unordered else 0.5
 
     def _warp(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -85,10 +96,35 @@ class Axis:
         x = lower + (upper - lower) * column
         return x.exp() if self.log else x.sigmoid() if self.logit else x
 
+    def rounded(self, column: Tensor) -> Tensor:
+        """A range's `natural` numbers as they were meant: 35, not 35.00000000000001."""
+        x = self.natural(column)
+        value = x.detach()
+        digits = 0 if self.parameter.parameter_type is ParameterType.INT else self.digits
+        if digits is None:
+            size = (
+                value.abs() if self.log or self.logit else value.new_tensor(self.limits).abs().max()
+            )
+            scale = 10 ** (DIGITS - size.log10().ceil())
+        else:
+            scale = value.new_tensor(10.0**digits)
+        inverse = scale.reciprocal().round()  # 1000 is exact, and 0.001 is not
+        value = ((value * scale).round() / scale).where(
+            scale >= 1, (value / inverse).round() * inverse
+        )
+        return value.clamp(*self.limits) + (x - x.detach())
+
+    def position(self, column: Tensor) -> Tensor:
+        """A choice's place in `labels`, or else in `values`."""
+        if self.unordered:
+            return column.where(column < len(self.labels or []), math.nan)
+        return (column.unsqueeze(-1) - column.new_tensor(self.grid)).abs().argmin(-1).to(column)
+
     def decode(self, coordinate: Tensor) -> Any:
         if self.values is not None:
             return self.values[int(np.abs(self.grid - float(coordinate)).argmin())]
-        value = min(max(float(self.natural(coordinate)), self.limits[0]), self.limits[1])
+        number = self.rounded(coordinate) if self.is_rounded else self.natural(coordinate)
+        value = min(max(float(number), self.limits[0]), self.limits[1])
         is_integer = self.parameter.parameter_type is ParameterType.INT
         return self.parameter.cast(round(value) if is_integer else value)
 

@@ -1,6 +1,7 @@
-"""The table of candidates, less the rows that today's search space rules out."""
+"""The table of candidates, less the rows that today's search space or `forbid` rules out."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -31,10 +32,12 @@ class Candidates:
         X = coder.encode(points)
         if coder.source_dim is not None and coder.target not in X[:, coder.source_dim]:
             raise SettingsError(f"candidates has no row of {settings.target_source!r}.")
-        allowed = coder.allows(X)
+        inside = allowed = replace(coder.space(), forbidden=None).contains(X) & X.isfinite().all(-1)
+        if (forbidden := coder.forbidden(points)) is not None:
+            allowed = inside & ~forbidden(X)
         self.points = [p for p, kept in zip(points, allowed.tolist(), strict=True) if kept]
         self.X = X[allowed]
-        if under_way and (count := len(table) - len(self.points)):
+        if under_way and (count := len(table) - int(inside.sum())):
             message = f"{count} of the candidates lie outside the search space, and are not used."
             warnings.warn(message, AxOptimizationWarning, stacklevel=2)
 

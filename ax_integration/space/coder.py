@@ -1,6 +1,7 @@
 """Between Ax's parameters and the model's columns."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,18 @@ from torch import Tensor
 
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.axis import Axis, choices_of
+from ax_integration.space.branches import Branches
+from ax_integration.space.rules import Readings
 from botorch_gpplus import tables
+from botorch_gpplus.acquisition.forbidden import Forbidden
+from botorch_gpplus.acquisition.grammar import RuleError
 from botorch_gpplus.acquisition.space import Constraint, Space
 
 Parameters = dict[str, Any]
 # With history but no source parameter, a column of this name tells the trials from the tables.
 ORIGIN, OWN_TRIALS = "(source)", "this campaign"
+# The level that a dependent choice has in the model while it is inactive.
+INACTIVE = "(inactive)"
 
 
 class Coder:
@@ -46,9 +53,8 @@ class Coder:
         past: Sequence[Mapping[str, Any]] = (),
         history: Sequence[Mapping[str, Any]] = (),
     ) -> None:
-        if search_space.is_hierarchical:
-            raise UnsupportedError("gpplus_strategy does not support dependent parameters.")
-        self.search_space, self.device = search_space, device
+        self.search_space, self.settings, self.device = search_space, settings, device
+        self.branches = Branches(search_space, settings.source)
         self.sources = _source_labels(search_space, settings, under_way=bool(past))
         self.axes: list[Axis] = []
         parameters, source = dict(search_space.parameters), settings.source
@@ -63,7 +69,7 @@ class Coder:
             if isinstance(parameter, RangeParameter | ChoiceParameter):
                 self.axes.append(Axis(parameter, is_source, seen))
             elif isinstance(parameter, FixedParameter):
-                if is_source or set(seen) - {parameter.value, None}:
+                if is_source or parameter.is_hierarchical or set(seen) - {parameter.value, None}:
                     self.axes.append(Axis(parameter, is_source, seen))
             elif not isinstance(parameter, DerivedParameter):
                 raise UnsupportedError(f"Parameter {name!r} is a {type(parameter).__name__}.")
@@ -71,6 +77,11 @@ class Coder:
         self.source_dim = self.names.index(source) if source else None
         self.target = self.sources.index(settings.target_source)
         self.labels = {i: a.labels or [] for i, a in enumerate(self.axes) if a.unordered}
+        self.dependents = self.branches.transform(self.axes)
+        for column, axis in enumerate(self.axes):
+            axis.is_rounded = bool(settings.forbid)
+            if axis.unordered and axis.name in self.branches.conditions:
+                self.labels[column] = [*self.labels[column], INACTIVE]
         self.levels = {column: len(labels) for column, labels in self.labels.items()}
         known = [] if self.source_dim is None else self.labels[self.source_dim]
         self.all_sources = [*self.sources, *known[len(self.sources) :]]
@@ -97,7 +108,17 @@ class Coder:
     def encode(self, points: Sequence[Mapping[str, Any]]) -> Tensor:
         points = [self.implied | dict(point) for point in points] if self.implied else points
         columns = [axis.encode([point.get(axis.name) for point in points]) for axis in self.axes]
-        return self.tensor(np.stack(columns, -1))
+        return self._blanked(self.tensor(np.stack(columns, -1)))
+
+    def _blanked(self, X: Tensor) -> Tensor:
+        return X if self.dependents is None else self.dependents.transform(X)
+
+    def at_target(self, X: Tensor) -> Tensor:
+        """The same designs on the target source."""
+        X = X.clone()
+        if self.source_dim is not None:
+            X[:, self.source_dim] = self.target
+        return X
 
     def columns(self, values: Mapping[str, Any]) -> dict[int, float]:
         """The coordinates of some parameters' values."""
@@ -120,14 +141,18 @@ class Coder:
         )
 
     def completed(self, given: Mapping[str, Any]) -> Parameters:
-        """Add the fixed parameters that are missing and the derived ones, in the space's order."""
+        """Add the fixed parameters that are missing and the derived ones, in the space's order.
+
+        Inactive parameters are left out.
+        """
         parameters = self.search_space.parameters
         point = {name: p.value for name, p in parameters.items() if isinstance(p, FixedParameter)}
         point |= given
-        for name, parameter in parameters.items():
-            if isinstance(parameter, DerivedParameter):
+        active = [name for name in parameters if self.branches.is_active(name, point)]
+        for name in active:
+            if isinstance(parameter := parameters[name], DerivedParameter):
                 point[name] = parameter.compute(point)
-        return {name: point[name] for name in parameters}
+        return {name: point[name] for name in active}
 
     def space(self) -> Space:
         """All that may be suggested today."""
@@ -137,13 +162,27 @@ class Coder:
         }
         constraints = self.search_space.parameter_constraints
         space = Space(self.tensor([[0] * len(upper), upper]), choices, list(self.levels))
+        space = replace(space, forbidden=self.forbidden(), dependents=self.dependents)
         return space.fixed(self.columns(self.disabled)).constrained(
             [self._constraint(c) for c in constraints if not c.is_equality],
             [self._constraint(c) for c in constraints if c.is_equality],
         )
 
+    def forbidden(self, points: Sequence[Parameters] | None = None) -> Forbidden | None:
+        """The rules, over any rows or over those of `points`."""
+        settings = self.settings
+        if not settings.forbid:
+            return None
+        variables = Readings(self.search_space, self.axes, self.branches, points).variables()
+        try:
+            rules = Forbidden(settings.forbid, variables, strict=not settings.forbid_checked)
+        except RuleError as error:
+            raise SettingsError(str(error)) from None
+        settings.forbid_checked = True
+        return rules
+
     def allows(self, X: Tensor) -> Tensor:
-        """Whether each row lies in today's search space."""
+        """Whether each row lies in today's search space, and breaks no rule."""
         return self.space().contains(X) & X.isfinite().all(-1)
 
     def _constraint(self, constraint: Any) -> Constraint:

@@ -1,6 +1,7 @@
 """The designs in a user's table, as Ax's parameters."""
 
 from collections.abc import Collection, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ax.core.parameter import (
     ChoiceParameter,
     DerivedParameter,
     FixedParameter,
+    Parameter,
     ParameterType,
     RangeParameter,
 )
@@ -24,26 +26,40 @@ def read_points(
     """Each row's parameters, with Ax's own types.
 
     A label must be today's or a past trial's, since any other is as likely a typing error. A
-    number may lie outside today's values, unless `within_bounds`.
+    number may lie outside today's values, unless `within_bounds`. The cell of an inactive
+    parameter is not read.
     """
-    columns: dict[str, Sequence[Any]] = {}
-    for name, parameter in coder.search_space.parameters.items():
-        if isinstance(parameter, DerivedParameter):
+    parameters, branches = coder.search_space.parameters, coder.branches
+    points: list[Parameters] = [{} for _ in range(len(table))]
+    for name in sorted(parameters, key=lambda name: len(branches.needs(name))):
+        if isinstance(parameter := parameters[name], DerivedParameter):
             continue
-        if name not in table.columns and isinstance(parameter, FixedParameter):
-            columns[name] = [parameter.value] * len(table)
-        elif _left_to_backfill(table, name, parameter.backfill_value):
-            columns[name] = [parameter.backfill_value] * len(table)
-        else:
-            values = tables.column_of(table, name, argument)
-            if parameter.backfill_value is not None:
-                values = values.astype(object).mask(
-                    tables.is_blank(values), parameter.backfill_value
-                )
-            labels = coder.axes[coder.names.index(name)].labels if name in coder.names else None
-            assert isinstance(parameter, RangeParameter | ChoiceParameter | FixedParameter)
-            columns[name] = _read_column(values, parameter, labels, within_bounds)
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        rows, part = points, table
+        if name in branches.conditions:
+            active = [branches.is_active(name, point) for point in points]
+            if not any(active):
+                continue
+            rows, part = list(compress(points, active)), table[active]
+        values = _read_parameter(coder, parameter, part, argument, within_bounds)
+        for point, value in zip(rows, values, strict=True):
+            point[name] = value
+    return points
+
+
+def _read_parameter(
+    coder: Coder, parameter: Parameter, table: pd.DataFrame, argument: str, within_bounds: bool
+) -> list[Any]:
+    name = parameter.name
+    if name not in table.columns and isinstance(parameter, FixedParameter):
+        return [parameter.value] * len(table)
+    if _left_to_backfill(table, name, parameter.backfill_value):
+        return [parameter.backfill_value] * len(table)
+    values = tables.column_of(table, name, argument)
+    if parameter.backfill_value is not None:
+        values = values.astype(object).mask(tables.is_blank(values), parameter.backfill_value)
+    labels = coder.axes[coder.names.index(name)].labels if name in coder.names else None
+    assert isinstance(parameter, RangeParameter | ChoiceParameter | FixedParameter)
+    return _read_column(values, parameter, labels, within_bounds)
 
 
 def unknown_labels(axis: Axis, values: pd.Series) -> list[Any]:

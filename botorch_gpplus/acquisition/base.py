@@ -107,7 +107,7 @@ class SourceAcquisition(AcquisitionFunction):
         """Whether each row's design may count as the best so far, whatever its source."""
         if self.space is None:
             return torch.ones_like(X[:, 0], dtype=torch.bool)
-        return self.space.contains(self.layout.at_source(X))
+        return self.space.contains(self.space.blanked(self.layout.at_source(X)))
 
     @torch.no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:

@@ -1,15 +1,18 @@
 """Maximising an acquisition function over inputs and source."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from botorch_gpplus.acquisition.base import SourceAcquisition, evaluated_inputs, submodels
+from botorch_gpplus.acquisition.forbidden import Forbidden
 from botorch_gpplus.acquisition.search import Search
 from botorch_gpplus.acquisition.space import Constraint, Space
 from botorch_gpplus.acquisition.success import SuccessModel
 from botorch_gpplus.limits import check_size
+from botorch_gpplus.modules.dependents import Dependents
 
 
 def optimize_acqf_multi_source(
@@ -22,6 +25,7 @@ def optimize_acqf_multi_source(
     fixed_features: Mapping[int, float] | None = None,
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
+    forbid: Forbidden | None = None,
     X_failed: Tensor | None = None,
     num_restarts: int = 3,
     raw_samples: int = 192,
@@ -29,8 +33,9 @@ def optimize_acqf_multi_source(
 ) -> tuple[Tensor, Tensor]:
     """Choose q distinct points, inputs and source, that have not been evaluated yet.
 
-    Categorical columns and the source are known from the model. The search alternates between
-    changing one of them and gradient steps in the rest, so it never lists their combinations.
+    Categorical columns, the source and `Dependents` are known from the model. The search alternates
+    between changing one discrete column and gradient steps in the rest, so it never lists their
+    combinations.
 
     Args:
         acq_function: A `SafeAcquisition` or `CompositeAcquisition`.
@@ -41,6 +46,8 @@ def optimize_acqf_multi_source(
         fixed_features: Columns to hold at a value, such as the source.
         inequality_constraints: `(indices, coefficients, rhs)`, for Σ c x ≥ rhs.
         equality_constraints: The same, for Σ c x = rhs.
+        forbid: Rules that no chosen point breaks. Nor is an evaluated point that breaks one taken
+            for the best so far.
         X_failed: Points whose evaluation failed. The chance of success is learnt from them, for
             each source, and weighs the acquisition.
         num_restarts: Local searches for each source.
@@ -59,14 +66,24 @@ def optimize_acqf_multi_source(
         raise ValueError("This search takes the model's own columns: leave out input_transform.")
     if min(q, num_restarts, raw_samples) < 1:
         raise ValueError("q, num_restarts and raw_samples must be at least 1.")
+    if not isinstance(forbid, Forbidden | None):
+        raise TypeError(f"forbid must be a Forbidden(rules, names, labels), got {forbid!r}.")
     evaluated = torch.cat([evaluated_inputs(model) for model in submodels(acq_function.model)])
     space = _space(acq_function, evaluated, bounds, candidates, discrete_dims or {})
     space = space.constrained(inequality_constraints or (), equality_constraints or ())
+    whole = space = replace(space, forbidden=forbid, dependents=_dependents(acq_function))
+    evaluated, layout = space.blanked(evaluated), acq_function.layout
     fixed = {column % evaluated.shape[-1]: v for column, v in (fixed_features or {}).items()}
+    if layout.source_dim not in fixed:
+        space = space.useful_to(layout.at_source)
     if candidates is not None:
         for column, held in fixed.items():
             candidates = candidates[candidates[:, column] == held]
-        candidates = candidates[space.feasible(candidates)]
+        candidates = space.blanked(candidates[space.feasible(candidates)])
+    if forbid is not None:
+        left = space.fixed(fixed).sample(64, 0) if candidates is None else candidates
+        if not len(left):
+            raise ValueError(f"No point was found that the forbid rules allow: {forbid.rules}.")
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
     success = None
     if X_failed is not None and len(X_failed):
@@ -75,9 +92,11 @@ def optimize_acqf_multi_source(
     search = Search(
         acq_function, space.fixed(fixed), candidates, success, num_restarts, raw_samples
     )
-    pending = acq_function.X_pending
+    pending, confined = acq_function.X_pending, acq_function.space
     chosen, values = evaluated[:0], evaluated[:0, 0]
     try:
+        if forbid is not None:
+            acq_function.confine(whole)
         for i in range(q):
             waiting = chosen if pending is None else torch.cat([pending, chosen])
             if i:
@@ -85,8 +104,14 @@ def optimize_acqf_multi_source(
             point, value = search.best(torch.cat([evaluated, waiting]), seed + i)
             chosen, values = torch.cat([chosen, point]), torch.cat([values, value])
     finally:
+        acq_function.space = confined
         acq_function.set_X_pending(pending)
     return chosen, values
+
+
+def _dependents(acquisition: SourceAcquisition) -> Dependents | None:
+    parts = submodels(acquisition.model)[0].modules()
+    return next((part for part in parts if isinstance(part, Dependents)), None)
 
 
 def _space(

@@ -102,7 +102,7 @@ class SafeAcquisition(SourceAcquisition):
             if rows.any():
                 return self.layout.at_source(tried[rows])
         assert self.space is not None
-        return self.layout.at_source(self.space.snap(tried))
+        return self.layout.at_source(self.space.mended(self.space.snap(tried)))
 
     def merit(self, mean: Tensor) -> Tensor:
         ranks = self.goal.gains(mean).argsort(0).argsort(0).amax(-1)

@@ -10,6 +10,7 @@ from botorch.generation.gen import gen_candidates_scipy
 from torch import Tensor
 
 from botorch_gpplus.acquisition.base import SourceAcquisition
+from botorch_gpplus.acquisition.edges import along_edges
 from botorch_gpplus.acquisition.space import Constraint, Space
 from botorch_gpplus.acquisition.success import SuccessModel
 
@@ -109,9 +110,9 @@ class Search:
         for space in spaces:
             around = space.perturbed(promising, self.raw_samples // 2 + 1, generator)
             X = torch.cat([space.sample(self.raw_samples, seed), around])
-            if not len(X):
+            if not len(X) and space.forbidden is None:  # rules may well leave one source nothing
                 raise ValueError("No point was found that satisfies the parameter constraints.")
-            X = X[self._allowed(X)]
+            X = X[self._allowed(X)] if len(X) else X
             if len(X):
                 scores = self._scores(X)
                 scores[space.distance(X, taken) <= REPEAT_RADIUS] = -math.inf
@@ -137,7 +138,8 @@ class Search:
         space = replace(self.space, choices=others)
         for _ in range(2 * sum(len(values) > 1 for values in others.values())):
             options = space.neighbours(X)
-            flat = options.flatten(0, 1)
+            flat = self.space.mended(options.flatten(0, 1))
+            options = flat.view_as(options)
             usable = space.feasible(flat) & (self.space.distance(flat, taken) > REPEAT_RADIUS)
             choice = self._scores(flat).where(usable, -math.inf).view(len(X), -1).argmax(-1)
             if not choice.any():
@@ -167,8 +169,11 @@ class Search:
         with torch.no_grad():
             size = 1 if self.acquisition.is_log else self._value(X).abs().max() + 1e-30
 
+        def value(X: Tensor) -> Tensor:
+            return self._value(space.blanked(X)) / size
+
         def objective(U: Tensor) -> Tensor:
-            return self._value(lower + width * U[:, 0]) / size
+            return value(lower + width * U[:, 0])
 
         constrained = bool(rescaled([*space.inequalities, *space.equalities]))
         # BoTorch warns whenever a run ends early; each result is scored and checked afterwards.
@@ -187,5 +192,10 @@ class Search:
             )
         found = lower + width * found.detach().squeeze(1)
         found[:, free] = found[:, free].clamp(*space.bounds[:, free])
-        found = space.balanced(found)
+        found = space.blanked(space.balanced(found))
+        if space.forbidden is not None:
+            # Only a climb that ends in a forbidden region pays for the slower search.
+            for row in space.forbidden(found).nonzero()[:, 0].tolist():
+                found[row] = along_edges(value, X[row], space)
+            found = space.mended(space.blanked(space.balanced(found)))
         return found.where(space.feasible(found).unsqueeze(-1), X)

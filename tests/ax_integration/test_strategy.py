@@ -408,7 +408,7 @@ def test_bad_settings(options, message):
 
 
 def test_what_is_not_supported_is_refused():
-    nested = ChoiceParameterConfig("on", ["a", "b"], "str", dependent_parameters={"a": ["x"]})
+    nested = ChoiceParameterConfig("on", ["a", "b"], "str", dependent_parameters={"a": ["method"]})
     for client in (
         make_client([nested, X, METHOD]),
         make_client(limits=["w >= 0"], acquisition="composite"),
