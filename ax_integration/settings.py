@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from ax.exceptions.core import UserInputError
@@ -19,7 +20,7 @@ from botorch_gpplus.limits import check_size
 from botorch_gpplus.tables import Label
 
 FORMAT_VERSION = 2
-ACQUISITIONS = ("safe", "composite")
+ACQUISITIONS = ("safe", "composite", "learn")
 CostModel = Model | Callable[[Tensor], Tensor]
 
 
@@ -51,6 +52,7 @@ class GPPlusSettings:
     cost_model_lost: bool = False
     device: str | None = None
     history: list[list[Any]] | None = None
+    descriptors: list[list[Any]] | None = None
     forbid: list[str] = field(default_factory=list)
     forbid_checked: bool = False
     edits: list[list[Any]] = field(default_factory=list)
@@ -65,6 +67,8 @@ class GPPlusSettings:
             check_positive("budget", self.budget)
         if self.patience is not None:
             check_count("patience", self.patience, least=1)
+            if self.acquisition == "learn":
+                raise SettingsError("acquisition='learn' seeks no best value: drop patience.")
         if self.seed is not None:
             check_count("seed", self.seed)
         if isinstance(self.initial, list):
@@ -137,6 +141,14 @@ def as_named_tables(argument: str, given: Mapping[str, pd.DataFrame]) -> list[li
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise SettingsError(f"{argument} must be a dict from names to tables: {{'name': table}}.")
     return [[name, as_columns(table, f"{argument}[{name!r}]")] for name, table in given.items()]
+
+
+def as_descriptors(given: Mapping[str, pd.DataFrame]) -> list[list[Any]]:
+    """For each parameter: its name, its labels, and their rows, with None for an unknown entry."""
+    return [
+        [part.name, part.labels, np.where(np.isnan(part.values), None, part.values).tolist()]  # type: ignore[call-overload]
+        for part in tables.read_descriptors(given)
+    ]
 
 
 def as_table(stored: dict[str, list[Any]]) -> pd.DataFrame:

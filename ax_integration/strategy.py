@@ -10,8 +10,15 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_integration import hooks
 from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.node import GPPlusStrategy, node_with, settings_of
-from ax_integration.settings import CostModel, GPPlusSettings, as_columns, as_named_tables, as_pairs
-from botorch_gpplus import CompositeAcquisition, SafeAcquisition
+from ax_integration.settings import (
+    CostModel,
+    GPPlusSettings,
+    as_columns,
+    as_descriptors,
+    as_named_tables,
+    as_pairs,
+)
+from botorch_gpplus import CompositeAcquisition, LearningAcquisition, SafeAcquisition
 from botorch_gpplus.limits import available_device
 from botorch_gpplus.tables import Label, plain
 
@@ -32,22 +39,27 @@ def gpplus_strategy(
     device: str | torch.device | None = None,
     forbid: Sequence[str] | None = None,
     history: Mapping[str, pd.DataFrame] | None = None,
+    descriptors: Mapping[str, pd.DataFrame] | None = None,
 ) -> GenerationStrategy:
     """A strategy that picks both the design and the source of each trial.
 
     When it is done, asking for a trial raises Ax's `OptimizationComplete`, with the reason.
 
     Args:
-        source: The choice parameter that names the source. Single-fidelity if None.
-        target_source: Its value that counts as the truth.
-        costs: The cost of one trial of each source.
+        source: The choice parameter that names the source, or a range parameter that is a
+            fidelity, such as a mesh size. Single-fidelity if None.
+        target_source: Its value that counts as the truth: for a range, either end.
+        costs: The cost of one trial of each source. For a range, at both ends and anywhere
+            between them; other costs are interpolated linearly.
         initial: The size of each source's initial design. Attached trials count towards it.
         candidates: A column per parameter, the source too. Only its rows are suggested, once each.
+            A fidelity may be left out, and is then chosen from eight values.
         seed: Makes the campaign repeat.
         budget: The total cost not to exceed, running and failed trials included. Without a source
             or a cost function, each trial costs 1.
         patience: Stop after this many model-chosen trials without a better target value.
-        acquisition: "safe", or "composite" for the published rule.
+        acquisition: "safe"; "composite" for the published rule; or "learn", which reduces the
+            target's error everywhere instead of optimising it.
         cost_metric: A metric in which trials report their cost. The cost is then learnt as a
             function of the design, and `costs` is a first guess.
         cost_model: A BoTorch cost model. Its input has a column for each tunable parameter, in
@@ -58,11 +70,17 @@ def gpplus_strategy(
             "solvent == 'ether' and heat > 35". They are parsed, and never executed.
         history: Named tables of earlier campaigns, with a column per parameter and metric. Each is
             a source that is free and never asked, and is trusted as far as the trials bear it out.
+        descriptors: For a choice parameter, a table of its labels' properties, indexed by label.
+            They place each label before it has been tried.
 
     Example:
         >>> client.set_generation_strategy(gpplus_strategy("method", "dft", {"dft": 40, "md": 1}))
     """
-    names: dict[Any, str] = {SafeAcquisition: "safe", CompositeAcquisition: "composite"}
+    names: dict[Any, str] = {
+        SafeAcquisition: "safe",
+        CompositeAcquisition: "composite",
+        LearningAcquisition: "learn",
+    }
     settings = GPPlusSettings(
         source=source,
         target_source=plain(target_source),
@@ -78,6 +96,7 @@ def gpplus_strategy(
         device=None if device is None else str(available_device(device)),
         forbid=[] if forbid is None else cast(list[str], forbid),
         history=None if history is None else as_named_tables("history", history),
+        descriptors=None if descriptors is None else as_descriptors(descriptors),
     )
     return strategy_with(settings)
 

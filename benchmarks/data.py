@@ -35,9 +35,9 @@ def cofs() -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def nta() -> pd.DataFrame:
+def nta(response: str = "BBulkmodulus") -> pd.DataFrame:
     table = pd.read_csv(_path("nta_m2ax.csv"))
-    return table[["Msiteelement", "Asiteelement", "Xsiteelement"]].assign(y=table["BBulkmodulus"])
+    return table[["Msiteelement", "Asiteelement", "Xsiteelement"]].assign(y=table[response])
 
 
 def arylation() -> pd.DataFrame:
@@ -53,6 +53,27 @@ def dns_rom() -> pd.DataFrame:
 def redoxmers(response: str) -> pd.DataFrame:
     table = pd.read_csv(_path("redoxmers.csv"))
     return table[["r1", "r3", "r4", "r5"]].assign(y=table[response])
+
+
+def redoxmer_descriptors() -> dict[str, pd.DataFrame]:
+    long = pd.read_csv(_path("redoxmer_descriptors.csv"))
+    return {
+        str(name): rows.pivot(index="label", columns="descriptor", values="value")
+        for name, rows in long.groupby("parameter")
+    }
+
+
+def orbital_radii() -> dict[str, pd.DataFrame]:
+    """The descriptors of NTA's elements, for each site."""
+    table = pd.read_csv(_path("nta_m2ax.csv"))
+    return {
+        f"{site}siteelement": table.filter(regex=f"^{site}").groupby(f"{site}siteelement").first()
+        for site in "MAX"
+    }
+
+
+def training_curves() -> pd.DataFrame:
+    return pd.read_csv(_path("nmt_curves.csv"))
 
 
 def aryl_halides() -> pd.DataFrame:

@@ -2,17 +2,26 @@
 
 from botorch_gpplus.acquisition import (
     CompositeAcquisition,
+    LearningAcquisition,
     SafeAcquisition,
     optimize_acqf_multi_source,
 )
 from botorch_gpplus.emulator import Emulator
-from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP, paper_defaults
+from botorch_gpplus.models import (
+    CalibrationGP,
+    JointCalibrationGP,
+    LatentVariableGP,
+    MultiSourceGP,
+    paper_defaults,
+)
 
 __all__ = [
     "CalibrationGP",
     "CompositeAcquisition",
     "Emulator",
+    "JointCalibrationGP",
     "LatentVariableGP",
+    "LearningAcquisition",
     "MultiSourceGP",
     "SafeAcquisition",
     "optimize_acqf_multi_source",

@@ -1,6 +1,7 @@
 """The design that the evidence favours."""
 
 import warnings
+from itertools import compress
 
 import torch
 from ax.exceptions.core import AxOptimizationWarning
@@ -8,8 +9,12 @@ from botorch.utils.probability.utils import ndtr
 
 from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.records import Record
-from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
+from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates, discounted
 from botorch_gpplus import LatentVariableGP
+from botorch_gpplus.acquisition.base import evaluated_inputs
+from botorch_gpplus.acquisition.checks import SETTLED
+from botorch_gpplus.fit import OutlierWarning
+from botorch_gpplus.fit.table import MIN_VALUES
 from botorch_gpplus.models.multi_source import pair_moments
 
 # Without standard errors or replicates the results may be exact, and what the model calls noise
@@ -22,20 +27,42 @@ MIN_NOISE = 0.1
 
 def favoured(ledger: Ledger, surrogates: Surrogates) -> Record | None:
     """The best result for a single objective, by the posterior mean where there is noise."""
-    results, noisy = ledger.results(), ledger.is_noisy(ledger.settings.target_source)
-    if not results:
+    if not ledger.results():
         return None
-    (luckiest,) = ledger.front()
+    (luckiest,), objective = ledger.front(), ledger.aim.objectives[0]
     on_target = sum(record.source == luckiest.source for record in ledger.lessons)
-    if len(results) == 1 or noisy is False or (noisy is None and on_target < MIN_RESULTS):
+    noisy = ledger.is_noisy(luckiest.source)
+    is_exact = noisy is False and objective.read(luckiest.measurements)[1] == 0
+    if is_exact or len(ledger.results()) == 1 or (not noisy and on_target < MIN_VALUES):
         return luckiest
     try:
-        model = surrogates.of(ledger, ledger.aim.objectives[0])
+        model = surrogates.of(ledger, objective)
     except NUMERICAL_ERRORS as error:
         message = f"The model could not be used ({error}); naming the best reading."
         warnings.warn(message, AxOptimizationWarning, stacklevel=2)
         return luckiest
+    doubted = discounted(ledger, objective, model)
+    refuted = _refuted(ledger, model, doubted)
+    luckiest = next(iter(ledger.front(without=refuted)), luckiest)
+    if any(record is luckiest for record in doubted):
+        message = (
+            f"Trial {luckiest.trial_index} is the best, but the other results contradict it. It "
+            "is a slip or a narrow optimum: check its value, or run the design again."
+        )
+        warnings.warn(message, OutlierWarning, stacklevel=3)
+        return luckiest
+    if noisy is False or (noisy is None and on_target < MIN_RESULTS):
+        return luckiest
+    results = ledger.results(without=doubted) or [luckiest]
     return _by_posterior(ledger, model, results, luckiest, may_be_exact=noisy is None)
+
+
+def _refuted(ledger: Ledger, model: LatentVariableGP, doubted: list[Record]) -> list[Record]:
+    """The discounted results that a sound one of the target, at or beside them, has belied."""
+    X = evaluated_inputs(model)
+    sound = X[model.layout.on_target(X) & ~model.discounted]
+    near = ledger.coder.space().distance(X[model.discounted], sound, exact_steps=False) <= SETTLED
+    return list(compress(doubted, near.tolist()))
 
 
 @torch.no_grad()

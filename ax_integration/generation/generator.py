@@ -28,12 +28,14 @@ from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.candidates import Candidates
 from ax_integration.space.coder import Parameters
-from botorch_gpplus import CompositeAcquisition, SafeAcquisition
+from botorch_gpplus import CompositeAcquisition, LearningAcquisition, SafeAcquisition
 from botorch_gpplus.acquisition.base import Costs, SourceAcquisition
 from botorch_gpplus.acquisition.search import Search
 
 # Without a model, this many trials in a row are chosen at random before the campaign stops.
 MAX_FALLBACKS = 3
+# The points over which acquisition="learn" averages the target's variance.
+NUM_REFERENCES = 256
 Suggestion = tuple[Parameters, dict[str, Any]]
 
 
@@ -54,10 +56,11 @@ class GPPlusGenerator(Generator):
         """The next trial's parameters, and notes to keep with it."""
         self._check(ledger)
         ledger.warn_of_omissions()
-        options = Options(ledger, fixed, self._candidates(ledger))
+        options = Options(ledger, fixed, self._candidates(ledger, fixed))
         for source in unfinished_sources(ledger):
-            wanted = not options.forced or source == options.default_source
-            if wanted and (row := next_design_point(options, source)) is not None:
+            asked = options.default_source if options.forced else source
+            wanted = ledger.coder.start_of(asked) == source
+            if wanted and (row := next_design_point(options, asked)) is not None:
                 return self._result(options, row, "initial")
         if options.is_one_design and options.is_exhausted():
             return self._repeat(options)
@@ -84,23 +87,24 @@ class GPPlusGenerator(Generator):
                 "default acquisition handles both."
             )
 
-    def _candidates(self, ledger: Ledger) -> Candidates | None:
+    def _candidates(self, ledger: Ledger, fixed: Mapping[str, Any]) -> Candidates | None:
         if self.settings.candidates is None:
             return None
         coder = ledger.coder
         scales = [(axis.limits, axis.values, axis.labels) for axis in coder.axes]
         rules = repr((coder.search_space.parameter_constraints, coder.branches.conditions))
-        key = (id(self.settings.candidates), scales, rules, coder.disabled, coder.device)
+        asked = None if coder.fidelity is None else fixed.get(coder.fidelity.axis.name)
+        key = (id(self.settings.candidates), scales, rules, coder.disabled, coder.device, asked)
         if self._table is None or self._table[0] != key:
             under_way = any(record.trial_index != NO_TRIAL for record in ledger.records)
-            self._table = (key, Candidates(coder, self.settings, under_way))
+            self._table = (key, Candidates(coder, self.settings, under_way, asked))
         return self._table[1]
 
     def _repeat(self, options: Options) -> Suggestion:
         """The one design that was asked for, although it has been suggested before."""
         ledger, X = options.ledger, options.pool
-        if X is not None and not options.forced and ledger.coder.source_dim is not None:
-            X = X[X[:, ledger.coder.source_dim] == ledger.coder.target]
+        if X is not None and not options.forced:
+            X = X[ledger.coder.on_target(X)]
         if X is None or not len(X):
             raise SettingsError(
                 f"fixed_parameters {dict(options.fixed)} break a parameter constraint or a rule, "
@@ -134,7 +138,7 @@ class GPPlusGenerator(Generator):
 
     def _from_model(self, options: Options) -> Suggestion:
         ledger = options.ledger
-        acquisition, repeats = self._rule(ledger), options.repeatable()
+        acquisition, repeats = self._rule(options), options.repeatable()
         if isinstance(acquisition, SafeAcquisition) and len(repeats):
             repeats = repeats[acquisition.worth_repeating(repeats)]
         else:
@@ -151,6 +155,8 @@ class GPPlusGenerator(Generator):
         parameters, notes = self._result(options, rows[0] if len(rows) else None, "model")
         with torch.no_grad():
             notes["cost"] = float(acquisition.cost(rows))
+        if isinstance(acquisition, LearningAcquisition):
+            notes["expected_error"] = acquisition.expected_error(rows)[0].tolist()
         return parameters, notes | {"problem": ledger.fingerprint}
 
     def _costs(self, ledger: Ledger) -> Costs:
@@ -158,7 +164,7 @@ class GPPlusGenerator(Generator):
             return ledger.prices.modelled
         if self.settings.cost_metric:
             return self.surrogates.cost(ledger)
-        return ledger.prices.by_code()
+        return ledger.prices.usual_at
 
     def appraiser(self, ledger: Ledger, steering: bool = False) -> SafeAcquisition:
         """The default acquisition on the finished trials alone."""
@@ -170,15 +176,31 @@ class GPPlusGenerator(Generator):
         }
         return SafeAcquisition(
             ModelListGP(*models) if len(models) > 1 else models[0],
-            self._costs(ledger) if steering else ledger.prices.by_code(),
+            self._costs(ledger) if steering else ledger.prices.usual_at,
             maximize=aim.maximize,
             constraints=limits,
             ref_point=aim.thresholds if count > 1 else None,
         )
 
-    def _rule(self, ledger: Ledger) -> SourceAcquisition:
+    def _learner(self, options: Options) -> LearningAcquisition:
+        """It averages over all that is allowed on the target, whatever this request holds fixed."""
+        ledger, coder = options.ledger, options.ledger.coder
+        space = coder.space().fixed(coder.at(self.settings.target_source))
+        X = space.enumerated() if options.candidates is None else options.candidates.X
+        if X is None:
+            X = space.sample(NUM_REFERENCES, seed=0)
+        X = X[coder.on_target(X)]
+        order = torch.randperm(len(X), generator=torch.Generator().manual_seed(0), device="cpu")
+        models = [self.surrogates.of(ledger, o, steering=True) for o in ledger.aim.outcomes]
+        model = ModelListGP(*models) if len(models) > 1 else models[0]
+        return LearningAcquisition(model, self._costs(ledger), X[order[:NUM_REFERENCES]])
+
+    def _rule(self, options: Options) -> SourceAcquisition:
+        ledger = options.ledger
         acquisition: SourceAcquisition
-        if self.settings.acquisition == "composite":
+        if self.settings.acquisition == "learn":
+            acquisition = self._learner(options)
+        elif self.settings.acquisition == "composite":
             model = self.surrogates.of(ledger, ledger.aim.objectives[0], steering=True)
             maximize = ledger.aim.maximize[0]
             acquisition = CompositeAcquisition(model, self._costs(ledger), maximize=maximize)

@@ -26,10 +26,11 @@ def read_history(
         return []
     coder = Coder(experiment.search_space, settings, torch.device("cpu"), past)
     taken = {*coder.all_sources, *settings.cost_of, OWN_TRIALS}
+    labelled = settings.source if coder.fidelity is None else None
     records = []
     for name, stored in settings.history:
         table, argument = as_table(stored), f"history[{name!r}]"
-        sources = _sources(name, table, settings.source)
+        sources = _sources(name, table, labelled)
         if clash := taken & set(sources):
             raise SettingsError(f"{argument} is named like the source {clash.pop()!r}. Rename it.")
         taken |= set(sources)
@@ -40,7 +41,7 @@ def read_history(
             named = str(error) if argument in str(error) else f"In {argument}: {error}"
             raise tables.TableError(named) from None
         for point, reading, source in zip(points, readings, sources, strict=True):
-            point[settings.source or ORIGIN] = source
+            point[labelled or ORIGIN] = source
             if reading:
                 records.append(Record(NO_TRIAL, point, State.DONE, reading, source=source))
     return records
@@ -63,7 +64,7 @@ def _points(
     argument: str,
     past: Sequence[Parameters],
 ) -> list[Parameters]:
-    if settings.source is not None:
+    if settings.source is not None and (coder.fidelity is None or settings.source not in table):
         table = table.assign(**{settings.source: settings.target_source})
     for axis in coder.axes:
         if axis.name in table.columns and axis.parameter.python_type is str:

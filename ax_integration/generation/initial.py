@@ -23,7 +23,8 @@ MIN_ROWS = 3
 
 def design_sizes(ledger: Ledger) -> dict[Any, int]:
     """How many trials each source starts with, the target first."""
-    settings, sources, cost = ledger.settings, ledger.coder.sources, ledger.prices.usual
+    settings, sources = ledger.settings, ledger.coder.sources
+    cost = {source: ledger.prices.usual_of(source) for source in sources}
     target, cheap = settings.target_source, [s for s in sources if s != settings.target_source]
     if isinstance(settings.initial, int):
         return dict.fromkeys([target, *cheap], settings.initial)
@@ -49,8 +50,10 @@ def _rows_of_history(ledger: Ledger) -> int:
 def unfinished_sources(ledger: Ledger) -> list[Any]:
     """Sources whose design is short. Failed trials are replaced, but not for ever."""
     useful = [r for r in ledger.lessons if ledger.aim.is_informed_by(r.measurements)]
-    alive = Counter(record.source for record in [*useful, *ledger.having(State.PENDING)])
-    failed = Counter(record.source for record in ledger.having(State.FAILED))
+    alive, failed = (
+        Counter(ledger.coder.start_of(record.source) for record in records)
+        for records in ([*useful, *ledger.having(State.PENDING)], ledger.having(State.FAILED))
+    )
     sizes = design_sizes(ledger).items()
     return [s for s, size in sizes if alive[s] + max(0, failed[s] - size) < size]
 
@@ -62,7 +65,7 @@ def next_design_point(options: Options, source: Any) -> Tensor | None:
     points = [ledger.coder.decode(row) for row in X]
     twins = [point | {settings.source or "": settings.target_source} for point in points]
     cost, target_cost = (X.new_tensor(ledger.prices.expected(p)) for p in (points, twins))
-    cheap = source != options.default_source and settings.acquisition == "safe"
+    cheap = source != options.default_source and settings.acquisition != "composite"
     X = X[allowance_of(ledger).affords_with_target(cost, target_cost, X.new_tensor(cheap))]
     if options.success is not None and len(X):
         chance = options.success.log_chance(X).exp()
@@ -76,19 +79,27 @@ def _design_points(options: Options, source: Any) -> Tensor:
     A cheap source first repeats the target's designs: pairs show best how the two are related.
     """
     ledger, space, pool = options.ledger, options.space, options.pool
-    coder, code = ledger.coder, ledger.coder.sources.index(source)
+    coder, held = ledger.coder, ledger.coder.at(source)
+    code = coder.sources.index(coder.start_of(source))
     seed = (ledger.settings.seed_for(0) + code * 7919) % 2**31
     shared = ledger.inputs(State.DONE, State.PENDING)
-    if coder.source_dim is not None:
-        space = space.fixed({coder.source_dim: code})
-        shared = shared[shared[:, coder.source_dim] == coder.target]
-        shared[:, coder.source_dim] = code
-        if coder.names[coder.source_dim] in dict(coder.branches.conditions.values()):
+    for column, coordinate in held.items():
+        space, shared = space.fixed(held), shared[coder.on_target(shared)]
+        shared[:, column] = coordinate
+        if coder.names[column] in dict(coder.branches.conditions.values()):
             shared = space.snap(shared)  # each source has parameters of its own
     if pool is None:
         sobol = space.sample(max(64, 4 * len(ledger.records)), seed)
         return options.untried(torch.cat([shared[space.contains(shared)], sobol]))
-    X = pool if coder.source_dim is None else pool[pool[:, coder.source_dim] == code]
+    X = pool
+    for column, coordinate in held.items():
+        gaps = (X[:, column] - coordinate).abs()
+        if coder.fidelity is None or source == ledger.settings.target_source:
+            X = X[gaps < 1e-12]
+        elif (cheap := ~coder.on_target(X)).any():  # listed rows may not have this very fidelity
+            X = X[cheap & (gaps == gaps[cheap].min())]
+        else:
+            X = X[:0]
     order = torch.randperm(len(X), generator=torch.Generator().manual_seed(seed), device="cpu")
     X = X[order.to(X.device)]
     return options.untried(

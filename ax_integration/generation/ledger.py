@@ -4,7 +4,7 @@ import math
 import warnings
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -57,6 +57,7 @@ class Ledger:
         self.history = [record for record in history if record.placed]
         self.history_inputs = X[X.isfinite().all(-1)]
         self._unplaced_history = Counter(record.source for record in history if not record.placed)
+        self.coder.descriptors()  # a label that has none is refused before the first trial
         self.records += [Record(NO_TRIAL, point, State.PENDING) for point in extra]
         for record in self.records:
             record.parameters = self.coder.branches.pruned(record.parameters)
@@ -152,15 +153,16 @@ class Ledger:
         complete = self.is_contender(record) and self.is_measured(record)
         return complete and self.aim.is_met(record.measurements)
 
-    def results(self) -> list[Record]:
+    def results(self, without: Collection[Record] = ()) -> list[Record]:
         """One result for each design, with the mean of its replicates."""
-        contenders = [record for record in self.records if self.is_contender(record)]
+        left_out = set(map(id, without))
+        contenders = [r for r in self.records if self.is_contender(r) and id(r) not in left_out]
         return [record for record in map(pooled, replicates(contenders)) if self.is_result(record)]
 
-    def front(self) -> list[Record]:
+    def front(self, without: Collection[Record] = ()) -> list[Record]:
         """The results that no other beats or, being earlier, equals. One for a single objective."""
         front: list[Record] = []
-        for record in self.results():
+        for record in self.results(without):
             if not any(self._covers(other, record) for other in front):
                 front = [*(other for other in front if not self._covers(record, other)), record]
         return front

@@ -45,16 +45,15 @@ class Options:
         fixed = coder.branches.with_parents(fixed)
         self.ledger, self.fixed, self.candidates = ledger, fixed, candidates
         columns, whole = coder.columns(fixed), coder.space()
-        self.forced = coder.source_dim in columns
+        self.forced = coder.chosen_dim in columns
         self.space = (whole if self.forced else whole.useful_to(coder.at_target)).fixed(columns)
         settled = {
             *columns,
             *(whole.dependents.ruled_out(self.space.choices) if whole.dependents else ()),
         }
         self.is_one_design = bool(coder.design_dims) and set(coder.design_dims) <= settled
-        if coder.source_dim is not None and not self.forced:
-            live = coder.tensor(_live_sources(ledger))
-            self.space.choices = {**self.space.choices, coder.source_dim: live}
+        if coder.chosen_dim is not None and not self.forced:
+            self._offer_sources(coder.chosen_dim)
         if candidates is None:
             self.pool = self.space.enumerated()
         else:
@@ -65,16 +64,26 @@ class Options:
         if len(failed):
             self.success = SuccessModel(whole, ledger.inputs(State.DONE), failed, coder.source_dim)
 
+    def _offer_sources(self, column: int) -> None:
+        """The sources that work; or a few fidelities, if that makes the whole space finite."""
+        coder = self.ledger.coder
+        if coder.fidelity is None:
+            offered = coder.tensor(_live_sources(self.ledger))
+        elif self.candidates is None and not set(self.space.continuous) - {column}:
+            rungs = [*coder.fidelity.ladder(), *coder.sources]
+            offered = coder.tensor(coder.fidelity.axis.encode(rungs)).unique()
+        else:
+            return
+        self.space.choices = {**self.space.choices, column: offered}
+
     def _check_rules(self, whole: Space) -> None:
         coder, rules = self.ledger.coder, self.ledger.settings.forbid
-        target = whole.fixed(
-            coder.columns({coder.settings.source or "": coder.settings.target_source})
-        )
+        target = whole.fixed(coder.at(coder.settings.target_source))
         if self.candidates is not None:
             X, what = self.candidates.X, "None of the candidates is"
         else:
             X, what = _some_of(target), "No design was found that is"
-        if not (coder.at_target(X) == X).all(-1).any():
+        if not coder.on_target(X).any():
             where = "" if coder.settings.source is None else " on the target source"
             raise SettingsError(f"forbid leaves nothing. {what} allowed{where} by {rules}.")
         if self.fixed and self.candidates is None and not len(_some_of(self.space)):
@@ -95,8 +104,8 @@ class Options:
         if self.pool is None:
             return False
         X, coder = self.untried(self.pool), self.ledger.coder
-        if coder.source_dim is not None and not self.forced and self.ledger.settings.budget:
-            X = X[X[:, coder.source_dim] == coder.target]
+        if not self.forced and self.ledger.settings.budget:
+            X = X[coder.on_target(X)]
         return not len(X)
 
     def repeatable(self) -> Tensor:
@@ -108,7 +117,10 @@ class Options:
         X = ledger.inputs(State.DONE).unique(dim=0)
         if self.candidates is not None:
             return X[:0]
-        verdicts = [ledger.is_noisy(source) for source in ledger.coder.all_sources]
+        sources = ledger.coder.all_sources
+        if ledger.coder.fidelity is not None:  # a cheap trial can just as well move a little
+            X, sources = X[ledger.coder.on_target(X)], [ledger.settings.target_source]
+        verdicts = [ledger.is_noisy(source) for source in sources]
         may_look = ledger.settings.budget is not None and self.is_exhausted()
         noisy = torch.tensor([may_look if v is None else v for v in verdicts], device=X.device)
         codes = X.new_zeros(len(X)) if column is None else X[:, column]

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from statistics import fmean
+from typing import Any
 
 import torch
 from ax.exceptions.core import AxOptimizationWarning
@@ -14,7 +15,7 @@ from ax_integration.generation.records import Record, State
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.coder import Coder, Parameters
 from botorch_gpplus import tables
-from botorch_gpplus.acquisition.base import evaluate_costs
+from botorch_gpplus.acquisition.base import evaluate_costs, interpolate_costs
 
 
 class Prices:
@@ -25,7 +26,7 @@ class Prices:
         reported = defaultdict(list)
         for record in records:
             if (cost := self.reported(record)) is not None:
-                reported[record.source].append(cost)
+                reported[coder.start_of(record.source)].append(cost)
         # Attached results may well come without a cost, but not every trial that was asked for.
         done = [record for record in records if record.state is State.DONE and record.phase]
         if settings.cost_metric and done and not reported:
@@ -37,6 +38,26 @@ class Prices:
         noted = {r.source: r.notes["cost"] for r in records if "cost" in r.notes}
         unknown = dict.fromkeys(coder.sources, max(averages.values(), default=1.0))
         self.usual = noted | unknown | settings.cost_of | averages
+        if coder.fidelity is not None:
+            # A mean over several fidelities is only a guess at the cost of any.
+            known = {value: cost for value, cost in averages.items() if value is not None}
+            self.usual = settings.cost_of or unknown | known
+
+    def usual_of(self, source: Any) -> float:
+        if self.coder.fidelity is None:
+            return self.usual[source]
+        return float(interpolate_costs(self.usual, self.coder.tensor([source])))
+
+    def usual_at(self, X: Tensor) -> Tensor:
+        """The usual cost at each row. History's and a retired source's are never used."""
+        coder = self.coder
+        if coder.fidelity is not None:
+            values = coder.fidelity.axis.natural(X[..., coder.fidelity_dim])
+            return interpolate_costs(self.usual, values)
+        costs = X.new_tensor([self.usual.get(source, 1.0) for source in coder.all_sources])
+        if coder.source_dim is None:
+            return costs.expand(X.shape[:-1])
+        return costs[X[..., coder.source_dim].long()]
 
     def reported(self, record: Record) -> float | None:
         cost = record.measurements.get(self.settings.cost_metric or "", (None,))[0]
@@ -67,6 +88,8 @@ class Prices:
         return self.reported(record) or noted if record.ran else 0.0
 
     def _usual(self, record: Record) -> float:
+        if self.coder.fidelity is not None and record.source is not None:
+            return self.usual_of(record.source)
         if record.source not in self.usual:
             warnings.warn(
                 f"The source {record.source!r} is not in the search space or in costs, so its "
@@ -78,13 +101,9 @@ class Prices:
 
     def expected(self, points: Sequence[Parameters]) -> list[float]:
         if self.settings.cost_model is None:
-            return [self.usual[point.get(self.settings.source or "")] for point in points]
+            return [self.usual_of(point.get(self.settings.source or "")) for point in points]
         with torch.no_grad():
             return self.modelled(self.coder.encode(points)).tolist()
-
-    def by_code(self) -> list[float]:
-        """The usual cost of each source that the models know. A retired one's is never used."""
-        return [self.usual.get(source, 1.0) for source in self.coder.all_sources]
 
     def modelled(self, X: Tensor) -> Tensor:
         """The cost model's value at each row of X."""
@@ -109,7 +128,7 @@ class Prices:
         in descending order if just that makes the target the dearest source.
         """
         coder, column = self.coder, self.coder.source_dim
-        if column is None or isinstance(coder.sources[0], str):
+        if column is None or coder.fidelity or isinstance(coder.sources[0], str):
             return False
         space = coder.space()
         X = space.snap(space.bounds.mean(0, keepdim=True)).repeat(len(coder.sources), 1)

@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -16,11 +18,11 @@ from torch import Tensor
 
 from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.outcomes import Outcome
-from ax_integration.generation.records import Record
+from ax_integration.generation.records import NO_TRIAL, Record
 from ax_integration.space.coder import Coder
 from botorch_gpplus import LatentVariableGP, MultiSourceGP
 from botorch_gpplus.acquisition.base import Costs
-from botorch_gpplus.fit import Sampler
+from botorch_gpplus.fit import OutlierWarning, Sampler
 from botorch_gpplus.modules import SourceLikelihood
 
 # Not every RuntimeError: running out of memory is one too, and a random trial is no cure for it.
@@ -36,6 +38,11 @@ FALLBACK_FLOOR = 1e-3
 
 def measuring(records: Sequence[Record], outcome: Outcome) -> list[Record]:
     return [record for record in records if math.isfinite(outcome.read(record.measurements)[0])]
+
+
+def discounted(ledger: Ledger, outcome: Outcome, model: LatentVariableGP) -> list[Record]:
+    """The records whose `outcome` its `model` took for a slip."""
+    return list(compress(measuring(ledger.evidence, outcome), model.discounted.tolist()))
 
 
 def observations(
@@ -57,6 +64,12 @@ def build(coder: Coder, X: Tensor, data: Tensor, floor: float | None = None) -> 
         # The search evaluates every member thousands of times, and half of them steer it as well.
         "fitter": Sampler(draws_per_chain=3),
     }
+    options["descriptors"] = coder.descriptors()
+    if coder.fidelity is not None:
+        options |= {
+            "fidelity_dim": coder.fidelity_dim,
+            "target_fidelity": coder.fidelity.coordinate,
+        }
     if coder.dependents is not None:
         options["input_transform"] = coder.dependents
     if floor is not None:
@@ -81,7 +94,7 @@ def carry_over(old: LatentVariableGP, new: LatentVariableGP) -> bool:
 
 def _columns(coder: Coder) -> object:
     """What must stay the same for one model to stand for, or start, another."""
-    return coder.names, coder.labels, coder.branches.conditions
+    return coder.names, coder.labels, coder.branches.conditions, coder.settings.descriptors
 
 
 class _Fit(NamedTuple):
@@ -96,24 +109,42 @@ class Surrogates:
     def __init__(self) -> None:
         self._latest: dict[object, _Fit] = {}
         self._steering: dict[object, _Fit] = {}
+        self._announced: set[tuple[str, str]] = set()
 
     def of(self, ledger: Ledger, outcome: Outcome, steering: bool = False) -> LatentVariableGP:
         X, data = observations(ledger.coder, ledger.evidence, outcome)
-        return self._model(outcome, ledger, X, data, steering)
+        model = self._model(outcome, ledger, X, data, steering)
+        name = " + ".join(metric for metric, _ in outcome.weights)
+        self._announce(name, discounted(ledger, outcome, model))
+        return model
+
+    def _announce(self, name: str, records: list[Record]) -> None:
+        """Warn of discounted results, once for each."""
+        trials = [r.trial_index for r in records if r.trial_index != NO_TRIAL]
+        rows = Counter(r.source for r in records if r.trial_index == NO_TRIAL)
+        found = [f"trial {index}" for index in trials]
+        found += [f"{count} of the rows of history {table!r}" for table, count in rows.items()]
+        if new := [where for where in found if (name, where) not in self._announced]:
+            self._announced |= {(name, where) for where in new}
+            message = (
+                f"The other results contradict {name!r} in {', '.join(new)}, so the model "
+                "discounts it. Check for slips; CampaignOverview() shows what was expected."
+            )
+            warnings.warn(message, OutlierWarning, stacklevel=3)
 
     def cost(self, ledger: Ledger) -> Costs:
         """The cost learnt from the reported metric: the upper end, to keep within the budget."""
         coder, prices = ledger.coder, ledger.prices
         records = [r for r in ledger.records if r.placed and prices.reported(r) is not None]
-        ratios = [[math.log(r.cost / prices.usual[r.source]), math.nan] for r in records]
+        ratios = [[math.log(r.cost / prices.usual_of(r.source)), math.nan] for r in records]
         if all(abs(ratio) <= 1e-9 for ratio, _ in ratios):
-            return prices.by_code()
+            return prices.usual_at
         X = coder.encode([record.parameters for record in records])
-        usual = coder.tensor(prices.by_code())
         model = self._model("cost", ledger, X, coder.tensor(ratios), steering=True)
+        self._announce(str(ledger.settings.cost_metric), list(compress(records, model.discounted)))
 
         def predict(X: Tensor) -> Tensor:
-            cost = model.layout.sources(X).squeeze(-3) @ usual
+            cost = prices.usual_at(X)
             posterior = model.posterior(X.unsqueeze(-2), observation_noise=True)
             return cost * (posterior.mean + 2 * posterior.variance.sqrt())[..., 0, 0].exp()
 
@@ -145,5 +176,7 @@ class Surrogates:
 
 
 def fit(model: LatentVariableGP, seed: int) -> None:
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OutlierWarning)  # it counts rows, where Ax names trials
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
     model.mixture  # noqa: B018  (factorise now, while a failure can still be retried)

@@ -34,7 +34,6 @@ class CampaignAnalysis(Analysis):
 
 
 class _TraceAnalysis(CampaignAnalysis):
-    title: str
     subtitle: str
     draw: Callable[[pd.DataFrame], go.Figure]
 
@@ -47,18 +46,29 @@ class _TraceAnalysis(CampaignAnalysis):
         if experiment is None:
             raise SettingsError("This analysis needs an experiment.")
         trace = trace_of(Ledger(experiment, settings_of(generation_strategy)))
-        name = type(self).__name__
-        figure = self.draw(trace).update_layout(title=None)  # the card has the title
-        return create_plotly_analysis_card(name, self.title, self.subtitle, trace, figure)
+        figure, name = self.draw(trace), type(self).__name__
+        title = figure.layout.title.text
+        figure.update_layout(title=None)  # the card has it
+        return create_plotly_analysis_card(name, title, self.subtitle, trace, figure)
 
 
 class CostTracePlot(_TraceAnalysis):
-    title = "Best value against cost"
+    """The card of `plots.cost_curve`.
+
+    Example:
+        >>> client.compute_analyses([CostTracePlot()])
+    """
+
     subtitle = "Only feasible trials of the target source count as a result; all count as cost."
     draw = staticmethod(plots.cost_curve)
 
 
 class SourceHistoryPlot(_TraceAnalysis):
-    title = "Sources sampled"
+    """The card of `plots.source_history`.
+
+    Example:
+        >>> client.compute_analyses([SourceHistoryPlot()])
+    """
+
     subtitle = "The source of each finished trial."
     draw = staticmethod(plots.source_history)

@@ -15,7 +15,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration.generation.node import fitted_adapter
 from ax_integration.generation.outcomes import Outcome
-from ax_integration.generation.records import replicates
+from ax_integration.generation.records import NO_TRIAL, replicates
 from ax_integration.generation.surrogates import measuring
 from ax_integration.generation.target_adapter import TargetAdapter
 from ax_integration.results.cards import CampaignAnalysis, CostTracePlot, SourceHistoryPlot
@@ -23,9 +23,15 @@ from ax_integration.results.tables import as_table, front_of
 from ax_integration.settings import SettingsError
 from botorch_gpplus import analysis
 from botorch_gpplus.analysis import plots
+from botorch_gpplus.analysis.sources import agreement
 from botorch_gpplus.analysis.view import View
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.tables import Column
+
+TRUST = (
+    "A source is useful if its correlation with the target is far from zero. Bias and noise are in "
+    "the metric's units."
+)
 
 
 class CampaignOverview(CampaignAnalysis):
@@ -87,16 +93,31 @@ def _best_card(adapter: TargetAdapter) -> AnalysisCard:
 def _model_cards(adapter: TargetAdapter, metric: str, name: str) -> Iterator[AnalysisCard]:
     ledger, coder = adapter.ledger, adapter.ledger.coder
     columns = [Column(axis, coder.labels.get(i)) for i, axis in enumerate(coder.names)]
-    index = pd.Index([r.trial_index for r in measuring(ledger.evidence, Outcome.of(metric))])
+    records = measuring(ledger.evidence, Outcome.of(metric))
+    index = pd.Index([record.trial_index for record in records])
     view = _Labelled(View(adapter.model(metric), columns, index, name))
-    if coder.source_dim is not None:
+    if view.view.model.discounted.any():
+        table = analysis.leave_one_out(view)
+        table = table.assign(source=[record.source for record in records])[table["discounted"]]
+        table = table.rename_axis("trial_index").rename(columns={"mean": "expected"}).reset_index()
         yield _table_card(
-            "SourceTrust",
-            f"Trust in each source for {name}",
-            "A source is useful if its correlation with the target is far from zero. Bias and "
-            "noise are in the metric's units.",
-            analysis.source_table(view).rename_axis("source").reset_index(),
+            "DiscountedResults",
+            f"Discounted results of {name}",
+            "The other results contradict these, so the model leaves them out. Rows of history "
+            f"have the index {NO_TRIAL}.",
+            table[["trial_index", "source", "observed", "expected", "lower", "upper"]],
         )
+    if coder.source_dim is not None:
+        table = analysis.source_table(view).rename_axis("source").reset_index()
+        yield _table_card("SourceTrust", f"Trust in each source for {name}", TRUST, table)
+    if coder.fidelity is not None:
+        X, rows = view.view.designs(), []
+        for value in coder.fidelity.ladder():
+            own = X.clone()
+            own[:, coder.fidelity_dim] = coder.at(value)[coder.fidelity_dim or 0]
+            rows.append({"fidelity": value} | agreement(view.view.model, X, own))
+        title = f"Trust in each value of {coder.fidelity.axis.name} for {name}"
+        yield _table_card("FidelityTrust", title, TRUST, pd.DataFrame(rows))
     for column in (coder.names[i] for i, count in coder.levels.items() if count > 1):
         yield create_plotly_analysis_card(
             "LatentMap",

@@ -76,7 +76,15 @@ def cost_trace(client: Any) -> pd.DataFrame:
     """A row per finished trial, failed ones too: trial_index, source, cumulative_cost, best_value.
 
     `best_value` is the best reading so far, and NaN until the first result. With several
-    objectives it is the hypervolume.
+    objectives it is the hypervolume. With acquisition="learn", `expected_error` is the root mean
+    squared error over the allowed space that the model expected to have after each trial that it
+    chose. Several objectives get a column each, such as `expected_error_yield`.
+
+    Args:
+        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+
+    Example:
+        >>> plots.cost_curve(cost_trace(client)).show()
     """
     return trace_of(ledger_of(client))
 
@@ -89,7 +97,7 @@ def trace_of(ledger: Ledger) -> pd.DataFrame:
         _hypervolumes(ledger, records) if len(aim.objectives) > 1 else values, dtype=float
     )
     best = best.cummax() if aim.maximize[0] or len(aim.objectives) > 1 else best.cummin()
-    return pd.DataFrame(
+    trace = pd.DataFrame(
         {
             "trial_index": pd.Series([record.trial_index for record in records], dtype=int),
             "source": [record.source for record in records],
@@ -97,6 +105,12 @@ def trace_of(ledger: Ledger) -> pd.DataFrame:
             "best_value": best.ffill(),
         }
     )
+    if ledger.settings.acquisition == "learn":
+        suffixes = [f"_{name}" for name in aim.names] if len(aim.objectives) > 1 else [""]
+        for i, suffix in enumerate(suffixes):
+            errors = [record.notes.get("expected_error", [])[i : i + 1] for record in records]
+            trace[f"expected_error{suffix}"] = [error[0] if error else math.nan for error in errors]
+    return trace
 
 
 def _hypervolumes(ledger: Ledger, records: list[Record]) -> list[float]:

@@ -187,9 +187,11 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
 
 
 def _keep_settings(settings: GPPlusSettings, saved: GPPlusSettings, ours: Experiment) -> None:
-    """The seed that was drawn, history, and the costs of retired sources, which were paid."""
+    """The seed that was drawn, the tables, and the costs of retired sources, which were paid."""
     if settings.history is None:
         settings.history = saved.history
+    if settings.descriptors is None:
+        settings.descriptors = saved.descriptors
     if settings.seed is None:
         settings.seed = saved.seed
     if settings.source == saved.source and settings.source in ours.search_space.parameters:

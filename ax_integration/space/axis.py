@@ -22,7 +22,7 @@ class Axis:
     """The column of `parameter`, with room for the values that past trials had, `seen`.
 
     Today's range maps to [0, 1], and an older number may lie outside it. Retired labels get the
-    codes after today's.
+    codes after today's. `is_coded` makes a choice unordered, whatever Ax calls it.
 
     Attributes:
         values: Every value that may be suggested, unless the parameter is continuous.
@@ -34,7 +34,7 @@ class Axis:
     def __init__(
         self,
         parameter: RangeParameter | ChoiceParameter | FixedParameter,
-        is_source: bool,
+        is_coded: bool,
         seen: Sequence[Any] = (),
     ) -> None:
         self.parameter, self.name = parameter, parameter.name
@@ -51,7 +51,7 @@ class Axis:
             self.values = values = choices_of(parameter)
             retired = [v for v in dict.fromkeys(seen) if v is not None and v not in values]
             numeric = parameter.parameter_type.is_numeric
-            self.unordered = is_source or not getattr(parameter, "is_ordered", True)
+            self.unordered = is_coded or not getattr(parameter, "is_ordered", True)
             # Ax calls every two-level choice ordered, and a retired label's rank is not kept.
             self.unordered |= not numeric and (len(values) <= 2 or bool(retired))
             self.unordered |= parameter.is_hierarchical and len(values) <= 2
@@ -125,6 +125,8 @@ class Axis:
             return self.values[int(np.abs(self.grid - float(coordinate)).argmin())]
         number = self.rounded(coordinate) if self.is_rounded else self.natural(coordinate)
         value = min(max(float(number), self.limits[0]), self.limits[1])
+        if coordinate in (0, 1):  # a log scale would miss its bound by rounding
+            value = self.limits[int(coordinate)]
         is_integer = self.parameter.parameter_type is ParameterType.INT
         return self.parameter.cast(round(value) if is_integer else value)
 

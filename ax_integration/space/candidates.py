@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,19 +19,26 @@ class Candidates:
     """The rows as `points`, and encoded as `X`.
 
     A row outside the search space is an error at the start of a campaign. Once it is `under_way`,
-    the space may have been narrowed, and such rows are passed over.
+    the space may have been narrowed, and such rows are passed over. A table without a column for
+    the fidelity has each row at some of its values, and at the one that is `asked` for.
     """
 
-    def __init__(self, coder: Coder, settings: GPPlusSettings, under_way: bool) -> None:
+    def __init__(
+        self, coder: Coder, settings: GPPlusSettings, under_way: bool, asked: Any = None
+    ) -> None:
         table, source = settings.candidate_table(), settings.source
         assert table is not None
+        spelt = {tables.folded(str(name)) for name in table.columns}
+        if coder.fidelity is not None and tables.folded(str(source)) not in spelt:
+            rungs = {*coder.fidelity.ladder(), *coder.sources, asked} - {None}
+            table = pd.concat([table.assign(**{str(source): rung}) for rung in sorted(rungs)])
         if source is not None and source not in table.columns:
             why = tables.why_missing(table, source)
             raise SettingsError(f"candidates has no column for the source, {source!r}. {why}")
         rows = table[_has_todays_labels(coder, table)] if under_way else table
         points = read_points(coder, rows, "candidates", within_bounds=not under_way)
         X = coder.encode(points)
-        if coder.source_dim is not None and coder.target not in X[:, coder.source_dim]:
+        if source is not None and not coder.on_target(X).any():
             raise SettingsError(f"candidates has no row of {settings.target_source!r}.")
         inside = allowed = replace(coder.space(), forbidden=None).contains(X) & X.isfinite().all(-1)
         if (forbidden := coder.forbidden(points)) is not None:

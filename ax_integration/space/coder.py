@@ -20,6 +20,7 @@ from torch import Tensor
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.axis import Axis, choices_of
 from ax_integration.space.branches import Branches
+from ax_integration.space.fidelity import Fidelity
 from ax_integration.space.rules import Readings
 from botorch_gpplus import tables
 from botorch_gpplus.acquisition.forbidden import Forbidden
@@ -41,8 +42,12 @@ class Coder:
 
     Attributes:
         sources: Today's sources, in the order of their codes; one None without a source parameter.
+            For a fidelity, the values that have an initial design.
         all_sources: Those, and then the retired ones and history's.
         levels: The number of codes of each categorical column, retired labels included.
+        source_dim: The column of the sources' codes, which history has too.
+        fidelity_dim: The source parameter's column instead, if that is a range.
+        chosen_dim: Whichever of the two is the source parameter's.
     """
 
     def __init__(
@@ -55,26 +60,36 @@ class Coder:
     ) -> None:
         self.search_space, self.settings, self.device = search_space, settings, device
         self.branches = Branches(search_space, settings.source)
-        self.sources = _source_labels(search_space, settings, under_way=bool(past))
         self.axes: list[Axis] = []
+        self.fidelity: Fidelity | None = None
         parameters, source = dict(search_space.parameters), settings.source
+        if isinstance(ranged := parameters.get(source or ""), RangeParameter):
+            self.fidelity, source = Fidelity(ranged, settings, under_way=bool(past)), None
+            self.sources = self.fidelity.starts
+        else:
+            self.sources = _source_labels(search_space, settings, under_way=bool(past))
         self.implied = {ORIGIN: OWN_TRIALS} if history and source is None else {}
         if self.implied:
             source = ORIGIN
             parameters[source] = FixedParameter(source, ParameterType.STRING, OWN_TRIALS)
+        described = {name for name, *_ in settings.descriptors or []}
         for name, parameter in parameters.items():
-            is_source, seen = name == source, [point.get(name) for point in (*past, *history)]
+            is_source = name in (source, settings.source)
+            seen = [point.get(name) for point in (*past, *history)]
             if not is_source and (parameter.is_fidelity or getattr(parameter, "is_task", False)):
                 raise UnsupportedError(f"Fidelity or task parameter {name!r} must be the source.")
+            is_coded = is_source or name in described
             if isinstance(parameter, RangeParameter | ChoiceParameter):
-                self.axes.append(Axis(parameter, is_source, seen))
+                self.axes.append(Axis(parameter, is_coded, seen))
             elif isinstance(parameter, FixedParameter):
                 if is_source or parameter.is_hierarchical or set(seen) - {parameter.value, None}:
-                    self.axes.append(Axis(parameter, is_source, seen))
+                    self.axes.append(Axis(parameter, is_coded, seen))
             elif not isinstance(parameter, DerivedParameter):
                 raise UnsupportedError(f"Parameter {name!r} is a {type(parameter).__name__}.")
         self.names = [axis.name for axis in self.axes]
         self.source_dim = self.names.index(source) if source else None
+        self.chosen_dim = self.names.index(settings.source) if settings.source else None
+        self.fidelity_dim = None if self.fidelity is None else self.chosen_dim
         self.target = self.sources.index(settings.target_source)
         self.labels = {i: a.labels or [] for i, a in enumerate(self.axes) if a.unordered}
         self.dependents = self.branches.transform(self.axes)
@@ -84,7 +99,8 @@ class Coder:
                 self.labels[column] = [*self.labels[column], INACTIVE]
         self.levels = {column: len(labels) for column, labels in self.labels.items()}
         known = [] if self.source_dim is None else self.labels[self.source_dim]
-        self.all_sources = [*self.sources, *known[len(self.sources) :]]
+        coded = self.sources if self.fidelity is None else [None]
+        self.all_sources = [*coded, *known[len(coded) :]]
         self.disabled = {
             name: parameter.default_value
             for name, parameter in search_space.parameters.items()
@@ -99,7 +115,7 @@ class Coder:
             for i, axis in enumerate(self.axes)
             if not isinstance(axis.parameter, FixedParameter)
             and axis.name not in self.disabled
-            and i != self.source_dim
+            and i not in (self.source_dim, self.fidelity_dim)
         ]
 
     def tensor(self, values: Any) -> Tensor:
@@ -118,7 +134,40 @@ class Coder:
         X = X.clone()
         if self.source_dim is not None:
             X[:, self.source_dim] = self.target
+        if self.fidelity is not None:
+            X[:, self.fidelity_dim] = self.fidelity.coordinate
         return X
+
+    def on_target(self, X: Tensor) -> Tensor:
+        return self.at_target(X).isclose(X, 0, 1e-12, equal_nan=True).all(-1)
+
+    def at(self, source: Any) -> dict[int, float]:
+        """The coordinate of one of today's sources, by its column; none without any."""
+        return self.columns({self.settings.source or "": source})
+
+    def start_of(self, source: Any) -> Any:
+        """The one of `sources` that a trial's source counts as."""
+        return source if self.fidelity is None else self.fidelity.start_of(source)
+
+    def descriptors(self) -> dict[int, Tensor]:
+        """A row for each code of a described column. Only today's labels must have their own."""
+        found = {}
+        for name, labels, rows in self.settings.descriptors or []:
+            parameter = self.search_space.parameters.get(name)
+            if name == self.settings.source or not isinstance(
+                parameter, ChoiceParameter | FixedParameter
+            ):
+                choices = [a.name for a in self.axes if a.labels and a.name != self.settings.source]
+                raise SettingsError(
+                    f"descriptors names {name!r}, which is not a choice parameter of the design. "
+                    + tables.suggestion(name, choices)
+                )
+            if name in self.names:
+                column = self.names.index(name)
+                known, todays = self.labels[column], self.axes[column].values or []
+                table = tables.Descriptors(name, labels, np.array(rows, dtype=float))
+                found[column] = self.tensor(table.of(known, optional=known[len(todays) :]))
+        return found
 
     def columns(self, values: Mapping[str, Any]) -> dict[int, float]:
         """The coordinates of some parameters' values."""
@@ -136,9 +185,10 @@ class Coder:
         return torch.stack(columns, -1)
 
     def decode(self, row: Tensor) -> Parameters:
-        return self.completed(
-            {a.name: a.decode(x) for a, x in zip(self.axes, row.cpu(), strict=True)}
-        )
+        point = {a.name: a.decode(x) for a, x in zip(self.axes, row.cpu(), strict=True)}
+        if self.fidelity is not None and self.on_target(row.unsqueeze(0)):
+            point[self.fidelity.axis.name] = self.fidelity.target
+        return self.completed(point)
 
     def completed(self, given: Mapping[str, Any]) -> Parameters:
         """Add the fixed parameters that are missing and the derived ones, in the space's order.
@@ -209,7 +259,7 @@ def _source_labels(
         hint = tables.suggestion(settings.source, search_space.parameters)
         raise SettingsError(f"source {settings.source!r} is not a parameter. {hint}")
     if not isinstance(parameter, ChoiceParameter | FixedParameter):
-        raise SettingsError(f"source {settings.source!r} must be a choice of two or more values.")
+        raise SettingsError(f"source {settings.source!r} must be a choice or a range.")
     labels = choices_of(parameter)
     known = [*labels, *settings.cost_of] if under_way else labels
     initial = settings.initial if isinstance(settings.initial, list) else []

@@ -20,7 +20,7 @@ from botorch_gpplus.models.validation import check_inputs
 
 # The value of a point that is not allowed; BoTorch's optimisers need it finite.
 EXCLUDED = -1e12
-Costs = Sequence[float] | Mapping[int, float] | Tensor | Model | Callable[[Tensor], Tensor]
+Costs = Sequence[float] | Mapping[Any, float] | Tensor | Model | Callable[[Tensor], Tensor]
 
 
 def submodels(model: Model) -> list[LatentVariableGP]:
@@ -30,7 +30,8 @@ def submodels(model: Model) -> list[LatentVariableGP]:
             "model must be an unbatched MultiSourceGP or LatentVariableGP, or a ModelListGP of "
             f"them, got {type(model).__name__}."
         )
-    kinds = {(m.layout.source_dim, m.layout.target_source, m.layout.num_sources) for m in models}
+    names = ("source_dim", "target_source", "num_sources", "fidelity_dim", "target_fidelity")
+    kinds = {tuple(getattr(m.layout, name) for name in names) for m in models}
     if len(kinds) > 1:
         raise ValueError("The models of a ModelListGP must have the same sources and target.")
     return models
@@ -52,6 +53,27 @@ def _cost_table(costs: Any, count: int) -> list[float]:
         if not 0 < float(cost) < math.inf:
             raise ValueError(f"costs[{source}] must be positive and finite, got {float(cost)}.")
     return [float(given[source]) for source in range(count)]
+
+
+def interpolate_costs(costs: Mapping[float, float], fidelity: Tensor) -> Tensor:
+    """Straight lines between the fidelities that have a cost, and the nearest cost beyond them."""
+    knots, values = fidelity.new_tensor(sorted(costs.items())).T.contiguous()
+    if len(knots) == 1:
+        return values.expand_as(fidelity)
+    inside = fidelity.clamp(knots[0], knots[-1])
+    above = torch.bucketize(inside.detach().contiguous(), knots).clamp_min(1)
+    share = (inside - knots[above - 1]) / (knots[above] - knots[above - 1])
+    return values[above - 1].lerp(values[above], share)
+
+
+def _fidelity_costs(costs: Any, column: int) -> Callable[[Tensor], Tensor]:
+    given = costs if isinstance(costs, Mapping) else {}
+    if len(given) < 2 or not all(0 < cost < math.inf for cost in given.values()):
+        raise ValueError(
+            "With a fidelity_dim, costs must be a cost model, or map two or more fidelities to "
+            f"positive costs, got {costs!r}."
+        )
+    return lambda X: interpolate_costs(given, X[..., column])
 
 
 def evaluate_costs(model: Any, X: Tensor) -> Tensor:
@@ -84,6 +106,8 @@ class SourceAcquisition(AcquisitionFunction):
         self.input_transform = input_transform
         self.space: Space | None = None
         self.budget = math.inf if budget is None else budget
+        if self.layout.fidelity_dim is not None and not callable(costs):
+            costs = _fidelity_costs(costs, self.layout.fidelity_dim)
         self.costs = costs if callable(costs) else _cost_table(costs, self.layout.num_sources)
 
     def cost(self, X: Tensor) -> Tensor:
@@ -92,7 +116,7 @@ class SourceAcquisition(AcquisitionFunction):
         return self.layout.sources(X).squeeze(-3) @ X.new_tensor(self.costs)
 
     def on_target(self, X: Tensor) -> Tensor:
-        return self.layout.sources(X)[..., 0, :, self.layout.target_source].bool()
+        return self.layout.on_target(X)
 
     def _model_inputs(self, X: Tensor) -> Tensor:
         return X if self.input_transform is None else self.input_transform.transform(X)

@@ -31,7 +31,7 @@ class Checks:
         gain = sign * get_train_targets(model, transformed=False).reshape(-1, len(X))[output]
         discounted = model.discounted.reshape(-1, len(X))[output]
         members = layout.sources(X)[0].bool()
-        on_target, X = members[:, layout.target_source], layout.at_source(X)
+        on_target, X = layout.on_target(X), layout.at_source(X)
         self.points, self.log_values = X[:0], gain[:0]
         sound = gain[on_target & ~discounted]
         if not discounted.any() or not len(sound):

@@ -50,6 +50,8 @@ class CompositeAcquisition(SourceAcquisition):
                 f"CompositeAcquisition takes one output, and model has {model.num_outputs}. "
                 "SafeAcquisition handles constraints and several objectives."
             )
+        if self.layout.fidelity_dim is not None:
+            raise ValueError("CompositeAcquisition has no rule for a continuous fidelity.")
         self.sign = 1.0 if maximize else -1.0
         self.set_X_pending(X_pending)
 

@@ -38,7 +38,7 @@ def optimize_acqf_multi_source(
     combinations.
 
     Args:
-        acq_function: A `SafeAcquisition` or `CompositeAcquisition`.
+        acq_function: A `SafeAcquisition`, `LearningAcquisition` or `CompositeAcquisition`.
         bounds: `2 x d`. Not needed with `candidates`.
         q: How many points; each is chosen with the earlier ones pending.
         candidates: `n x d`, the only rows that may be chosen.
@@ -59,8 +59,8 @@ def optimize_acqf_multi_source(
     """
     if not isinstance(acq_function, SourceAcquisition):
         raise TypeError(
-            "acq_function must be a SafeAcquisition or a CompositeAcquisition. For others, use "
-            "BoTorch's optimize_acqf_mixed_alternating."
+            "acq_function must be a SafeAcquisition, LearningAcquisition or CompositeAcquisition. "
+            "For others, use BoTorch's optimize_acqf_mixed_alternating."
         )
     if acq_function.input_transform is not None:
         raise ValueError("This search takes the model's own columns: leave out input_transform.")
@@ -74,7 +74,7 @@ def optimize_acqf_multi_source(
     whole = space = replace(space, forbidden=forbid, dependents=_dependents(acq_function))
     evaluated, layout = space.blanked(evaluated), acq_function.layout
     fixed = {column % evaluated.shape[-1]: v for column, v in (fixed_features or {}).items()}
-    if layout.source_dim not in fixed:
+    if not {layout.source_dim, layout.fidelity_dim} & fixed.keys():
         space = space.useful_to(layout.at_source)
     if candidates is not None:
         for column, held in fixed.items():

@@ -1,8 +1,6 @@
 """The default acquisition function: cheap samples earn their place through the target."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import torch
 from botorch.models.model import Model
@@ -10,9 +8,10 @@ from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from botorch_gpplus.acquisition.base import Costs, SourceAcquisition, evaluated_inputs, submodels
+from botorch_gpplus.acquisition.base import Costs, evaluated_inputs
 from botorch_gpplus.acquisition.checks import Checks
 from botorch_gpplus.acquisition.improvement import Goal, Improvement, Limits
+from botorch_gpplus.acquisition.paced import PacedAcquisition
 from botorch_gpplus.models.scale import TargetScale
 
 # A cheap sample must be able to remove this share of the target's variance at its own point.
@@ -22,7 +21,7 @@ MIN_SHARE = 0.15
 MIN_REPEAT_GAIN = 0.01
 
 
-class SafeAcquisition(SourceAcquisition):
+class SafeAcquisition(PacedAcquisition):
     """log[EI(x) ρ²(x, s) / cost(x, s)], where EI is always the target's expected improvement.
 
     ρ² is the share of the target's posterior variance at x that a noisy sample of source s would
@@ -34,6 +33,8 @@ class SafeAcquisition(SourceAcquisition):
     number twenty. They leave enough for one last target evaluation. Before that one only their
     number is limited, and its value is divided by 100 so that the useful ones come first.
 
+    A continuous fidelity is chosen with the design: the target's, or one at up to half its cost.
+
     If the model discounted a source's best result, the target is evaluated once close
     beside it, which tells a slip from a narrow optimum.
 
@@ -41,8 +42,6 @@ class SafeAcquisition(SourceAcquisition):
         >>> acquisition = SafeAcquisition(model, costs=[40, 10, 1], budget=budget - spent)
         >>> candidates, values = optimize_acqf_multi_source(acquisition, bounds, q=3)
     """
-
-    is_log = _log = True
 
     def __init__(
         self,
@@ -59,7 +58,8 @@ class SafeAcquisition(SourceAcquisition):
         """
         Args:
             model: A fitted `MultiSourceGP` with one or more outputs, or a `ModelListGP` of them.
-            costs: `costs[j]` for source j, or a BoTorch cost model.
+            costs: `costs[j]` for source j, or a BoTorch cost model. For a model with a
+                `fidelity_dim`, `{fidelity: cost}`, which is interpolated linearly.
             maximize: The direction of each objective: of each output that is not constrained.
             constraints: `(lower, upper)` on the target's value of an output; None for no limit.
             ref_point: For several objectives, the worst value of each that is of any use.
@@ -74,12 +74,6 @@ class SafeAcquisition(SourceAcquisition):
         self.set_X_pending(X_pending)
 
     def prepare(self) -> None:
-        history = evaluated_inputs(self.believers[0])
-        cheap = history[self.on_target(history).flip(0).cumsum(0).flip(0) == 0]
-        streak = tuple(self.cost(cheap).tolist()) if len(cheap) else ()
-        self.allowance = replace(
-            self.allowance, streak=streak, ends_on_target=math.isfinite(self.budget)
-        )
         known = self._baseline()
         scale, expected = TargetScale(self.scales, known[:1]), self.marginals(known)[0]
         self.improvement = Improvement(self.goal, scale, expected, *self.gaussians(known))
@@ -87,12 +81,7 @@ class SafeAcquisition(SourceAcquisition):
         aims = zip(self.goal.objectives, self.goal.signs, strict=True)
         checks = (Checks(*outputs[output], sign) for output, sign in aims)
         self.checks = [check for check in checks if len(check.points)]
-        self.usual_target_cost = float(self.cost(known).mean())
-        # A source with results for only some of the outputs is taken not to measure the others.
-        sources = (self.layout.sources(evaluated_inputs(m))[0] for m in submodels(self.model))
-        has_rows = torch.stack([member.any(0) for member in sources], -1)
-        self.measures = (has_rows | ~has_rows.any(-1, keepdim=True)).to(history)
-        self.measures[self.layout.target_source] = 1
+        self.pace(known)
 
     def _baseline(self) -> Tensor:
         """The designs to improve on: the target's own, or failing those the nearest to any."""
@@ -124,14 +113,7 @@ class SafeAcquisition(SourceAcquisition):
             share = (covariance[:, 0, 1] / variance[..., 0]) * (covariance[:, 0, 1] / noisy)
             parts.append(torch.stack([mean[:, 0], variance[..., 0].sqrt(), share]))
         mean, std, share = torch.cat(parts, -1)
-        return mean, std, share * (self.layout.sources(X)[0] @ self.measures)
-
-    def allowed(self, X: Tensor) -> Tensor:
-        """Whether the budget, and the limit on cheap samples in a row, allow each row of X."""
-        cheap, target_cost = ~self.on_target(X), self.cost(self.layout.at_source(X))
-        affordable = self.allowance.affords_with_target(self.cost(X), target_cost, cheap)
-        due = self.allowance.target_is_due(target_cost, self.usual_target_cost)
-        return affordable & ~(cheap & due)
+        return mean, std, share * self.measured(X)
 
     @torch.no_grad()
     def worth_repeating(self, X: Tensor) -> Tensor:
@@ -145,7 +127,7 @@ class SafeAcquisition(SourceAcquisition):
         return gain > (MIN_REPEAT_GAIN * noise[:, objectives].sqrt()).log().sum(-1)
 
     def value(self, X: Tensor) -> Tensor:
-        if self.layout.num_sources == 1:
+        if not self.layout.has_cheap_rows:
             value = self.improvement(*self.gaussians(X))
         else:
             mean, std, shares = self._moments(X)
@@ -153,11 +135,7 @@ class SafeAcquisition(SourceAcquisition):
             gate = logsigmoid((share - MIN_SHARE) / 0.005)
             discount = self.allowance.log_target_discount(self.usual_target_cost)
             weight = gate.where(~self.on_target(X), -discount)
-            value = self.improvement(mean, std) + share.log() + weight
+            value = self.improvement(mean, std) + share.log() + weight + self.log_thrift(X)
         for check in self.checks:
             value = value.logaddexp(check(X)).where(self.on_target(X), value)
         return value - self.cost(X).log()
-
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `batch x q x d` to `batch`. The rule is for one point; several add up."""
-        return self.rows(X).logsumexp(-1)

@@ -1,5 +1,6 @@
 """The search for one new point."""
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -39,9 +40,8 @@ class Search:
         self.listed = candidates is not None
         self.candidates = candidates if self.listed else space.enumerated()
         layout = acquisition.layout
-        self.has_target = (
-            layout.source_dim is None or layout.target_source in space.choices[layout.source_dim]
-        )
+        nearest = space.snap(layout.at_source(space.bounds[:1]))
+        self.has_target = bool(acquisition.on_target(nearest))
 
     def _allowed(self, X: Tensor) -> Tensor:
         """Rules that steer towards the target don't apply when it is not on offer."""
@@ -67,7 +67,7 @@ class Search:
 
     @torch.no_grad()
     def _scores(self, X: Tensor, wary: bool = True) -> Tensor:
-        scores = torch.cat([self._value(part) for part in X.split(4096)])
+        scores = torch.cat([self._value(part) for part in X.split(1024)])
         usable = self._allowed(X) & ~scores.isnan()
         return scores.where(usable & ~self._beside_failure(X) if wary else usable, -math.inf)
 
@@ -99,6 +99,17 @@ class Search:
 
     def _explore(self, taken: Tensor, seed: int) -> Tensor:
         """Local optima, and the best random points in case those are repeats."""
+        layout = self.acquisition.layout
+        if layout.fidelity_dim is None or not self.has_target:
+            return self._local_optima(taken, seed)
+        # The value jumps at the target's fidelity, so no climb could end there.
+        on_target = copy.copy(self)
+        on_target.space = self.space.fixed({layout.fidelity_dim: layout.target_fidelity})
+        is_held = self.space.bounds[:, layout.fidelity_dim].diff() == 0
+        searches = [on_target] if is_held else [on_target, self]
+        return torch.cat([search._local_optima(taken, seed) for search in searches])
+
+    def _local_optima(self, taken: Tensor, seed: int) -> Tensor:
         layout, generator = self.acquisition.layout, torch.Generator().manual_seed(seed)
         spaces = [self.space]
         if layout.source_dim is not None:
@@ -112,6 +123,8 @@ class Search:
             X = torch.cat([space.sample(self.raw_samples, seed), around])
             if not len(X) and space.forbidden is None:  # rules may well leave one source nothing
                 raise ValueError("No point was found that satisfies the parameter constraints.")
+            if layout.fidelity_dim is not None and len(X):
+                X = self._at_lower_fidelities(X, space)
             X = X[self._allowed(X)] if len(X) else X
             if len(X):
                 scores = self._scores(X)
@@ -129,6 +142,17 @@ class Search:
             X = self._gradient_steps(moved)
             spare += [moved, X]
         return torch.cat(spare)
+
+    def _at_lower_fidelities(self, X: Tensor, space: Space) -> Tensor:
+        """Starts crowd the cheap end, where cost and bias change fastest."""
+        layout = self.acquisition.layout
+        column, ends = layout.fidelity_dim, space.bounds[:, layout.fidelity_dim]
+        far = ends[(ends - layout.target_fidelity).abs().argmax()]
+        shares = (torch.arange(len(X), device=X.device) % 8 / 9).square().to(X)
+        moved = X.clone()
+        moved[:, column] = far + shares * (ends.sum() - 2 * far)
+        moved = space.snap(moved)
+        return moved.where(space.feasible(moved).unsqueeze(-1), X)
 
     def _discrete_moves(self, X: Tensor, taken: Tensor) -> Tensor:
         """Change one discrete column at a time, while that helps. Each row keeps its source."""

@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, view_of
 
 # A level is far if its nearest neighbour is this many times further than the others' widest gap,
@@ -15,6 +16,7 @@ FAR_GAP = 0.5
 UNRELATED = 0.5
 
 
+@for_each_response
 @torch.no_grad()
 def outlying_levels(subject: Subject) -> pd.DataFrame:
     """Levels and sources whose predictions, over the training designs, are unlike all the others'.

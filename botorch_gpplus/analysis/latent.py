@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
 
 NUM_DRAWS = 64
@@ -38,6 +39,7 @@ def _plane(squared: Tensor) -> Tensor:
     return torch.nn.functional.pad(points, (0, 1))[..., :2]
 
 
+@for_each_response
 def latent_positions(subject: Subject, column: Any) -> pd.DataFrame:
     """Each level of a categorical or source column as a point `z1`, `z2` in a plane.
 

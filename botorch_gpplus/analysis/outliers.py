@@ -5,6 +5,7 @@ import torch
 from botorch.sampling.pathwise.utils import get_train_targets
 from torch import Tensor
 
+from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.fit.outliers import Review
@@ -42,6 +43,7 @@ def _table(view: View, review: Review, aside: Tensor) -> pd.DataFrame:
     return pd.DataFrame({name: values.tolist() for name, values in columns.items()}, view.index)
 
 
+@for_each_response
 @torch.no_grad()
 def leave_one_out(subject: Subject) -> pd.DataFrame:
     """Each training row as predicted from the others.
@@ -56,6 +58,7 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
     return _table(view, _review(view), view.model.discounted)
 
 
+@for_each_response
 @torch.no_grad()
 def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFrame:
     """The rows of `leave_one_out` that are too far from their prediction, worst first.

@@ -9,11 +9,13 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
 from botorch_gpplus.modules import LatentKernel
 from botorch_gpplus.modules.numeric import column_moments
 
 
+@for_each_response
 def sobol(
     subject: Subject,
     bounds: Mapping[Any, tuple[float, float]] | None = None,
@@ -72,6 +74,7 @@ def _level_distances(view: View, column: int) -> Tensor:
     return correlation.clamp(1e-3, 1).log().neg().sqrt()
 
 
+@for_each_response
 @torch.no_grad()
 def relevance(subject: Subject) -> pd.DataFrame:
     """The paper's measures, read off the kernel: `10^omega` for numeric inputs, `S_cat` for others.

@@ -26,9 +26,9 @@ class View:
 
     @property
     def design_dims(self) -> list[int]:
-        """The inputs proper: not the source, and not calibration parameters."""
+        """The inputs proper: not the source, a fidelity or calibration parameters."""
         layout = self.model.layout
-        others = {layout.source_dim, *layout.calibration_priors}
+        others = {layout.source_dim, layout.fidelity_dim, *layout.calibration_priors}
         return [i for i in range(len(self.columns)) if i not in others]
 
     @property

@@ -2,8 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,32 +10,38 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch.fit import fit_gpytorch_mll
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from botorch.models import ModelListGP
+from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
 from botorch_gpplus import analysis, tables
 from botorch_gpplus.analysis.view import View
 from botorch_gpplus.emulator import file as emulator_file
+from botorch_gpplus.emulator.dataset import Dataset, read_dataset
 from botorch_gpplus.fit import OutlierWarning
-from botorch_gpplus.limits import available_device, check_size
-from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP
-from botorch_gpplus.tables import Column, Label, TableError
-from botorch_gpplus.tables.roles import Name, find_columns, find_target
+from botorch_gpplus.limits import available_device
+from botorch_gpplus.models import JointCalibrationGP, LatentVariableGP
+from botorch_gpplus.tables import Label, Name
 
 
 class Emulator:
     """A fitted model that speaks in the table's own column names and labels.
 
-    Make one with `fit` or `load`. Every function of `botorch_gpplus.analysis` takes it.
+    Make one with `fit` or `load`. Every function of `botorch_gpplus.analysis` takes it, and its
+    `repr` says how each column was read.
 
     Example:
         >>> emulator = Emulator.fit(table, response="yield", source="method", target_source="lab")
         >>> emulator.predict(new_rows)
     """
 
-    def __init__(self, view: View, y: Tensor) -> None:
-        self.view, self._y = view, y
+    def __init__(self, data: Dataset, models: Sequence[LatentVariableGP], listed: bool) -> None:
+        self._data, self._listed = data, listed
+        self._views = [
+            View(model, data.columns, part.index, part.responses[0].name)
+            for model, part in zip(models, data.by_response(), strict=True)
+        ]
 
     def __repr__(self) -> str:
         return self._description().text()
@@ -45,34 +50,57 @@ class Emulator:
         return self._description().html()
 
     def _description(self) -> tables.Description:
-        X, responses = self.view.X.cpu().numpy(), {self.view.response: self._y.cpu().numpy()}
-        return tables.describe("Emulator", self.view.columns, X, responses, self._target)
+        data = self._data
+        responses = {response.name: response.y.cpu().numpy() for response in data.responses}
+        return tables.describe(
+            "Emulator", data.columns, data.X.cpu().numpy(), responses, data.target
+        )
 
     @property
-    def model(self) -> LatentVariableGP:
-        """The BoTorch model. `encode` makes its inputs from a table."""
-        return self.view.model
+    def view(self) -> View:
+        """What the analyses read of a single response."""
+        if len(self._views) > 1:
+            name = self._views[0].response
+            raise ValueError(f"This takes one response, such as emulator.by_response[{name!r}].")
+        return self._views[0]
+
+    @property
+    def by_response(self) -> dict[Name, "Emulator"] | None:
+        """An emulator for each response, if they were given as a list."""
+        if not self._listed:
+            return None
+        pairs = zip(self._views, self._data.by_response(), strict=True)
+        return {view.response: Emulator(data, [view.model], False) for view, data in pairs}
+
+    @property
+    def model(self) -> Any:
+        """The BoTorch model: a `ModelListGP` for a list of responses. `encode` makes its inputs."""
+        models = [view.model for view in self._views]
+        return _joined(self._data, models) if self._listed else models[0]
 
     @property
     def inputs(self) -> list[Name]:
         """The model's columns, sorted by name, with the source last."""
-        return [column.name for column in self.view.columns]
+        return [column.name for column in self._data.columns]
 
     @property
     def labels(self) -> dict[Name, list[Label]]:
         """The labels of each categorical column, in the order of their codes."""
-        return {c.name: list(c.labels) for c in self.view.columns if c.labels is not None}
+        return {c.name: list(c.labels) for c in self._data.columns if c.labels is not None}
 
     @property
     def discounted(self) -> pd.Index:
-        """The labels of the table's rows that the fit discounted as outliers."""
-        return self.view.index[self.model.discounted.cpu().numpy()]
+        """The labels of the table's rows in which the fit discounted a response as an outlier."""
+        found = torch.zeros_like(self._data.X[:, 0], dtype=torch.bool)
+        for view, response in zip(self._views, self._data.responses, strict=True):
+            found[~response.y.isnan()] |= view.model.discounted
+        return self._data.index[found.cpu().numpy()]
 
     @classmethod
     def fit(
         cls,
         table: pd.DataFrame,
-        response: Name = "y",
+        response: Name | Sequence[Name] = "y",
         source: Name | None = None,
         target_source: Label | None = None,
         categorical: Iterable[Name] | None = None,
@@ -80,167 +108,193 @@ class Emulator:
         *,
         inputs: Iterable[Name] | None = None,
         numeric: Iterable[Name] | None = None,
+        descriptors: Mapping[Name, pd.DataFrame] | None = None,
+        sem: str | float | Mapping[Name, str | float] | None = None,
         calibration_priors: Mapping[Name, Distribution] | None = None,
+        bias: float | Mapping[Name, float] | None = None,
         device: str | torch.device | None = None,
     ) -> Self:
         """Fit a model of `response` on the other columns.
 
         Args:
+            table: A row for each result.
+            response: The column to predict, or a list of them. A row may lack some of a list.
             source: The column that says where each row comes from.
             target_source: Its label for the truth. In calibration, a lone measured source.
             categorical: Columns of labels, beyond those found: text, boolean and category dtypes.
             seed: Makes the fit repeat.
             inputs: The columns to read, so that notes and ids can stay. If None, all of them.
             numeric: Columns to take as numbers although they look like ids.
+            descriptors: For a column of labels, a table of their properties, indexed by label.
+                Labels that are only there can be predicted too.
+            sem: Known standard errors, by response if there are several: the name of their
+                column, which may have gaps, or one number for all of the target's rows.
             calibration_priors: A prior for each simulator parameter; it is blank on measured rows.
+                Several responses share the parameters.
+            bias: How far the simulator may be off at the true parameters, as a root mean square
+                in the response's units; by response if there are several.
             device: Where to fit and predict. The CPU if None.
+
+        Example:
+            >>> Emulator.fit(table, ["hz", "sag"], "rig", calibration_priors=priors)
         """
-        device, priors = available_device(device), dict(calibration_priors or {})
-        chosen = None if inputs is None else _names(inputs)
-        read = None if chosen is None else [*chosen, response, source, *priors]
-        table = tables.data_rows(table, read=read)
-        y = tables.read_numbers(tables.column_of(table, response))
-        if table.empty:
-            raise TableError("table has no rows.")
-        check_size("table", "rows", len(table))
-        columns = find_columns(
-            table, response, source, _names(categorical), _names(numeric), priors, chosen
+        listed = isinstance(response, list | tuple | pd.Index | np.ndarray)
+        given: Any = response if listed else [response]
+        if not len(given):
+            raise ValueError("response must name at least one column.")
+        data = read_dataset(
+            table,
+            [tables.plain(name) for name in given],
+            source,
+            target_source,
+            categorical=categorical,
+            numeric=numeric,
+            inputs=inputs,
+            priors=dict(calibration_priors or {}),
+            descriptors=descriptors,
+            sem=sem,
+            bias=bias,
+            device=available_device(device),
         )
-        target = find_target(
-            table, columns[-1] if source is not None else None, target_source, priors
-        )
-        X = torch.tensor(
-            np.stack([c.read(table) for c in columns], -1), dtype=torch.double, device=device
-        )
-        by_position = {[c.name for c in columns].index(name): p for name, p in priors.items()}
-        model = _build(X, X.new_tensor(y), columns, target, by_position)
-        _fit(model, seed)
-        if rows := table.index[model.discounted.cpu().numpy()].tolist():
-            warnings.warn(OutlierWarning.about(rows, repr(response)), stacklevel=2)
-        return cls(
-            View(model, columns, table.index.copy(), tables.plain(response)), X.new_tensor(y)
-        )
+        emulator = cls(data, _fitted(data, seed), listed)
+        for view in emulator._views:
+            if rows := view.index[view.model.discounted.cpu().numpy()].tolist():
+                warnings.warn(OutlierWarning.about(rows, repr(view.response)), stacklevel=2)
+        return emulator
 
     def encode(self, table: pd.DataFrame) -> Tensor:
         """The `n x d` model inputs for a table.
 
-        Without a source column its rows are the target's, and without calibration columns they
-        take the learnt values.
+        Args:
+            table: Without a source column its rows are the target's, and without calibration
+                columns they take the learnt values.
+
+        Example:
+            >>> emulator.model.posterior(emulator.encode(new_rows))
         """
         tables.filled_rows(table)
-        layout, blocks = self.model.layout, []
+        layout, blocks = self._views[0].model.layout, []
         defaults = {layout.source_dim: layout.target_source} | dict.fromkeys(
             layout.calibration_priors, np.nan
         )
         spelt = {tables.folded(str(name)) for name in table.columns}
-        for i, column in enumerate(self.view.columns):
+        for i, column in enumerate(self._data.columns):
             absent = i in defaults and tables.folded(str(column.name)) not in spelt
             blocks.append(np.full(len(table), defaults[i]) if absent else column.read(table))
-        return self._y.new_tensor(np.stack(blocks, -1))
+        return self._data.X.new_tensor(np.stack(blocks, -1))
 
     def predict(self, table: pd.DataFrame, observation_noise: bool = True) -> pd.DataFrame:
         """`mean`, `std`, and the 95% interval's `lower` and `upper`, on the table's index.
 
-        The interval is for a new observation, or for the noise-free response if `observation_noise`
-        is false. For a skewed response it is asymmetric. Extra columns are not read, and an empty
-        row gives NaN.
+        For a skewed response the interval is asymmetric. For a list of responses the columns have
+        two levels, as in `result["hz"]["mean"]`.
+
+        Args:
+            table: The inputs. Extra columns are not read, and an empty row gives NaN.
+            observation_noise: Predict a new observation, rather than the noise-free response.
+
+        Example:
+            >>> emulator.predict(pd.DataFrame({"heat": [60], "solvent": ["THF"]}))
         """
         filled = tables.filled_rows(table)
-        X, moments = self.encode(table[filled]), np.full((4, len(table)), np.nan)
-        if len(X):
-            moments[:, filled] = self.view.forecast(X, observation_noise).cpu().numpy()
-        return pd.DataFrame(moments.T, table.index, ["mean", "std", "lower", "upper"])
+        X, parts = self.encode(table[filled]), {}
+        for view in self._views:
+            moments = np.full((4, len(table)), np.nan)
+            if len(X):
+                moments[:, filled] = view.forecast(X, observation_noise).cpu().numpy()
+            names = ["mean", "std", "lower", "upper"]
+            parts[view.response] = pd.DataFrame(moments.T, table.index, names)
+        return pd.concat(parts, axis=1) if self._listed else next(iter(parts.values()))
 
-    def cross_validate(self, folds: int = 5, seed: int = 0) -> dict[str, float]:
+    def cross_validate(self, folds: int = 5, seed: int = 0) -> dict[Any, Any]:
         """`nrmse`, `nis` and `coverage` on the target's rows, with a fresh fit for each fold.
 
-        Every row is scored, the discounted ones too.
+        Every row is scored, the discounted ones too. A list of responses gives a dict for each.
+
+        Args:
+            folds: Into how many parts the target's rows are split.
+            seed: For the split and the fits.
+
+        Example:
+            >>> emulator.cross_validate()["coverage"]
         """
-        X, y, layout = self.view.X, self._y, self.model.layout
-        rows = layout.sources(X)[0, :, layout.target_source].nonzero()[:, 0]
+        data = self._data
+        rows = self._views[0].model.layout.on_target(data.X).nonzero()[:, 0]
         if not 2 <= folds <= len(rows):
             raise ValueError(f"folds must be from 2 to the {len(rows)} target rows, got {folds}.")
-        order = torch.randperm(
-            len(rows), generator=torch.Generator().manual_seed(seed), device="cpu"
-        )
-        rows, moments = rows[order.to(rows.device)], []
-        for held in rows.tensor_split(folds):
-            kept = torch.ones_like(y, dtype=torch.bool).index_fill(0, held, False)
-            model = _build(
-                X[kept], y[kept], self.view.columns, self._target, layout.calibration_priors
-            )
-            _fit(model, seed)
-            moments.append(replace(self.view, model=model).forecast(X[held], noise=True))
-        return analysis.prediction_scores(y[rows], *torch.cat(moments, -1))
+        generator = torch.Generator().manual_seed(seed)
+        rows = rows[torch.randperm(len(rows), generator=generator, device="cpu").to(rows.device)]
+        held_out, forecasts = list(rows.tensor_split(folds)), []
+        if len(data.responses) > 1:  # dealt in turn by what they lack, so each response is spread
+            for response in data.responses:
+                rows = rows[response.y[rows].isnan().int().argsort(stable=True)]
+            held_out = [rows[fold::folds] for fold in range(folds)]
+        for held in held_out:
+            rest = data.rows(torch.ones_like(data.X[:, 0], dtype=torch.bool).index_fill(0, held, 0))
+            views = Emulator(rest, _fitted(rest, seed), self._listed)._views
+            forecasts.append(torch.stack([view.forecast(data.X[held], True) for view in views]))
+        scores = {}
+        for response, moments in zip(data.responses, torch.cat(forecasts, -1), strict=True):
+            y = response.y[torch.cat(held_out)]
+            known = ~y.isnan()
+            scores[response.name] = analysis.prediction_scores(y[known], *moments[:, known])
+        return scores if self._listed else next(iter(scores.values()))
 
     def sobol(self, **options: Any) -> pd.DataFrame:
-        """Sobol indices `main` and `total`, by input. It takes `analysis.sobol`'s options."""
+        """Sobol indices `main` and `total`, by input.
+
+        Args:
+            options: Those of `analysis.sobol`.
+
+        Example:
+            >>> emulator.sobol(bounds={"heat": (40, 80)})
+        """
         return analysis.sobol(self, **options)
 
-    @property
-    def _target(self) -> int | None:
-        layout = self.model.layout
-        return None if layout.source_dim is None else layout.target_source
-
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the emulator and its training data to a JSON file."""
-        priors, index = self.model.layout.calibration_priors, map(tables.plain, self.view.index)
-        content = {
-            "columns": [asdict(column) for column in self.view.columns],
-            "response": self.view.response,
-            "target": self._target,
-            "index": [label if isinstance(label, Label) else str(label) for label in index],
-            "X": self.view.X.tolist(),
-            "y": self._y.tolist(),
-            "priors": [[column, emulator_file.describe_prior(p)] for column, p in priors.items()],
-            "state": {
-                k: [list(v.shape), v.flatten().tolist()] for k, v in self.model.state_dict().items()
-            },
-        }
-        emulator_file.write(Path(path), content)
+        """Write the emulator and its training data to a JSON file.
+
+        Args:
+            path: The file, which is replaced atomically.
+
+        Example:
+            >>> emulator.save("yield.json")
+        """
+        states = [view.model.state_dict() for view in self._views]
+        emulator_file.save(Path(path), self._data, states, self._listed)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str | torch.device | None = None) -> Self:
-        content = emulator_file.read(Path(path))
-        X = torch.tensor(content["X"], dtype=torch.double, device=available_device(device))
-        y, columns = X.new_tensor(content["y"]), [Column(**c) for c in content["columns"]]
-        priors = {column: emulator_file.rebuild_prior(prior) for column, prior in content["priors"]}
-        model = _build(X, y, columns, content["target"], priors)
-        state = {
-            k: X.new_tensor(values).view(shape) for k, (shape, values) in content["state"].items()
-        }
-        # The data are the saved ones, so their transformed values need no round trip.
-        model.load_state_dict(state, keep_transforms=False)
-        return cls(View(model.eval(), columns, pd.Index(content["index"]), content["response"]), y)
+        """Read an emulator that this release or an earlier one saved. No stored code is run.
+
+        Args:
+            path: The file.
+            device: Where to predict. The CPU if None.
+
+        Example:
+            >>> Emulator.load("yield.json").predict(new_rows)
+        """
+        data, states, listed = emulator_file.load(Path(path), available_device(device))
+        models = [part.model() for part in data.by_response()]
+        for model, state in zip(models, states, strict=True):
+            # The data are the saved ones, so their transformed values need no round trip.
+            model.load_state_dict(state, keep_transforms=False)
+            model.eval()
+        return cls(data, models, listed)
 
 
-def _names(given: Iterable[Name] | None) -> list[Name]:
-    return [] if given is None else [given] if isinstance(given, str | int) else list(given)
+def _joined(data: Dataset, models: list[Any]) -> ModelListGP:
+    return JointCalibrationGP(*models) if data.priors else ModelListGP(*models)
 
 
-def _fit(model: LatentVariableGP, seed: int | None) -> None:
+def _fitted(data: Dataset, seed: int | None) -> list[LatentVariableGP]:
+    models = [part.model() for part in data.by_response()]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OutlierWarning)  # it counts rows, where a table names them
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
-
-
-def _build(
-    X: Tensor,
-    y: Tensor,
-    columns: list[Column],
-    target: int | None,
-    priors: Mapping[int, Distribution],
-) -> LatentVariableGP:
-    levels = {i: len(column.labels) for i, column in enumerate(columns) if column.labels}
-    if target is None:
-        return LatentVariableGP(X, y.unsqueeze(-1), cat_dims=list(levels), num_levels=levels)
-    options: dict[str, Any] = {
-        "cat_dims": list(levels)[:-1],
-        "num_levels": levels,
-        "target_source": target,
-    }
-    if priors:
-        return CalibrationGP(
-            X, y.unsqueeze(-1), source_dim=-1, calibration_priors=priors, **options
-        )
-    return MultiSourceGP(X, y.unsqueeze(-1), source_dim=-1, **options)
+        if data.priors and len(models) > 1:
+            joint = _joined(data, models)
+            fit_gpytorch_mll(SumMarginalLogLikelihood(joint.likelihood, joint), seed=seed)
+        else:
+            for model in models:
+                fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=seed)
+    return models

@@ -3,29 +3,83 @@
 import hashlib
 import inspect
 import json
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from torch.distributions import Distribution
 
+from botorch_gpplus.emulator.dataset import Dataset, Response
 from botorch_gpplus.files import write_atomically
+from botorch_gpplus.tables import Column, Label, plain
 
 FORMAT = "botorch-gpplus emulator"
-# Version 1 has no warps, outliers or caution in its state, and the modules load it as having none.
 FORMAT_VERSION = 2
+State = dict[str, torch.Tensor]
 
 
 def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def write(path: Path, content: dict[str, Any]) -> None:
+def save(path: Path, data: Dataset, states: list[State], listed: bool) -> None:
+    """Write the data and each response's state. `listed` says that responses came as a list."""
+    index = map(plain, data.index)
+    content = {
+        "columns": [asdict(column) for column in data.columns],
+        "target": data.target,
+        "index": [label if isinstance(label, Label) else str(label) for label in index],
+        "X": data.X.tolist(),
+        "priors": [[column, _describe_prior(prior)] for column, prior in data.priors.items()],
+        "descriptors": [[column, values.tolist()] for column, values in data.descriptors.items()],
+        "listed": listed,
+        "responses": [
+            {
+                "name": response.name,
+                "y": response.y.tolist(),
+                "variance": None if response.variance is None else response.variance.tolist(),
+                "bias": response.bias,
+                "state": {k: [list(v.shape), v.flatten().tolist()] for k, v in state.items()},
+            }
+            for response, state in zip(data.responses, states, strict=True)
+        ],
+    }
     header = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": _checksum(content)}
     write_atomically(path, json.dumps(header | {"content": content}).encode())
 
 
-def read(path: Path) -> dict[str, Any]:
+def load(path: Path, device: torch.device) -> tuple[Dataset, list[State], bool]:
+    """What `save` was given."""
+    content = _read(path)
+    tensor = partial(torch.tensor, dtype=torch.double, device=device)
+    responses, states = [], []
+    for stored in content["responses"]:
+        variance = None if stored["variance"] is None else tensor(stored["variance"])
+        responses.append(Response(stored["name"], tensor(stored["y"]), variance, stored["bias"]))
+        states.append({k: tensor(v).view(shape) for k, (shape, v) in stored["state"].items()})
+    data = Dataset(
+        [Column(**column) for column in content["columns"]],
+        pd.Index(content["index"]),
+        tensor(content["X"]),
+        responses,
+        content["target"],
+        {column: _rebuild_prior(prior) for column, prior in content["priors"]},
+        {column: tensor(values) for column, values in content["descriptors"]},
+    )
+    return data, states, content["listed"]
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It has one response. The modules read its state as having no warp and no outliers."""
+    response = {"name": content["response"], "y": content["y"], "state": content["state"]}
+    responses = [response | {"variance": None, "bias": None}]
+    return content | {"responses": responses, "descriptors": [], "listed": False}
+
+
+def _read(path: Path) -> dict[str, Any]:
     try:
         stored = json.loads(path.read_bytes())
     except ValueError as error:
@@ -41,10 +95,10 @@ def read(path: Path) -> dict[str, Any]:
     known = version in range(1, FORMAT_VERSION + 1)
     if not known or stored.get("sha256") != _checksum(stored.get("content", {})):
         raise ValueError(f"{path} is damaged: its content does not match its checksum.")
-    return stored["content"]
+    return _from_version_1(stored["content"]) if version == 1 else stored["content"]
 
 
-def describe_prior(prior: Distribution) -> dict[str, Any]:
+def _describe_prior(prior: Distribution) -> dict[str, Any]:
     kind = type(prior)
     names = [name for name in inspect.signature(kind).parameters if name != "validate_args"]
     values: dict[str, Any] = {name: getattr(prior, name, None) for name in names}
@@ -59,7 +113,7 @@ def describe_prior(prior: Distribution) -> dict[str, Any]:
     return {"kind": kind.__name__, "arguments": arguments, "double": is_double}
 
 
-def rebuild_prior(stored: dict[str, Any]) -> Distribution:
+def _rebuild_prior(stored: dict[str, Any]) -> Distribution:
     kind = getattr(torch.distributions, stored["kind"], None)
     if not (isinstance(kind, type) and issubclass(kind, Distribution)):
         raise ValueError(f"The file names an unknown prior, {stored['kind']!r}.")

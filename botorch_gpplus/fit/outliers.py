@@ -102,7 +102,9 @@ class Review:
         table = self.table
 
         def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
-            own = self._limit(FALSE_ALARM_RATE, z, aside) * table.benefit_of_doubt(error, std, aside)
+            own = self._limit(FALSE_ALARM_RATE, z, aside) * table.benefit_of_doubt(
+                error, std, aside
+            )
             return z.abs() / own * (table.in_spreads(error).abs() > NEGLIGIBLE)
 
         aside, scores = self._pursue(score, aside)

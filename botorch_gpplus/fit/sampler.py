@@ -103,7 +103,7 @@ class Sampler:
             )
         if layout.calibration_priors and layout.num_sources > 2:
             transitions *= 3  # the sources' biases trade off against the parameters, and mix slowly
-        elif not layout.numeric_dims and layout.source_dim is None and rows <= 500:
+        elif not (layout.numeric_dims or layout.has_cheap_rows or layout.descriptors or rows > 500):
             # Without length scales the posterior is broad and round. A long climb only overfits
             # it, and a few chains soon cover it.
             iterations = max(1, int(CATEGORICAL_CLIMB * iterations))

@@ -32,7 +32,9 @@ def _shuffled(count: int) -> np.ndarray:
 
 def minority_rows(X: Tensor, layout: Layout, quota: tuple[int, int]) -> np.ndarray:
     """Rows of each source but the largest, which a random choice from `n x d` would miss."""
-    source = layout.sources(X)[0].argmax(-1).cpu().numpy()
+    codes = layout.sources(X)[0].argmax(-1)
+    lower_fidelity = (codes == layout.target_source) & ~layout.on_target(X)
+    source = codes.masked_fill(lower_fidelity, layout.num_sources).cpu().numpy()
     order, largest = _shuffled(len(X)), np.bincount(source).argmax()
     others = set(np.unique(source)) - {largest, layout.target_source}
     counts = {code: quota[1] // len(others) for code in sorted(others)}

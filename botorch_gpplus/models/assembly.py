@@ -141,13 +141,15 @@ def transformed_layout(layout: Layout, X: Tensor, transform: InputTransform | No
     if transform is None:
         return layout
     result = copy.deepcopy(transform).to(X)(X)
-    for column in [*layout.levels, *layout.calibration_priors]:
+    fidelity = [] if layout.fidelity_dim is None else [layout.fidelity_dim]
+    for column in [*layout.levels, *layout.calibration_priors, *fidelity]:
         if column >= result.shape[-1] or not torch.allclose(
             result[..., column], X[..., column], rtol=0, atol=0, equal_nan=True
         ):
             free = [i for i in layout.numeric_dims if i not in layout.calibration_priors]
             raise BadInputError(
-                f"input_transform changes column {column}, which holds codes or a calibration "
-                f"parameter. Restrict it to the other columns, as in Normalize(d, indices={free})."
+                f"input_transform changes column {column}, which holds codes, a fidelity or a "
+                "calibration parameter. Restrict it to the other columns, as in "
+                f"Normalize(d, indices={free})."
             )
     return replace(layout, num_dims=result.shape[-1])

@@ -1,33 +1,43 @@
 """The model that learns simulators' unknown parameters from measured rows."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
+from botorch.models import ModelListGP
 from gpytorch.kernels import Kernel
-from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.mlls import MarginalLogLikelihood, SumMarginalLogLikelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
-from botorch_gpplus.fit import MultiStart
+from botorch_gpplus.calibration.findings import Findings
+from botorch_gpplus.calibration.posterior import draw_parameters
+from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import fit_model
+from botorch_gpplus.models.assembly import variance_unit
 from botorch_gpplus.models.multi_source import MultiSourceGP
 from botorch_gpplus.models.validation import BadInputError, column_index
 from botorch_gpplus.modules import LatentKernel, ProbabilisticCalibration
 from botorch_gpplus.modules.calibration import CalibrationParameters
 from botorch_gpplus.modules.layout import Layout
+from botorch_gpplus.modules.noise_draws import NoiseDraws
+from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
 
 # The share of a sample's deviation that is fresh noise rather than one of the chains' draws.
-SMOOTHING = 0.3
+# Beyond a few hundred draws it falls, so as not to blur separate modes.
+SMOOTHING, FEW_DRAWS = 0.3, 300
+NEEDS_SAMPLING = "needs a Sampler as the fitter, unbatched data and no probabilistic modules."
 
 
 class CalibrationGP(MultiSourceGP):
     """A `MultiSourceGP` whose simulators have inputs that measurements don't: parameters ζ.
 
     Calibration columns hold the values that a simulator ran with, and NaN on measured rows. At
-    prediction too, NaN stands for the learnt ζ, and a number for that value.
+    prediction too, NaN stands for the learnt ζ, and a number for that value. The columns of
+    `train_Y` share one ζ; if they have different rows, use `JointCalibrationGP`.
 
     Example:
         >>> model = CalibrationGP(X, Y, source_dim=2, calibration_priors={1: Normal(30.0, 5.0)})
@@ -47,21 +57,30 @@ class CalibrationGP(MultiSourceGP):
         calibration_priors: Mapping[int, Distribution],
         calibration: ProbabilisticCalibration | None = None,
         target_source: int | None = None,
+        bias: float | Sequence[float | None] | None = None,
         **kwargs: Any,
     ) -> None:
         """
         Args:
+            train_X: `batch x n x d` inputs, with NaN in the calibration columns of measured rows.
+            train_Y: `batch x n x m` responses.
+            train_Yvar: `batch x n x m` known noise variances. Noise is learnt if None.
+            source_dim: The column of source codes.
             calibration_priors: A scalar torch distribution for each calibration column, in the
                 user's units. Results keep the order of this mapping.
             calibration: The paper's probabilistic form. By default ζ is sampled with the other
                 hyperparameters, and with `fitter=MultiStart()` it is a point estimate.
             target_source: The first measured source if None.
-
-        The other arguments are `MultiSourceGP`'s.
+            bias: How far the simulator may be off even at the true ζ: a root mean square in the
+                response's units, or one for each response. It widens `calibration_samples`. If
+                None, it is taken to be a few times any misfit that shows.
+            kwargs: `MultiSourceGP`'s other arguments.
         """
         self._arguments = (calibration_priors, (calibration,), target_source is None)
         if calibration is not None and kwargs.get("fitter") is None:
             kwargs["fitter"] = MultiStart(num_starts=4)
+        if train_Yvar is None and kwargs.get("likelihood") is None:
+            kwargs["likelihood"] = CalibrationLikelihood()
         super().__init__(
             train_X,
             train_Y,
@@ -72,6 +91,8 @@ class CalibrationGP(MultiSourceGP):
         )
         self.register_buffer("calibration_draws", self.calibration.raw().detach()[..., :0, :])
         self.register_load_state_dict_pre_hook(_resize_draws)
+        self.findings = Findings(len(calibration_priors), self.num_outputs).to(train_X)
+        self.bias = _checked_bias(bias, self)
 
     def _layout(
         self,
@@ -116,15 +137,37 @@ class CalibrationGP(MultiSourceGP):
         return self.covar_module.numeric.calibration
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
-        self.adapt()
-        draws = fit_model(mll, **kwargs)
-        draws = self.calibration.raw().detach()[..., -1:, :] if draws is None else draws
-        self.calibration_draws = draws.to(self.train_targets)
+        """Called by `fit_gpytorch_mll`, which passes on `fitter` and `seed` if given."""
+        if self.fit_hyperparameters(mll, **kwargs):
+            _draw_together([self], **kwargs)
+        elif any(value is not None for value in self.bias):
+            raise BadInputError(f"bias {NEEDS_SAMPLING}")
         return mll
+
+    def fit_hyperparameters(self, mll: MarginalLogLikelihood, **kwargs: Any) -> bool:
+        """The first stage of a fit. Returns whether the second can follow, and draw ζ afresh."""
+        self.adapt()
+        self.findings.clear()
+        draws = fit_model(mll, **kwargs)
+        point = self.calibration.raw().detach()[..., -1:, :]
+        self.calibration_draws = (point if draws is None else draws).to(self.train_targets)
+        probabilistic = any(isinstance(part, NoiseDraws) for part in self.modules())
+        return draws is not None and not probabilistic and not self.batch_shape
+
+    def stated_bias(self) -> Tensor:
+        """`bias` on the model's scale, for each of the `m` responses. NaN where none is stated."""
+        stated = [math.nan if value is None else value for value in self.bias]
+        unit = variance_unit(self, self.train_inputs[0]).double().flatten()
+        return unit.new_tensor(stated) * unit.sqrt()
 
     @torch.no_grad()
     def calibration_samples(self, n: int, seed: int | None = None) -> Tensor:
-        """Draw `batch x n x k` values of ζ, in the user's units. A point estimate repeats."""
+        """Draw `batch x n x k` values of ζ, in the user's units. A point estimate repeats.
+
+        Args:
+            n: The number of samples.
+            seed: Makes them repeat. If None, they come from torch's global generator.
+        """
         draws = self.calibration_draws
         if not isinstance(n, int) or n < 1:
             raise ValueError(f"n must be a positive integer, got {n!r}.")
@@ -141,8 +184,85 @@ class CalibrationGP(MultiSourceGP):
         _, singular, axes = torch.linalg.svd(draws - centre, full_matrices=False)
         root = singular.unsqueeze(-1) * axes / draws.shape[-2] ** 0.5
         noise = epsilon[:, : root.shape[-2]] @ root
-        deviation = (1 - SMOOTHING**2) ** 0.5 * (picked - centre) + SMOOTHING * noise
+        share = SMOOTHING * min(1, FEW_DRAWS / draws.shape[-2])
+        deviation = (1 - share**2) ** 0.5 * (picked - centre) + share * noise
         return self.calibration.natural(centre + deviation)
+
+
+class JointCalibrationGP(ModelListGP):
+    """A `ModelListGP` of `CalibrationGP`s, one for each response, that share one ζ.
+
+    Each has its own rows, units, noise and bias. Fitted together, they pin down what none can
+    alone, and afterwards each holds the same draws of ζ.
+
+    Args:
+        models: With the same `calibration_priors`, in the same order.
+
+    Example:
+        >>> model = JointCalibrationGP(frequency_model, sag_model)
+        >>> fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
+        >>> model.calibration_samples(1000).mean(0)
+    """
+
+    def __init__(self, *models: CalibrationGP) -> None:
+        if not models or not all(isinstance(model, CalibrationGP) for model in models):
+            kinds = [type(model).__name__ for model in models]
+            raise TypeError(f"JointCalibrationGP takes one or more CalibrationGPs, got {kinds}.")
+        priors = [repr(list(model.layout.calibration_priors.values())) for model in models]
+        if len(set(priors)) > 1:
+            raise BadInputError(
+                f"The models need the same calibration_priors, in the same order, got {priors}."
+            )
+        super().__init__(*models)
+
+    def custom_fit(self, mll: SumMarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        """Called by `fit_gpytorch_mll`, which passes on `fitter` and `seed` if given."""
+        for model, own in zip(self.models, mll.mlls, strict=True):
+            if not model.fit_hyperparameters(own, **kwargs):
+                raise BadInputError(f"Sharing ζ between models {NEEDS_SAMPLING}")
+        _draw_together(list(self.models), **kwargs)
+        return mll.eval()
+
+    def calibration_samples(self, n: int, seed: int | None = None) -> Tensor:
+        """Draw `n x k` values of ζ, in the user's units.
+
+        Args:
+            n: The number of samples.
+            seed: Makes them repeat. If None, they come from torch's global generator.
+        """
+        return shared_samples(self.models[0], n, seed)
+
+
+def shared_samples(model: CalibrationGP, n: int, seed: int | None) -> Tensor:
+    """`n x k` samples from an unbatched model, whose responses all have the same."""
+    samples = model.calibration_samples(n, seed)
+    return samples[0] if model.num_outputs > 1 else samples
+
+
+def _draw_together(
+    models: list[CalibrationGP], fitter: Any = None, seed: int | None = None, **_: Any
+) -> None:
+    fitter = fitter or models[0].fitter
+    assert isinstance(fitter, Sampler)
+    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+    draw_parameters(models, torch.Generator().manual_seed(seed), fitter.num_transitions)
+
+
+def _checked_bias(given: Any, model: CalibrationGP) -> list[float | None]:
+    count = model.num_outputs
+    values = given.tolist() if hasattr(given, "tolist") else given
+    values = list(values) if isinstance(values, list | tuple) else [values] * count
+    stated = [value for value in values if value is not None]
+    if len(values) != count or not all(
+        isinstance(value, int | float) and 0 <= value < math.inf for value in stated
+    ):
+        raise BadInputError(
+            f"bias must be zero or a positive number, or {count} of them, got {given!r}."
+        )
+    transform = getattr(model, "outcome_transform", None)
+    if stated and transform is not None and not transform._is_linear:
+        raise BadInputError("bias is in the response's units, so needs a linear outcome_transform.")
+    return values
 
 
 def _checked_priors(given: Mapping[int, Distribution], layout: Layout) -> dict[int, Distribution]:

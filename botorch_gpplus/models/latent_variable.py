@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -31,6 +32,7 @@ from botorch_gpplus.models.mixture import Mixture, append_rows
 from botorch_gpplus.models.noise import Noise, by_source, expected_noise
 from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
+from botorch_gpplus.modules.descriptors import condense
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
@@ -64,6 +66,9 @@ class LatentVariableGP(SingleTaskGP):
         *,
         cat_dims: Sequence[int] = (),
         num_levels: Mapping[int, int] | None = None,
+        descriptors: Mapping[int, Tensor] | None = None,
+        fidelity_dim: int | None = None,
+        target_fidelity: float | None = None,
         likelihood: Likelihood | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
@@ -80,6 +85,11 @@ class LatentVariableGP(SingleTaskGP):
             train_Yvar: `batch x n x m` observed noise variances. Noise is learnt if None.
             cat_dims: The categorical columns.
             num_levels: L for each column that has levels beyond the highest code in `train_X`.
+            descriptors: For a categorical column, the `L x p` properties of its levels, with NaN
+                for unknown ones. They place a level before it has been tried.
+            fidelity_dim: A numeric column, such as a mesh size, that makes a result cheaper and
+                more biased the further it is from `target_fidelity`.
+            target_fidelity: Its value that counts as the truth; 1 if None.
             likelihood: A `SourceLikelihood`, the default, or any Gaussian likelihood.
             covar_module: A `LatentKernel`, the default, or any kernel to use in its place.
             mean_module: One of this package's means, or any GPyTorch mean.
@@ -94,7 +104,13 @@ class LatentVariableGP(SingleTaskGP):
         partly_observed = getattr(likelihood, "partly_observed", False)
         validation.check_training_data(train_X, train_Y, train_Yvar, partly_observed)
         batch_shape = self.get_batch_dimensions(train_X, train_Y)[1]
+        described = validation.descriptor_tables(descriptors, train_X.shape[-1])
+        num_levels = validation.with_described_levels(num_levels, described, train_X, cat_dims)
         layout = self._layout(train_X, cat_dims, num_levels, batch_shape)
+        layout = validation.with_fidelity(layout, fidelity_dim, target_fidelity)
+        # Descriptors that are the same for every level only say how many levels there are.
+        telling = {i: values for i, values in described.items() if condense(values)[0].numel()}
+        layout = replace(layout, descriptors=telling)
         validation.check_inputs("train_X", train_X, layout)
         layout = assembly.transformed_layout(layout, train_X, input_transform)
         if outcome_transform is DEFAULT:
@@ -114,6 +130,8 @@ class LatentVariableGP(SingleTaskGP):
             if partly_observed and train_Yvar is not None:
                 learnt = assembly.bind(likelihood, layout).to(train_X)
                 self.likelihood = PartlyObservedLikelihood(self.likelihood.noise, learnt)
+        if (described or fidelity_dim is not None) and not isinstance(kernel, LatentKernel):
+            raise validation.BadInputError("descriptors and fidelity_dim need a LatentKernel.")
         self.layout = layout
         self.response = assembly.bind_response(self, robust, learn_warp).to(train_X)
         self.coupling = assembly.bind_coupling(kernel, layout, train_X)

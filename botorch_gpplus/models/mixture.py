@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -99,6 +100,38 @@ class Mixture:
         mean = mean[..., k:] + shift.squeeze(-1)
         covariance = (joint[..., k:, k:] - gain.mT @ gain).to(X.dtype)
         return mean.to(X.dtype), covariance.expand(*mean.shape, -1)
+
+    def against(self, reference: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from `batch x n x d` rows to their `batch x n x r` covariances with others.
+
+        All that concerns the `batch x r x d` reference rows alone is worked out once.
+        """
+        seen, reference = self.update, reference.double().expand(*self.batch_shape, -1, -1)
+        k = 0 if seen is None else seen.X.shape[-2]
+        columns = reference if seen is None else append_rows(seen.X, reference, -2)
+        within = self.solver.against(columns)
+
+        def spread(X: Tensor, shift: Tensor) -> Tensor:
+            means = shift + self.ensemble.mean(X)
+            return (means - means.mean(-2, keepdim=True)) / means.shape[-2] ** 0.5
+
+        theirs = spread(columns, within(columns)[0])
+
+        def unconditioned(X: Tensor) -> Tensor:
+            shift, covariance = within(X)
+            return covariance.mean(-3) + spread(X, shift).mT @ theirs
+
+        gain = reference[..., :0, :1]
+        if seen is not None:
+            joint = unconditioned(columns[..., :k, :])
+            factor = psd_safe_cholesky(joint[..., :k] + torch.diag_embed(seen.noise))
+            gain = torch.cholesky_solve(joint[..., k:], factor)
+
+        def covariance(X: Tensor) -> Tensor:
+            joint = unconditioned(X.double().expand(*self.batch_shape, -1, -1))
+            return (joint[..., k:] - joint[..., :k] @ gain).to(X.dtype)
+
+        return covariance
 
     def _mixed(self, X: Tensor) -> tuple[Tensor, Tensor]:
         shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)

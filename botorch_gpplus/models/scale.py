@@ -1,7 +1,7 @@
 """The scale on which a model is Gaussian, and the way between it and the user's units."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
@@ -103,6 +103,13 @@ class Scale:
         """The noise-free means and variances, both `n x m`."""
         mean, covariance = self.moments(X.unsqueeze(-2))
         return mean[:, 0], covariance[:, 0, 0].clamp_min(torch.finfo(X.dtype).tiny)
+
+    def against(self, reference: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from `n x d` rows to their covariances with `r x d` others, `n x r x m`."""
+        covariance = self.model.mixture.against(self._rows(reference))
+        if self.model.num_outputs > 1:
+            return lambda X: covariance(self._rows(X)).movedim(-3, -1)
+        return lambda X: covariance(self._rows(X)).unsqueeze(-1)
 
     def noise(self, X: Tensor, mean: Tensor) -> Tensor:
         """The noise variance on this scale of an observation at each row, whose mean is given."""

@@ -1,7 +1,9 @@
 """Checks of a model's arguments, made before anything is built."""
 
+import math
 import operator
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from botorch.exceptions import InputDataError
 from torch import Tensor
@@ -119,3 +121,51 @@ def count_levels(
             raise BadInputError(f"num_levels[{key}] must be at least 1, got {count}.")
     check_size("cat_dims", "levels", sum(levels.values()))
     return levels
+
+
+def descriptor_tables(given: Mapping[int, Tensor] | None, num_dims: int) -> dict[int, Tensor]:
+    if not isinstance(given, Mapping | None):
+        raise BadInputError(f"descriptors must map columns to L x p tensors, got {given!r}.")
+    tables = {}
+    for key, values in (given or {}).items():
+        if not isinstance(values, Tensor) or values.ndim != 2 or values.isinf().any():
+            raise BadInputError(f"descriptors[{key}] must be an L x p tensor without infinities.")
+        tables[column_index("descriptors", key, num_dims)] = values.detach().clone()
+    return tables
+
+
+def with_described_levels(
+    num_levels: Mapping[int, int] | None,
+    descriptors: Mapping[int, Tensor],
+    X: Tensor,
+    cat_dims: Iterable[int],
+) -> Mapping[int, int] | None:
+    """A column with descriptors has a level for each of their rows."""
+    if not descriptors:
+        return num_levels
+    d, levels = X.shape[-1], count_levels(X, cat_dims, None, None)
+    declared = {column_index("num_levels", i, d): n for i, n in (num_levels or {}).items()}
+    for column, values in descriptors.items():
+        if column not in levels:
+            raise BadInputError(f"descriptors names column {column}, which is not in cat_dims.")
+        if declared.setdefault(column, len(values)) != len(values) or len(values) < levels[column]:
+            raise BadInputError(
+                f"descriptors[{column}] has {len(values)} rows, and needs one for each of the "
+                f"column's {max(levels[column], declared[column])} levels."
+            )
+    return declared
+
+
+def with_fidelity(layout: Layout, column: int | None, target: float | None) -> Layout:
+    if column is None:
+        if target is not None:
+            raise BadInputError("target_fidelity needs fidelity_dim.")
+        return layout
+    column = column_index("fidelity_dim", column, layout.num_dims)
+    target = 1.0 if target is None else target
+    if column in layout.levels or layout.calibration_priors or not math.isfinite(target):
+        raise BadInputError(
+            "fidelity_dim must be a numeric column with a finite target_fidelity, in a model "
+            "without calibration."
+        )
+    return replace(layout, fidelity_dim=column, target_fidelity=float(target))

@@ -12,8 +12,10 @@ from torch.distributions import ExpTransform
 
 from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec, join
 from botorch_gpplus.modules.correlations import Correlation, LearntSmoothness
+from botorch_gpplus.modules.descriptors import LevelDescriptors
 from botorch_gpplus.modules.discrepancy import SourceDiscrepancy, Term
 from botorch_gpplus.modules.embeddings import Embedding, LevelEmbedding
+from botorch_gpplus.modules.fidelity import FidelityBias
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.numeric import NumericFeatures, WarpedFeatures
 from botorch_gpplus.modules.simulator_bias import SimulatorBias
@@ -112,6 +114,8 @@ class LatentKernel(EnsembleModule, Kernel):
                 self.source_embedding = part.bind(layout)
         if self.wants_effects and layout.cat_dims:
             self.effects = LevelEffects().bind(layout)
+        self.described = LevelDescriptors().bind(layout) if layout.descriptors else None
+        self.fidelity = None if layout.fidelity_dim is None else FidelityBias().bind(layout)
         if prior is None:
             self.add_normal("log_variance", (1, 1), 0.0, 1.5)
         else:
@@ -134,7 +138,10 @@ class LatentKernel(EnsembleModule, Kernel):
         general = [e for e in given if e.requested is None] or [LevelEmbedding()]
         if len(general) > 1:
             raise ValueError("Only one embedding may leave its columns unnamed.")
-        return parts + general[0].over(rest)
+        # A column with descriptors gets its own, so that its departure can scale it.
+        alone = [[i] for i in rest if i in self.layout.descriptors]
+        groups = [[i for i in rest if i not in self.layout.descriptors], *alone]
+        return parts + [part for group in groups for part in general[0].over(group)]
 
     def adapt(self, X: Tensor, y: Tensor) -> None:
         self.spread = Layout(self.layout.num_dims).source_moments(X, y)[1]
@@ -143,11 +150,17 @@ class LatentKernel(EnsembleModule, Kernel):
         self.spread = self.spread * factor
 
     def terms(self, X: Tensor) -> list[Term]:
-        """All that the covariance needs from the rows of X."""
-        levels = [embedding(X) for embedding in self.embeddings]
+        """All that the covariance needs from the rows of X. It is the sum of these terms:
+
+        - the process that all sources share, over the design and the source's position;
+        - each source's discrepancy, and more of it while the target has very few rows;
+        - the bias of a continuous fidelity, as a process and as an offset;
+        - each level's additive effect, and the linear trend in its descriptors.
+        """
+        levels, factor, additive = self._levels(X)
         design = levels if levels and not self.layout.numeric_dims else [self.numeric(X), *levels]
         source = [] if self.source_embedding is None else [self.source_embedding(X)]
-        sources, std = self.layout.sources(X), (0.5 * self.log_variance).exp()
+        sources, amplitude = self.layout.sources(X), (0.5 * self.log_variance).exp()
         own: list[Term] = []
         if self.discrepancy is None:
             scale = self.spread * sources.sum(-1, keepdim=True)
@@ -157,10 +170,31 @@ class LatentKernel(EnsembleModule, Kernel):
             if isinstance(self.discrepancy, SourceDiscrepancy) and self.discrepancy.is_cautious:
                 plain = join([self.numeric.standardised(X), *levels])
                 own.append(self.discrepancy.unchecked(sources, plain))
+        if self.fidelity is not None:
+            gain, bias = self.fidelity.terms(X, join(design), scale)
+            scale, own = scale * gain, own + bias
+        if factor is not None:
+            amplitude = amplitude * factor
+        if additive:
+            own.append(Term(scale * join(additive), None))
+        return [Term(amplitude * scale, join(design + source)), *own]
+
+    def _levels(self, X: Tensor) -> tuple[list[Tensor], Tensor | None, list[Tensor]]:
+        """The categorical columns' coordinates, factor on the amplitude, and additive loadings."""
+        places, described = [embedding(X) for embedding in self.embeddings], self.described
+        factor, additive = None, []
         if self.effects is not None:
-            factor, additive = self.effects.terms(X)
-            std, own = std * factor, [*own, Term(scale * additive, None)]
-        return [Term(std * scale, join(design + source)), *own]
+            factor, *additive = self.effects.terms(X)
+        if described is None:
+            return places, factor, additive
+        for i, embedding in enumerate(self.embeddings):
+            if len(embedding.columns) == 1:
+                places[i] = places[i] * described.departure(*embedding.columns)
+        if self.effects is not None:
+            departures = join([described.departure(column) for column in self.layout.cat_dims])
+            additive = [additive[0] * (departures @ self.effects.owner.T)]
+        coordinates, trend = described.terms(X)
+        return [*places, coordinates], factor, [*additive, trend]
 
     def between(self, left: Sequence[Term], right: Sequence[Term]) -> Tensor:
         """Each member's covariance, `... x members x n x m`."""

@@ -18,6 +18,9 @@ class Layout:
         target_source: The code of the source that counts as the truth.
         batch_shape: The model's batch shape, with one more dimension for several responses.
         calibration_priors: The prior of each column that holds an unknown parameter.
+        fidelity_dim: The column of a continuous fidelity, if there is one.
+        target_fidelity: Its value that counts as the truth.
+        descriptors: For some categorical columns, the `levels x p` properties of their levels.
     """
 
     num_dims: int
@@ -26,10 +29,13 @@ class Layout:
     target_source: int = 0
     batch_shape: torch.Size = field(default_factory=torch.Size)
     calibration_priors: dict[int, Distribution] = field(default_factory=dict, compare=False)
+    fidelity_dim: int | None = None
+    target_fidelity: float = 1.0
+    descriptors: dict[int, Tensor] = field(default_factory=dict, compare=False)
 
     @property
     def numeric_dims(self) -> list[int]:
-        return [i for i in range(self.num_dims) if i not in self.levels]
+        return [i for i in range(self.num_dims) if i not in self.levels and i != self.fidelity_dim]
 
     @property
     def cat_dims(self) -> list[int]:
@@ -38,6 +44,11 @@ class Layout:
     @property
     def num_sources(self) -> int:
         return 1 if self.source_dim is None else self.levels[self.source_dim]
+
+    @property
+    def has_cheap_rows(self) -> bool:
+        """Whether a row can be of anything but the target."""
+        return self.num_sources > 1 or self.fidelity_dim is not None
 
     def one_hot(self, X: Tensor, column: int | None) -> Tensor:
         """Map `... x n x d` to `... x 1 x n x L`. No column counts as a single level."""
@@ -56,11 +67,21 @@ class Layout:
         return self.one_hot(X, self.source_dim)
 
     def at_source(self, X: Tensor, source: int | None = None) -> Tensor:
-        """A copy of X at `source`, or at the target if None."""
+        """A copy of X at `source`, or at the target if None, and at the target's fidelity."""
         X = X.clone()
         if self.source_dim is not None:
             X[..., self.source_dim] = self.target_source if source is None else source
+        if self.fidelity_dim is not None:
+            X[..., self.fidelity_dim] = self.target_fidelity
         return X
+
+    def on_target(self, X: Tensor) -> Tensor:
+        """Map `... x n x d` to whether each row has the target's source and fidelity."""
+        found = self.sources(X)[..., 0, :, self.target_source].bool()
+        if self.fidelity_dim is None:
+            return found
+        fidelity = X[..., self.fidelity_dim]
+        return found & fidelity.isclose(fidelity.new_tensor(self.target_fidelity), 1e-7, 1e-12)
 
     def source_moments(self, X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return each source's mean response and spread, both `batch x 1 x sources x 1`.

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.distributions import ExpTransform
 
 from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec
+from botorch_gpplus.modules.fidelity import Shortfall
 
 NOISE_FLOOR = 1e-9
 
 
 class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
-    """Gaussian noise with a variance for each source.
+    """Gaussian noise with a variance for each source, which may change with a continuous fidelity.
 
     Args:
         shared: Learn one variance for all sources.
@@ -31,6 +32,7 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
     unit: Tensor
     floor: Tensor
     known: Tensor
+    log_growth: Tensor
 
     def __init__(
         self,
@@ -66,6 +68,10 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
         else:
             spec = ParameterSpec(-6.0, 2.0, (-30, 5), ExpTransform())
             self.add_parameter("log_noise", shape, prior, spec)
+        self.shortfall: Shortfall | None = None
+        if self.layout.fidelity_dim is not None and self.fixed is None and not self.shared:
+            self.shortfall = Shortfall().bind(self.layout)
+            self.add_normal("log_growth", (1, 1), 0.5, 2.0)
 
     def adapt(self, X: Tensor, y: Tensor) -> None:
         unit = self.layout.source_moments(X, y)[1].square()
@@ -92,7 +98,12 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
         return self.variances().mean(-3).squeeze(-1)
 
     def members(self, X: Tensor) -> Tensor:
-        return (self.layout.sources(X) @ self.variances()).squeeze(-1)
+        noise = self.layout.sources(X) @ self.variances()
+        if self.shortfall is not None:
+            growth = (self.log_growth * self.shortfall(X)[1].clamp_max(1)).exp()
+            least = self.layout.sources(X) @ (self.floor * self.unit)
+            noise = least + (noise - least) * growth
+        return noise.squeeze(-1)
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         if kwargs.get("noise") is not None:
@@ -102,7 +113,7 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
         if X is not None and X.shape[-2] == base_shape[-1]:
             # With no inputs given, this serves `mll(model(X), y)` and `efficient_loo_cv`.
             noise = self.members(X.to(self.unit)).mean(-2)
-        elif self.layout.num_sources == 1:
+        elif not self.layout.has_cheap_rows:
             noise = self.noise
         else:
             raise ValueError("The noise depends on the source: call likelihood(distribution, X).")

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.discrepancy import Term
+from botorch_gpplus.modules.likelihoods import SourceLikelihood
 
 
 class SimulatorBias(EnsembleModule):
@@ -27,7 +28,8 @@ class SimulatorBias(EnsembleModule):
 
     def build(self) -> None:
         shape = (self.layout.num_sources, 1)
-        self.add_normal("log_size", shape, -4.0, 2.0)
+        # From far below any noise to the response's own spread, so that the misfit decides.
+        self.add_normal("log_size", shape, -7.0, 3.0)
         self.add_normal("gain_error", shape, 0.0, 1.0)
         self.add_normal("log_shape_error", shape, 0.0, 0.7)
         self.add_normal("log_rate", shape, 0.0, 0.7)
@@ -57,3 +59,11 @@ class SimulatorBias(EnsembleModule):
         rates = sources @ (self.log_rate + own_rate).exp()
         shape = Term(offset * self.log_shape_error.exp().mT, features * rates)
         return sources @ (self.spread + size * self.gain_error), [shape, Term(offset, None)]
+
+
+class CalibrationLikelihood(SourceLikelihood):
+    """Open to precise rows. The usual prior leans to much noise, and would take a misfit for it."""
+
+    def build(self) -> None:
+        super().build()
+        self.add_normal("log_noise", (self.layout.num_sources, 1), -7.0, 3.5)

@@ -42,7 +42,12 @@ def find_labels(
         refuse(values, broken, "has a spreadsheet's errors", "Mend the formula, or drop the rows.")
     _refuse_twins(values, items, declared, known)
     _doubt_rare_labels(values, items, known, sources)
-    return sorted(counts, key=lambda v: (1, v) if isinstance(v, str) else (0, v))
+    return sorted(counts, key=label_order)
+
+
+def label_order(label: Label) -> tuple[bool, Label]:
+    """A key that sorts numbers before text."""
+    return isinstance(label, str), label
 
 
 def _refuse_twins(values: pd.Series, items: list[Label], declared: bool, known: Sequence) -> None:

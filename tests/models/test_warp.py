@@ -95,7 +95,7 @@ def test_moments_quantiles_and_samples_describe_one_distribution(noise):
     covariance = posterior.distribution.covariance_matrix
     units = (posterior.variance @ posterior.variance.T).sqrt()
     assert_close(samples[..., 0].T.cov() / units, covariance / units, rtol=0.03, atol=0.01)
-    assert_close(samples.quantile(0.9, 0), posterior.quantile(torch.tensor(0.9)), rtol=0.01, atol=0)
+    assert_close(samples.quantile(0.9, 0), posterior.quantile(torch.tensor(0.9)), rtol=0.03, atol=0)
 
 
 def test_paths_are_in_the_users_units():

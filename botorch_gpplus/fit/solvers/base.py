@@ -63,6 +63,23 @@ class Solver(ABC):
         The function maps `... x q x d` to `... x q`.
         """
 
+    def against(self, reference: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """A function of `batch x n x d` rows: their shift, and their covariance with `reference`.
+
+        These are `batch x members x n` and `batch x members x n x r`.
+        """
+
+        def cross(X: Tensor) -> tuple[Tensor, Tensor]:
+            shifts, covariances = [], []
+            for part in X.split(reference.shape[-2], -2):
+                n = part.shape[-2]
+                shift, joint, _ = self(torch.cat([part, reference], -2).unsqueeze(0))
+                shifts.append(shift[0, ..., :n])
+                covariances.append(joint[0, ..., :n, n:])
+            return torch.cat(shifts, -1), torch.cat(covariances, -2)
+
+        return cross
+
     def _prior(self, terms: list[Term], q: int) -> Tensor:
         """The prior covariance within each group of `q` rows."""
         if q == 1:

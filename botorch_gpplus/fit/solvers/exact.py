@@ -47,6 +47,18 @@ class ExactSolver(Solver):
             prior.diagonal(dim1=-2, dim2=-1),
         )
 
+    def against(self, reference: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        others = self.ensemble.terms(reference)
+        theirs = whiten(self.ensemble.covariance(others, self.terms), self.factor)
+
+        def cross(X: Tensor) -> tuple[Tensor, Tensor]:
+            terms = self.ensemble.terms(X)
+            explained = whiten(self.ensemble.covariance(terms, self.terms), self.factor)
+            covariance = self.ensemble.covariance(terms, others) - explained @ theirs.mT
+            return (explained @ self.whitened)[..., 0], covariance
+
+        return cross
+
     def held_out(self, aside: Tensor) -> Errors:
         return held_out(*self.ensemble(self.X, self.y), aside)
 

@@ -1,0 +1,79 @@
+"""Spends the budget on a good emulator of the target, rather than on its optimum."""
+
+import torch
+from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
+from torch import Tensor
+
+from botorch_gpplus.acquisition.base import Costs
+from botorch_gpplus.acquisition.paced import PacedAcquisition
+from botorch_gpplus.models.validation import check_inputs
+
+
+class LearningAcquisition(PacedAcquisition):
+    """log[ΔV(x, s) / cost(x, s)], where ΔV is the fall in the target's mean variance.
+
+    One noisy sample y removes cov(f(r), y)² / var(y) of the variance at each reference point r.
+    Variances are in the user's units. Several outputs add up, each over its own present variance.
+    Cheap samples in a row are limited as in `SafeAcquisition`.
+
+    Args:
+        model: A fitted GP+ model with one or more outputs, or a `ModelListGP` of them.
+        costs: `costs[j]` for source j, `{fidelity: cost}`, or a BoTorch cost model.
+        X_reference: `r x d` points, spread over where the emulator should be good. A few hundred
+            serve. Their source and fidelity are not read.
+        budget: What is left to spend, on the pending points too.
+        X_pending: `p x d` points whose results are awaited.
+        input_transform: Maps the points that an optimiser proposes to the model's columns.
+
+    Example:
+        >>> reference = draw_sobol_samples(bounds, 256, 1)[:, 0]
+        >>> acquisition = LearningAcquisition(model, [40, 1], reference)
+        >>> candidate, value = optimize_acqf_multi_source(acquisition, bounds)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        costs: Costs,
+        X_reference: Tensor,
+        *,
+        budget: float | None = None,
+        X_pending: Tensor | None = None,
+        input_transform: InputTransform | None = None,
+    ) -> None:
+        super().__init__(model, costs, budget, input_transform)
+        if X_reference.ndim != 2 or not len(X_reference):
+            raise ValueError(f"X_reference must be r x d, got {tuple(X_reference.shape)}.")
+        self.reference = self.layout.at_source(self._model_inputs(X_reference.detach()))
+        check_inputs("X_reference", self.reference, self.layout)
+        self.set_X_pending(X_pending)
+
+    def prepare(self) -> None:
+        self.pace(self.reference)
+        self.covariances = [scale.against(self.reference) for scale in self.scales]
+        variance = self.marginals(self.reference)[1].square()
+        self.mean_variance = variance.mean(0)
+        # What a unit of Gaussian variance at each reference point adds to the mean in user's units.
+        self.weights = variance / self.gaussians(self.reference)[1].square() / len(variance)
+
+    def _removed(self, X: Tensor) -> Tensor:
+        """Map `n x d` rows to the mean variance that each would remove, `n x m`."""
+        parts = []
+        for scale, covariance in zip(self.scales, self.covariances, strict=True):
+            mean, variance = scale.marginals(X)
+            parts.append(covariance(X).square() / (variance + scale.noise(X, mean)).unsqueeze(-2))
+        return (torch.cat(parts, -1) * self.weights).sum(-2) * self.measured(X)
+
+    @torch.no_grad()
+    def expected_error(self, X: Tensor) -> Tensor:
+        """The target's root mean squared error, `n x m`, once each row of X has been sampled."""
+        return (self.mean_variance - self._removed(X)).clamp_min(0).sqrt()
+
+    def promising(self, X: Tensor) -> Tensor:
+        return self.reference[:64]
+
+    def value(self, X: Tensor) -> Tensor:
+        share = (self._removed(X) / self.mean_variance).sum(-1).clamp_min(torch.finfo(X.dtype).tiny)
+        discount = self.allowance.log_target_discount(self.usual_target_cost) * self.on_target(X)
+        return share.log() - self.cost(X).log() + self.log_thrift(X) - discount

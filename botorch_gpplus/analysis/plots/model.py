@@ -1,0 +1,154 @@
+"""What a model has learnt of its inputs and sources."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from botorch_gpplus.analysis.latent import latent_positions
+from botorch_gpplus.analysis.outliers import leave_one_out
+from botorch_gpplus.analysis.plots.style import (
+    as_text,
+    bars,
+    blank,
+    colour,
+    panel_per_response,
+    shade,
+    wrapped,
+)
+from botorch_gpplus.analysis.sensitivity import sobol
+from botorch_gpplus.analysis.view import Subject, view_of
+
+
+@panel_per_response
+def latent_map(subject: Subject, column: Any) -> go.Figure:
+    """The levels of a categorical or source column; ellipses are one standard deviation.
+
+    Args:
+        subject: A fitted model or `Emulator`.
+        column: Its name, or its position in a bare model.
+
+    Example:
+        >>> plots.latent_map(emulator, "solvent").show()
+    """
+    table = latent_positions(subject, column)
+    figure = blank(f"Latent map of {as_text(column)}: near levels behave alike", "z1", "z2")
+    angle = np.linspace(0, 2 * np.pi, 49)
+    for i, (z1, z2, var1, var2, cov) in enumerate(table.to_numpy()):
+        values, axes = np.linalg.eigh([[var1, cov], [cov, var2]])
+        x, y = axes * np.sqrt(values.clip(0)) @ np.stack([np.cos(angle), np.sin(angle)])
+        shade(figure, z1 + x, z2 + y, i)
+    # Many or long labels would cover each other, so those go in the legend, by number.
+    lengths = [len(str(label)) for label in table.index]
+    in_place = max(lengths) <= 16 and sum(lengths) <= 100
+    for i, (label, point) in enumerate(table.iterrows()):
+        figure.add_scatter(
+            x=[point["z1"]],
+            y=[point["z2"]],
+            text=as_text(label) if in_place else str(i + 1),
+            name=f"{i + 1}: {wrapped(label)}",
+            hovertext=as_text(label),
+            hoverinfo="text",
+            mode="markers+text",
+            textposition="top center",
+            cliponaxis=False,
+            marker={"size": 10, "color": colour(i)},
+            showlegend=not in_place,
+        )
+    figure.update_layout(height=max(450, 180 + 20 * len(table) * (not in_place)))
+    return figure.update_yaxes(scaleanchor="x", zeroline=False).update_xaxes(zeroline=False)
+
+
+@panel_per_response
+def predicted_against_observed(subject: Subject) -> go.Figure:
+    """Leave-one-out predictions with 95% intervals, by source. A cross is a discounted row.
+
+    Args:
+        subject: A fitted model or `Emulator`.
+
+    Example:
+        >>> plots.predicted_against_observed(emulator).show()
+    """
+    view, table = view_of(subject), leave_one_out(subject)
+    figure = blank("Leave-one-out predictions", f"Observed {view.response}", "Predicted")
+    sound = table["observed"][~table["discounted"]]
+    ends = [sound.min(), sound.max()]
+    figure.add_scatter(
+        x=ends, y=ends, mode="lines", line={"color": "grey", "dash": "dot"}, showlegend=False
+    )
+    members = view.model.layout.sources(view.X)[0].T.bool().cpu().numpy()
+    for i, (label, member) in enumerate(zip(view.sources, members, strict=True)):
+        rows = table[member]
+        figure.add_scatter(
+            x=rows["observed"],
+            y=rows["mean"],
+            error_y=bars(rows["mean"], rows["lower"], rows["upper"])
+            | {"width": 0, "color": colour(i, 0.4)},
+            text=[f"row {as_text(index)}" for index in rows.index],
+            mode="markers",
+            marker_color=colour(i),
+            marker_symbol=np.where(rows["discounted"], "x", "circle"),
+            name=wrapped(label),
+        )
+    return figure
+
+
+@panel_per_response
+def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = None) -> go.Figure:
+    """Each source's noise-free prediction along one input, with its 95% band.
+
+    Args:
+        subject: A fitted model or `Emulator`.
+        column: The input to vary.
+        at: Values of other inputs. The rest are at their median or commonest level.
+
+    Example:
+        >>> plots.source_slices(emulator, "heat", at={"solvent": "THF"}).show()
+    """
+    view = view_of(subject)
+    position, layout, point = view.position(column), view.model.layout, view.designs()[0]
+    if position == layout.source_dim:
+        raise ValueError("A slice shows every source: choose another column to vary.")
+    for i in view.design_dims:
+        point[i] = view.X[:, i].mode().values if i in layout.levels else view.X[:, i].median()
+    for name, value in (at or {}).items():
+        point[view.position(name)] = float(
+            view.columns[view.position(name)].read(pd.DataFrame({name: [value]}))[0]
+        )
+    labels, seen = view.columns[position].labels, view.X[:, position].cpu().numpy()
+    x = np.arange(len(labels)) if labels else np.linspace(np.nanmin(seen), np.nanmax(seen), 100)
+    X = point.repeat(len(x), 1)
+    X[:, position] = X.new_tensor(x)
+    figure = blank(f"Each source along {as_text(column)}", column, view.response)
+    for i, source in enumerate(view.sources):
+        mean, _, lower, upper = view.forecast(layout.at_source(X, i)).cpu().numpy()
+        style: dict[str, Any] = {"mode": "markers", "error_y": bars(mean, lower, upper)}
+        if not labels:
+            band = np.r_[upper, lower[::-1]]
+            shade(figure, np.r_[x, x[::-1]], band, i, legendgroup=str(i))
+            style = {"mode": "lines"}
+        figure.add_scatter(
+            x=x, y=mean, name=wrapped(source), legendgroup=str(i), line_color=colour(i), **style
+        )
+    return (
+        figure.update_xaxes(tickvals=x, ticktext=list(map(wrapped, labels))) if labels else figure
+    )
+
+
+@panel_per_response
+def sensitivity(subject: Subject | pd.DataFrame) -> go.Figure:
+    """Bars of Sobol indices, from a model or from a table that `sobol` returned.
+
+    Args:
+        subject: A fitted model, an `Emulator`, or such a table.
+
+    Example:
+        >>> plots.sensitivity(emulator).show()
+    """
+    table = (subject if isinstance(subject, pd.DataFrame) else sobol(subject)).sort_values("total")
+    figure, rows = blank("Sobol indices", "Share of the variance", ""), list(range(len(table)))
+    for i, name in enumerate(["total", "main"]):
+        figure.add_bar(x=table[name], y=rows, name=name, orientation="h", marker_color=colour(i))
+    return figure.update_yaxes(tickvals=rows, ticktext=[wrapped(name) for name in table.index])

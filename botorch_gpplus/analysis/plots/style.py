@@ -1,0 +1,83 @@
+"""What all figures share."""
+
+import functools
+import html
+import math
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
+
+import pandas as pd
+import plotly.graph_objects as go
+from plotly.colors import hex_to_rgb, qualitative
+from plotly.subplots import make_subplots
+
+from botorch_gpplus.analysis.responses import responses_of
+
+Plot = TypeVar("Plot", bound=Callable[..., go.Figure])
+LINE_LENGTH = 32
+
+
+def as_text(label: Any) -> str:
+    """Plotly reads tags as markup, $...$ as LaTeX and %{...} as a template."""
+    return html.escape(str(label), quote=False).replace("$", "&#36;").replace("%{", "%&#123;")
+
+
+def wrapped(label: Any) -> str:
+    """`as_text`, on several lines if it is long."""
+    return "<br>".join(map(as_text, textwrap.wrap(str(label), LINE_LENGTH))) or as_text(label)
+
+
+def colour(index: int, opacity: float = 1.0) -> str:
+    red, green, blue = hex_to_rgb(qualitative.Plotly[index % len(qualitative.Plotly)])
+    return f"rgba({red},{green},{blue},{opacity})"
+
+
+def blank(title: str, x: Any, y: Any) -> go.Figure:
+    layout = {"title": title, "xaxis_title": as_text(x), "yaxis_title": as_text(y)}
+    return go.Figure().update_layout(template="plotly_white", **layout)
+
+
+def shade(figure: go.Figure, x: Any, y: Any, index: int, **options: Any) -> None:
+    style = {"fill": "toself", "fillcolor": colour(index, 0.15), "line_width": 0, "mode": "lines"}
+    figure.add_scatter(x=x, y=y, hoverinfo="skip", showlegend=False, **style, **options)
+
+
+def bars(mean: Any, lower: Any, upper: Any) -> dict[str, Any]:
+    return {"array": upper - mean, "arrayminus": mean - lower}
+
+
+def panels(figures: Mapping[Any, go.Figure]) -> go.Figure:
+    """The figures in a grid under their names, with the first one's title and legend."""
+    columns = min(len(figures), 2 if len(figures) <= 4 else 3)
+    rows = math.ceil(len(figures) / columns)
+    titles = [as_text(name) for name in figures]
+    whole = make_subplots(rows, columns, subplot_titles=titles, vertical_spacing=0.3 / rows)
+    for i, figure in enumerate(figures.values()):
+        place = {"row": i // columns + 1, "col": i % columns + 1}
+        for trace in figure.data:
+            whole.add_trace(trace.update(showlegend=False) if i else trace, **place)
+        whole.update_xaxes(figure.layout.xaxis, **place)
+        whole.update_yaxes(figure.layout.yaxis, **place)
+        if figure.layout.yaxis.scaleanchor:
+            whole.update_yaxes(scaleanchor=f"x{i + 1}" if i else "x", **place)
+    title = next(iter(figures.values())).layout.title
+    return whole.update_layout(template="plotly_white", title=title, height=130 + 330 * rows)
+
+
+def panel_per_response(plot: Plot) -> Plot:
+    """Let a plot take several responses, or an analysis's table of them."""
+
+    @functools.wraps(plot)
+    def drawn(subject: Any, *args: Any, **kwargs: Any) -> go.Figure:
+        if not isinstance(subject, pd.DataFrame):
+            parts = responses_of(subject)
+        elif subject.index.names[0] == "response" and subject.index.nlevels > 1:
+            parts = {name: subject.loc[name] for name in subject.index.unique("response")}
+        else:
+            parts = None
+        if parts is None:
+            return plot(subject, *args, **kwargs)
+        return panels({name: plot(part, *args, **kwargs) for name, part in parts.items()})
+
+    return cast(Plot, drawn)

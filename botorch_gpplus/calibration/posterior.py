@@ -1,0 +1,84 @@
+"""Draws one set of calibration parameters for any number of fitted models."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_gpplus.calibration.findings import LEVELS, MAX_DISAGREEMENT, CalibrationWarning
+from botorch_gpplus.calibration.measurements import Measurements
+from botorch_gpplus.calibration.misfit import find_misfit, hidden_bias, widen
+from botorch_gpplus.calibration.population import Population, disagreement
+
+SWEEPS, WIDENING_SWEEPS = 12, 24
+# Sampling goes on, for at most this many more rounds, while R̂ is above the aim.
+EXTRA_ROUNDS, AIM = 4, 1.06
+# The states of the population that are kept as draws.
+SNAPSHOTS = 6
+# Chains in a team: fewer than usual if their `Measurements.cost` adds up to more than the budget.
+USUAL_TEAM, SMALLEST_TEAM, TEAM_BUDGET = 48, 16, 1e8
+CHAINS_PER_PARAMETER = 6
+
+
+def _thinned(trace: Tensor) -> Tensor:
+    """Evenly spaced states from the second half."""
+    return trace[torch.linspace(len(trace) // 2, len(trace) - 1, SNAPSHOTS).long().tolist()]
+
+
+@torch.no_grad()
+def draw_parameters(
+    models: Sequence[Any], generator: torch.Generator, sweeps: int | None = None
+) -> None:
+    """Sample the parameters that fitted `CalibrationGP`s share, and store the results in each.
+
+    Their members take the fitted values, which predict best. Their `calibration_draws` are also
+    widened by what a bias could hide, since those stand for the true values.
+
+    Args:
+        models: With the same priors, in the same order.
+        generator: The source of randomness.
+        sweeps: Of the chains, once tempered. If None, it grows while they disagree.
+    """
+    parts = [Measurements(model) for model in models]
+    width = len(models[0].layout.calibration_priors)
+    affordable = int(TEAM_BUDGET / sum(part.cost for part in parts))
+    team = max(min(USUAL_TEAM, affordable), SMALLEST_TEAM, CHAINS_PER_PARAMETER * width)
+    population = Population(parts, team, generator)
+    population.anneal()
+    trace = population.run(sweeps or SWEEPS)
+    for _ in range(0 if sweeps else EXTRA_ROUNDS):
+        if disagreement(_thinned(trace)).max() > AIM:
+            trace = torch.cat([trace, population.run(SWEEPS)])
+    fitted = _thinned(trace)
+
+    misfit, draws = find_misfit(population), fitted
+    hidden = hidden_bias(population, misfit, torch.cat([model.stated_bias() for model in models]))
+    if (moves := (hidden > 0).any(0)).any():
+        widened = _thinned(widen(population, misfit, hidden, WIDENING_SWEEPS))
+        draws = widened.where(moves.unsqueeze(-1), fitted)
+
+    r_hat, outputs = disagreement(fitted), [part.outputs for part in parts]
+    chances = (misfit.size > 0).to(fitted).mean(-1).split(outputs)
+    ratios = misfit.ratio.median(-1).values.split(outputs)
+    for i, model in enumerate(models):
+        parts[i].store(population.zeta, population.nuisances[i])
+        pooled = draws.flatten(0, 1).to(model.train_targets)
+        model.calibration_draws = pooled.repeat(*model.layout.batch_shape, 1, 1)
+        model.findings.record(
+            quantiles=fitted.flatten(0, 1).quantile(fitted.new_tensor(LEVELS), 0),
+            best=misfit.best,
+            disagreement=r_hat,
+            chance=chances[i],
+            ratio=ratios[i],
+        )
+        model.eval()
+    if r_hat.max() > MAX_DISAGREEMENT:
+        warnings.warn(
+            f"The chains disagree about the calibration parameters (R-hat {r_hat.max():.2f}), so "
+            "their draws are not a posterior. Narrow the priors, add runs or measurements, or "
+            "raise Sampler(num_transitions=...).",
+            CalibrationWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,177 @@
+"""A table as an emulator has read it, and the models that it calls for."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from botorch_gpplus import tables
+from botorch_gpplus.limits import check_size
+from botorch_gpplus.models import CalibrationGP, LatentVariableGP, MultiSourceGP
+from botorch_gpplus.modules import SourceLikelihood
+from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
+from botorch_gpplus.tables import Column, Label, Name, TableError
+from botorch_gpplus.tables.labels import label_order
+from botorch_gpplus.tables.roles import find_columns, find_target
+
+
+@dataclass(frozen=True)
+class Response:
+    """One response.
+
+    Attributes:
+        y: Its `n` values, with NaN in the rows that lack it.
+        variance: Their known error variances, with NaN where those are to be learnt.
+        bias: What the user knows of the simulator's bias.
+    """
+
+    name: Name
+    y: Tensor
+    variance: Tensor | None = None
+    bias: float | None = None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Inputs X, `n x d`, with the source last if there is a `target`, and their responses."""
+
+    columns: list[Column]
+    index: pd.Index
+    X: Tensor
+    responses: list[Response]
+    target: int | None = None
+    priors: dict[int, Distribution] = field(default_factory=dict)
+    descriptors: dict[int, Tensor] = field(default_factory=dict)
+
+    def rows(self, kept: Tensor) -> "Dataset":
+        """The rows where the mask `kept` is true."""
+        responses = [
+            replace(r, y=r.y[kept], variance=None if r.variance is None else r.variance[kept])
+            for r in self.responses
+        ]
+        index = self.index[kept.cpu().numpy()]
+        return replace(self, index=index, X=self.X[kept], responses=responses)
+
+    def by_response(self) -> list["Dataset"]:
+        """For each response, the rows that have it."""
+        return [replace(self, responses=[r]).rows(~r.y.isnan()) for r in self.responses]
+
+    def model(self) -> LatentVariableGP:
+        """An unfitted model of the only response."""
+        (response,) = self.responses
+        levels = {i: len(column.labels) for i, column in enumerate(self.columns) if column.labels}
+        options: dict[str, Any] = {"num_levels": levels, "descriptors": self.descriptors}
+        options["cat_dims"] = list(levels)[: None if self.target is None else -1]
+        if response.variance is not None and not response.variance.isnan().all():
+            options["train_Yvar"] = response.variance.unsqueeze(-1)
+            if response.variance.isnan().any():
+                kind = CalibrationLikelihood if self.priors else SourceLikelihood
+                options["likelihood"] = kind(partly_observed=True)
+        X, Y = self.X, response.y.unsqueeze(-1)
+        if self.target is None:
+            return LatentVariableGP(X, Y, **options)
+        options |= {"source_dim": -1, "target_source": self.target}
+        if not self.priors:
+            return MultiSourceGP(X, Y, **options)
+        return CalibrationGP(X, Y, calibration_priors=self.priors, bias=response.bias, **options)
+
+
+def read_dataset(
+    table: pd.DataFrame,
+    responses: list[Name],
+    source: Name | None,
+    target_source: Label | None,
+    *,
+    categorical: Iterable[Name] | None,
+    numeric: Iterable[Name] | None,
+    inputs: Iterable[Name] | None,
+    priors: Mapping[Name, Distribution],
+    descriptors: Mapping[Name, pd.DataFrame] | None,
+    sem: Any,
+    bias: Any,
+    device: torch.device,
+) -> Dataset:
+    """Check and read a table. The arguments are `Emulator.fit`'s."""
+    errors, biases = _by_response("sem", sem, responses), _by_response("bias", bias, responses)
+    if biases and not priors:
+        raise ValueError("bias is a simulator's, so it needs calibration_priors.")
+    error_columns = list(dict.fromkeys(v for v in errors.values() if isinstance(v, str)))
+    described = {part.name: part for part in tables.read_descriptors(descriptors)}
+    chosen = None if inputs is None else _names(inputs)
+    read = None if chosen is None else [*chosen, *responses, source, *priors, *error_columns]
+    table = tables.data_rows(table, read=read)
+    several = len(responses) > 1
+    Y = [tables.read_numbers(tables.column_of(table, name), several) for name in responses]
+    if table.empty:
+        raise TableError("table has no rows.")
+    check_size("table", "rows", len(table))
+    lacking = np.isnan(Y).all(0)
+    tables.refuse(table[responses[0]], lacking, "is blank, like every response", "Drop those rows.")
+    declared = list(dict.fromkeys([*_names(categorical), *described]))
+    if source in described:
+        raise TableError(f"descriptors are for categorical inputs, and {source!r} is the source.")
+    columns = find_columns(
+        table, responses + error_columns, source, declared, _names(numeric), priors, chosen
+    )
+    target = find_target(table, None if source is None else columns[-1], target_source, priors)
+    properties = {}
+    for i, column in enumerate(columns):
+        if column.name in described:
+            part = described[column.name]
+            part.of(column.labels or [])
+            columns[i] = replace(column, labels=sorted(part.labels, key=label_order))
+            properties[i] = torch.tensor(part.of(columns[i].labels or []), device=device)
+    X = np.stack([column.read(table) for column in columns], -1).astype(float)
+    on_target = np.ones(len(X), dtype=bool) if target is None else X[:, -1] == target
+    parts = []
+    for name, y in zip(responses, Y, strict=True):
+        _check_rows(name, ~np.isnan(y), np.isnan(X).any(-1), bool(priors))
+        variance = _variance(table, errors[name], on_target) if name in errors else None
+        known = None if variance is None else torch.tensor(variance, device=device)
+        parts.append(Response(name, torch.tensor(y, device=device), known, biases.get(name)))
+    positions = {[c.name for c in columns].index(name): prior for name, prior in priors.items()}
+    inputs_X = torch.tensor(X, device=device)
+    return Dataset(columns, table.index.copy(), inputs_X, parts, target, positions, properties)
+
+
+def _names(given: Iterable[Name] | None) -> list[Name]:
+    return [] if given is None else [given] if isinstance(given, str | int) else list(given)
+
+
+def _by_response(argument: str, given: Any, responses: list[Name]) -> dict[Name, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        if len(responses) > 1:
+            raise ValueError(f"With several responses, {argument} must be a dict by response.")
+        return {responses[0]: tables.plain(given)}
+    for name in given.keys() - set(responses):
+        hint = tables.suggestion(name, responses)
+        raise ValueError(f"{argument} names {name!r}, which is not a response. {hint}")
+    return {name: tables.plain(value) for name, value in given.items()}
+
+
+def _check_rows(name: Name, present: np.ndarray, measured: np.ndarray, calibrating: bool) -> None:
+    if not present.any():
+        raise TableError(f"Column {name!r} has no values. Leave it out of the responses.")
+    if calibrating and len(set(measured[present])) < 2:
+        lacking = "simulator's" if measured[present].all() else "measured"
+        raise TableError(
+            f"Column {name!r} has no value in any {lacking} row, so it can't calibrate."
+        )
+
+
+def _variance(table: pd.DataFrame, sem: Any, on_target: np.ndarray) -> np.ndarray:
+    if isinstance(sem, str):
+        errors = tables.read_numbers(tables.column_of(table, sem), allow_missing=True)
+        tables.refuse(table[sem], errors < 0, "has negative standard errors", "Correct them.")
+        return errors**2
+    if not isinstance(sem, Real) or not 0 <= float(sem) < np.inf:
+        raise ValueError(f"sem must be a column's name, or zero or a positive number, got {sem!r}.")
+    return np.where(on_target, float(sem) ** 2, np.nan)

@@ -1,0 +1,78 @@
+"""A table of descriptors: a row for each label, and a numeric column for each property."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_gpplus.tables.cells import Label, Name, is_blank, plain, spells_number
+from botorch_gpplus.tables.header import is_unnamed, why_missing
+from botorch_gpplus.tables.labels import find_labels
+from botorch_gpplus.tables.messages import TableError, refuse, suggestion
+from botorch_gpplus.tables.reading import read_numbers
+from botorch_gpplus.tables.rows import data_rows
+
+
+@dataclass(frozen=True)
+class Descriptors:
+    """The `labels x p` `values` of one input's labels, with NaN for the unknown ones."""
+
+    name: Name
+    labels: list[Label]
+    values: np.ndarray
+
+    def of(self, labels: Sequence[Any], optional: Sequence[Any] = ()) -> np.ndarray:
+        """The rows of `labels`. Those that are `optional` may have none, and then get NaN."""
+        rows = dict(zip(self.labels, self.values, strict=True))
+        if missing := [label for label in labels if label not in rows and label not in optional]:
+            raise TableError(
+                f"descriptors[{self.name!r}] has no row for {missing[:10]}. Its index must hold "
+                f"the labels, as after set_index({self.name!r}); a row may be left blank. "
+                + suggestion(missing[0], self.labels)
+            )
+        unknown = np.full(self.values.shape[1], np.nan)
+        return np.stack([rows.get(label, unknown) for label in labels])
+
+
+def read_descriptors(given: Mapping[Name, pd.DataFrame] | None) -> list[Descriptors]:
+    """Check and read `descriptors={"solvent": table}`."""
+    if not isinstance(given, Mapping | None):
+        raise TypeError("descriptors must be a dict from inputs to tables: {'solvent': table}.")
+    found = []
+    for name, table in (given or {}).items():
+        argument = f"descriptors[{name!r}]"
+        try:
+            found.append(_read(plain(name), table, argument))
+        except TableError as error:
+            named = str(error) if argument in str(error) else f"In {argument}: {error}"
+            raise TableError(named) from None
+    return found
+
+
+def _is_text(values: pd.Series) -> bool:
+    return not any(map(spells_number, values[~is_blank(values)])) and not is_blank(values).all()
+
+
+def _read(name: Name, table: pd.DataFrame, argument: str) -> Descriptors:
+    data_rows(table, argument)
+    if name in table.columns:
+        table = table.set_index(name)
+    elif isinstance(table.index, pd.RangeIndex) and table.shape[1] and _is_text(table.iloc[:, 0]):
+        hint = why_missing(table, name)
+        raise TableError(
+            f"{argument} needs its labels in the index, or in a column {name!r}. {hint}"
+        )
+    empty = np.all([is_blank(values) for _, values in table.items()], axis=0)
+    table = table[~(empty & is_blank(table.index.to_series()))]
+    labels = pd.Series(table.index.to_flat_index(), name=name)
+    find_labels(labels, declared=True)
+    refuse(labels, labels.duplicated(), "has a label twice", "Keep one row for each.")
+    if table.empty:
+        raise TableError(f"{argument} needs a row for each label, and a column of numbers.")
+    for column, values in table.items():
+        if isinstance(column, str) and is_unnamed(column):
+            refuse(values, ~is_blank(values), "has no name, as a saved index has none", "Drop it.")
+    columns = [read_numbers(values, allow_missing=True) for _, values in table.items()]
+    return Descriptors(name, [plain(label) for label in labels], np.column_stack(columns))
