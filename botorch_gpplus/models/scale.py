@@ -9,6 +9,7 @@ import torch
 from botorch.models.transforms import Standardize
 from torch import Tensor
 
+from botorch_gpplus.models.assembly import BulkStandardize
 from botorch_gpplus.models.latent_variable import LatentVariableGP
 from botorch_gpplus.modules.response import Warp
 
@@ -37,7 +38,7 @@ class Scale:
         self.is_linear = straight and not model.response.is_warped
         # `Standardize` reads a flag from the device in every call, so its line is taken once.
         self._line: tuple[Tensor, Tensor] | None = None
-        if type(self.transform) is Standardize:
+        if type(self.transform) in (Standardize, BulkStandardize):
             zero = torch.zeros_like(self.transform.means)
             centre, variance = self.transform.untransform(zero, zero + 1)
             self._line = centre, variance.sqrt()

@@ -1,0 +1,101 @@
+"""The approximate solver on all the training curves, beside BoTorch's variational GP."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import pandas as pd
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskVariationalGP
+from botorch.models.transforms import Normalize
+from botorch.test_functions.multi_fidelity import WingWeightMultiFidelity
+from gpytorch.mlls import VariationalELBO
+
+from benchmarks import data
+from benchmarks.emulation import peers
+from benchmarks.emulation.problems import Split, multi_source, single_source, split_table
+from benchmarks.emulation.study import our_model
+from benchmarks.runner import Job
+from benchmarks.speed.study import isolated
+from botorch_gpplus.analysis import prediction_scores
+from botorch_gpplus.fit import solvers
+from botorch_gpplus.test_functions import BoreholeMixed
+
+OURS, EXACT, VARIATIONAL = "GP+", "GP+, solved exactly", "SingleTaskVariationalGP"
+NUM_INDUCING, PEER_SECONDS = 256, 240
+# A perplexity above this is a diverged run's. Such rows are fitted, but not scored.
+DIVERGED = 1000
+
+
+def _curves(rows: int) -> Split:
+    """Log perplexity over five hyperparameters and the log of the checkpoint."""
+    table = data.training_curves().drop(columns="run")
+    split = split_table(table.iloc[::-1], len(table) - 2000, 0, categorical=0)
+    sound = split.test_Y[:, 0] < DIVERGED
+    X, Y, test_X, test_Y = split.train_X, split.train_Y, split.test_X[sound], split.test_Y[sound]
+    X[:, -1], test_X[:, -1] = X[:, -1].log(), test_X[:, -1].log()
+    return Split(X[:rows], Y[:rows].log(), test_X, test_Y.log())
+
+
+def _borehole(rows: int) -> Split:
+    return single_source(BoreholeMixed(noise_std=0.5), rows, 0)
+
+
+def _wing(rows: int) -> Split:
+    return multi_source(WingWeightMultiFidelity(), [15, rows], [1, 1], 0)
+
+
+CASES = {
+    "Curves, 3,750 rows": (partial(_curves, 3750), [OURS, VARIATIONAL]),
+    "Curves, 37,500 rows": (partial(_curves, 37_500), [OURS, VARIATIONAL]),
+    "Borehole, 3,000 rows": (partial(_borehole, 3000), [OURS, EXACT]),
+    "Borehole, 10,000 rows": (partial(_borehole, 10_000), [OURS]),
+    "Borehole, 100,000 rows": (partial(_borehole, 100_000), [OURS]),
+    "Wing, 15 target and 2,500 cheap rows": (partial(_wing, 2500), [OURS, EXACT]),
+    "Wing, 15 target and 20,000 cheap rows": (partial(_wing, 20_000), [OURS]),
+}
+
+
+def jobs(seeds: int) -> Iterator[Job]:
+    return ((name, method, 0) for name, (_, methods) in CASES.items() for method in methods)
+
+
+def _variational(split: Split) -> peers.Predictor:
+    X, centre, spread = split.train_X, split.train_Y.mean(), split.train_Y.std()
+    scaling, Y = Normalize(X.shape[-1]), (split.train_Y - centre) / spread
+    model = SingleTaskVariationalGP(X, Y, inducing_points=NUM_INDUCING, input_transform=scaling)
+    bound = VariationalELBO(model.likelihood, model.model, num_data=len(X))
+    fit_gpytorch_mll(bound, optimizer_kwargs={"timeout_sec": PEER_SECONDS})
+
+    @torch.no_grad()
+    def predict(X: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        posterior = model.posterior(X, observation_noise=True)
+        return centre + spread * posterior.mean, spread * posterior.variance.sqrt()
+
+    return predict
+
+
+def _fit(problem: str, method: str) -> tuple[float, dict[str, float]]:
+    split, start = CASES[problem][0](), time.process_time()
+    limit = len(split.train_X) if method == EXACT else solvers.EXACT_ROWS
+    with mock.patch.object(solvers, "EXACT_ROWS", limit):
+        predict = _variational(split) if method == VARIATIONAL else peers.fitted(our_model(split))
+        scores = prediction_scores(split.test_Y, *predict(split.test_X))
+    return time.process_time() - start, scores
+
+
+def run(problem: str, method: str, seed: int) -> dict[str, Any]:
+    result = isolated(partial(_fit, problem, method))
+    return {"seconds": result["ours"], "gb": result["our_gb"], **result["our_nrmse"]}
+
+
+def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    names = {"seconds": "Seconds", "gb": "GB", "nrmse": "NRMSE", "nis": "NIS"}
+    table = results.set_index(results["problem"] + ": " + results["method"])
+    table = table.reindex([f"{name}: {method}" for name, method, _ in jobs(1)]).dropna(how="all")
+    return {
+        "big-tables": table[[*names, "coverage"]].rename(columns=names | {"coverage": "Coverage"})
+    }

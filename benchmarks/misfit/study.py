@@ -1,0 +1,53 @@
+"""Whether calibration covers the truth or warns, with sound simulators and with missing physics."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.misfit.simulators import KINDS, SIMULATORS, experiment
+from benchmarks.runner import Job
+from botorch_gpplus import Emulator
+from botorch_gpplus.analysis import calibration_summary
+
+SOUND, SIZES = "Sound", (2, 5, 15)
+FAULTS = {f"{kind}, {size} times the noise": (kind, size) for kind in KINDS for size in SIZES}
+
+
+def jobs(seeds: int) -> Iterator[Job]:
+    """Each seed has a sound simulator and one size of each kind of fault, which take turns."""
+    for seed in range(2 * seeds):
+        for i, name in enumerate(SIMULATORS):
+            turns = {(kind, SIZES[(seed + i + k) % len(SIZES)]) for k, kind in enumerate(KINDS)}
+            methods = [SOUND, *(method for method, fault in FAULTS.items() if fault in turns)]
+            yield from ((name, method, seed) for method in methods)
+
+
+def run(problem: str, method: str, seed: int) -> dict[str, Any]:
+    simulator, start = SIMULATORS[problem], time.process_time()
+    table, truth = experiment(simulator, seed, *FAULTS.get(method, ()))
+    emulator = Emulator.fit(table, source="kind", calibration_priors=simulator.priors, seed=seed)
+    summary = calibration_summary(emulator)
+    covered = truth.between(summary["lower"], summary["upper"])
+    return {
+        "Covered": covered.mean(),
+        "Warned": summary["warns"].mean(),
+        "Covered or warned": (covered | summary["warns"]).mean(),
+        "Covered and identified": (covered & summary["identified"]).mean(),
+        "Width over the prior's": summary["width_ratio"].mean(),
+        "Seconds": time.process_time() - start,
+    }
+
+
+def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    scores, is_sound = results.drop(columns=["problem", "method", "seed"]), results.method == SOUND
+    by_simulator = results["problem"] + is_sound.map({True: ", sound", False: ", with faults"})
+    found = {}
+    for name, key in (
+        ("misfit-by-fault", results["method"]),
+        ("misfit-by-simulator", by_simulator),
+    ):
+        found[name] = scores.groupby(key).mean().assign(Fits=scores.groupby(key).size())
+    found["misfit-by-fault"] = found["misfit-by-fault"].reindex([SOUND, *FAULTS])
+    return found
