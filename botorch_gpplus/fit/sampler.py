@@ -21,8 +21,8 @@ FIRST_CHECK = 10
 AGREEMENT = 0.03
 # A warm start takes this share of a cold fit's transitions.
 WARM_SHARE = 1 / 12
-# The climb, and the share of the transitions, for a table with no number and no source.
-CATEGORICAL_CLIMB, CATEGORICAL_SHARE = 0.4, 0.5
+# The share of the effort for a small table with no number and no source, and the climb's of that.
+CATEGORICAL_SHARE, CATEGORICAL_CLIMB = 0.5, 0.7
 # A big table's transitions, and the rows that its members may hold between them, at 6 kB each.
 BIG_TRANSITIONS, BIG_ROWS = 10, 120_000
 
@@ -106,10 +106,9 @@ class Sampler:
         elif not (layout.numeric_dims or layout.has_cheap_rows or layout.descriptors or rows > 500):
             # Without length scales the posterior is broad and round. A long climb only overfits
             # it, and a few chains soon cover it.
-            iterations = max(1, int(CATEGORICAL_CLIMB * iterations))
-            transitions = max(min(transitions, 3), int(CATEGORICAL_SHARE * transitions))
-            if rows > 64:
-                chains, draws = max(1, chains // 2), 2 * draws
+            share = CATEGORICAL_SHARE * min(1, max(64 / rows, 0.6))
+            iterations = max(1, int(share * iterations * CATEGORICAL_CLIMB))
+            transitions = max(min(transitions, 3), int(share * transitions))
         effort = Effort(
             self.num_chains or chains,
             self.num_transitions or transitions,

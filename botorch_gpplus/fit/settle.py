@@ -141,11 +141,13 @@ def _climb(
     if keep.any():
         plain = torch.cat([points[..., :size], 0 * points[..., size:]], -1)
         gain = values.amax(-1) - objective.value_and_gradient(plain)[0].amax(-1)
-        keep &= gain > MIN_EVIDENCE
+        # Two short climbs end further apart by chance, the more parameters they have.
+        needed = max(MIN_EVIDENCE, size**0.5)
+        keep &= gain > needed
         if (keep & (gain < PLAIN_EVIDENCE)).any():
             objective.lower[size:] = objective.upper[size:] = 0
             plain, plain_values = climb(objective, plain, max(1, iterations // 2))
-            keep &= values.amax(-1) - plain_values.amax(-1) > MIN_EVIDENCE
+            keep &= values.amax(-1) - plain_values.amax(-1) > needed
             points = points.where(keep[..., None, None], plain)
     model.response.set_warp(search.warp(strengths * keep[..., None, None, None]))
     model.adapt()

@@ -10,7 +10,8 @@ COLLINEAR = 0.98
 # More distinct descriptors than the first are replaced by as many principal components as the
 # second. A table of results can't weigh more, and what is dropped counts as the levels' own.
 MAX_DESCRIPTORS, MAX_COMPONENTS = 24, 12
-P = dict(w=-1.0, wsd=1.0, ard=1.0, s=-1.0, ssd=1.0, dep=0.0, depsd=2.0)
+# In standard deviations. Further out a descriptor counts for less, or the trend would follow it far.
+REACH = 2.0
 
 
 class LevelDescriptors(EnsembleModule):
@@ -25,7 +26,8 @@ class LevelDescriptors(EnsembleModule):
     variable: Tensor
     log_weight: Tensor
     log_slope: Tensor
-    log_relevance: Tensor
+    relevance: Tensor
+    unevenness: Tensor
     raw_departure: Tensor
 
     def build(self) -> None:
@@ -36,11 +38,15 @@ class LevelDescriptors(EnsembleModule):
         self.register_buffer("values", torch.block_diag(*values), persistent=False)
         self.register_buffer("doubt", torch.block_diag(*doubts), persistent=False)
         self.register_buffer("variable", variable, persistent=False)
+        # How far the log weights of a column's descriptors may differ. A lone one has no rivals.
+        unevenness = 1.3 * (1 - 1 / variable.sum(-1)).sqrt() @ variable
+        self.register_buffer("unevenness", unevenness, persistent=False)
         self.has_gaps = bool(self.doubt.any())
-        self.add_normal("log_weight", (1, len(values)), P["w"], P["wsd"])
-        self.add_normal("log_slope", (1, len(values)), P["s"], P["ssd"])
-        self.add_normal("log_relevance", (1, variable.shape[-1]), -(P["ard"] ** 2) / 2, P["ard"])
-        self.add_normal("raw_departure", (1, len(values)), P["dep"], P["depsd"])
+        self.add_normal("log_weight", (1, len(values)), -1.2, 1.0)
+        self.add_normal("log_slope", (1, len(values)), -1.2, 0.7)
+        self.add_normal("relevance", (1, variable.shape[-1]), 0.0, 1.0)
+        # Wide, as descriptors tend to say either little or nearly everything.
+        self.add_normal("raw_departure", (1, len(values)), 1.0, 3.0)
 
     def departure(self, column: int) -> Tensor:
         """Between 0 and 1, `... x members x 1 x 1`. It is 1 for a column without descriptors."""
@@ -52,8 +58,9 @@ class LevelDescriptors(EnsembleModule):
         """Each row's coordinates, and its loadings on the trend, both `... x members x n x f`."""
         one_hot = join([self.layout.one_hot(X, column) for column in self.columns])
         known, parts = one_hot @ self.values, []
+        log_relevance = self.unevenness * (self.relevance - self.unevenness / 2)
         for log_size in (self.log_weight, self.log_slope):
-            weights = (log_size @ self.variable + self.log_relevance).exp()
+            weights = (log_size @ self.variable + log_relevance).exp()
             blocks = [known * weights]
             if self.has_gaps:  # a guessed entry moves its level in a direction of its own
                 blocks.append(one_hot * (weights.square() @ self.doubt.T + 1e-30).sqrt())
@@ -66,7 +73,7 @@ def condense(values: Tensor) -> tuple[Tensor, Tensor]:
 
     Also returns the `L x k` variances of the entries that had to be guessed.
     """
-    unit = _merged(_standardised(values.double().cpu()))
+    unit = REACH * (_merged(_standardised(values.double().cpu())) / REACH).tanh()
     missing = unit.isnan().double()
     if unit.shape[-1] <= MAX_DESCRIPTORS:
         unit, doubt = unit.nan_to_num(0), missing
