@@ -10,7 +10,7 @@ COLLINEAR = 0.98
 # More distinct descriptors than the first are replaced by as many principal components as the
 # second. A table of results can't weigh more, and what is dropped counts as the levels' own.
 MAX_DESCRIPTORS, MAX_COMPONENTS = 24, 12
-# In standard deviations. Further out a descriptor counts for less, or the trend would follow it far.
+# In standard deviations. Beyond it a descriptor counts for less, so no trend runs away.
 REACH = 2.0
 
 

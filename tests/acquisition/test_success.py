@@ -46,7 +46,7 @@ def test_failures_that_strike_anywhere_bar_no_region():
     broken = torch.rand(96) < 0.25
     model = SuccessModel(TWO_SOURCES, X[~broken], X[broken], 2)
     chance = model.log_chance(TWO_SOURCES.sample(200, seed=2)).exp()
-    assert chance.min() > 0.5 and chance.max() < 0.92
+    assert chance.min() > 0.5 and chance.max() < 0.92 and model.caution < 1
 
 
 @pytest.mark.parametrize("kind", [SafeAcquisition, CompositeAcquisition])
