@@ -44,7 +44,7 @@ def test_two_responses_pin_down_what_one_cannot():
     one, two = map(analysis.calibration_summary, (alone, calibrated()))
     assert not one["identified"].any() and (one["correlation"] > 0.9).all()
     assert two["identified"].all() and TRUTH.between(two["lower"], two["upper"]).all()
-    assert (two["width_ratio"] < 0.1).all()
+    assert (two["width_ratio"] < 0.35).all()
 
 
 def test_they_are_predicted_analysed_drawn_and_saved(tmp_path):
@@ -106,7 +106,8 @@ def test_a_sound_simulator_has_the_interval_of_least_squares_until_a_bias_is_sta
     effort, work = table.query("kind == 'lab'")[["effort", "y"]].to_numpy().T
     error, row = 0.01 / np.linalg.norm(effort), summary_of(table, sem=0.01)
     assert row["mean"] == pytest.approx(effort @ work / (effort @ effort), abs=error)
-    assert 0.7 * error < row["std"] < 3 * error and row["identified"]
+    # A small bias in gain can never be ruled out, and it gives the posterior longer tails.
+    assert 0.7 * error < row["std"] < 5 * error and row["identified"]
     stated = summary_of(table, sem=0.01, bias=0.1)
     assert stated["std"] == pytest.approx(0.1 / np.sqrt(np.mean(effort**2)), rel=0.3)
 

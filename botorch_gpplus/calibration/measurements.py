@@ -100,6 +100,14 @@ class Measurements:
         self.parameters = self._find_free()
         self.sizes = [len(part.entries) for part in self.parameters]
         self.size = sum(self.sizes)
+        # The step in the nuisances that multiplies the size of the bias by e.
+        self.growth = self.y.new_tensor(
+            [
+                (part.name == "log_size") / part.module.specs[part.name].scale
+                for part in self.parameters
+                for _ in part.entries
+            ]
+        )
         self._loaded = 0
 
     @property
@@ -163,8 +171,10 @@ class Measurements:
         self._loaded = count
 
     def store(self, zeta: Tensor, nuisance: Tensor) -> None:
-        """Give the model's members the first particles' values."""
-        index = torch.arange(self.num_members, device=zeta.device) % len(zeta)
+        """Give each of the model's members the values of one of its particles, from all over."""
+        own = torch.arange(self.num_members, device=zeta.device)
+        rounds = max(1, len(zeta) // self.num_members)
+        index = (own + self.num_members * (own % rounds)) % len(zeta)
         self._load(zeta[index], nuisance[:, index])
         for part in self.parameters:
             parameter = self.model.ensemble.get_parameter(part.path)

@@ -22,6 +22,15 @@ MAX_STEPS = 40
 NUISANCE_MOVES = 2
 # The share of moves of ζ that take the nuisances along, for ridges such as gain against scale.
 JOINT_SHARE = 0.3
+# The share that scale the bias and ζ's distance from the centre together. The larger a bias, the
+# further ζ may stray, and no other move gets in or out of that funnel.
+FUNNEL_SHARE = 0.3
+
+
+def _other_teams(points: Tensor) -> Tensor:
+    """Map `particles x d` to `teams x others x d`."""
+    teams = points.unflatten(0, (NUM_TEAMS, -1))
+    return torch.cat([teams.roll(shift, 0) for shift in range(1, NUM_TEAMS)], 1)
 
 
 class Proposals:
@@ -57,8 +66,7 @@ class Proposals:
 
         Unlike a random walk, they stay long in many dimensions if the target is near that Gaussian.
         """
-        teams = points.unflatten(0, (NUM_TEAMS, -1))
-        others = torch.cat([teams.roll(shift, 0) for shift in range(1, NUM_TEAMS)], 1)
+        teams, others = points.unflatten(0, (NUM_TEAMS, -1)), _other_teams(points)
         centre = others.mean(1, keepdim=True)
         covariance = (others - centre).mT @ (others - centre) / others.shape[1]
         ridge = 1e-6 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-18
@@ -132,6 +140,13 @@ class Population:
         zeta, ratio = draw.of(self.zeta, step(self.zeta), walks=kind < 0.5)
         along = (kind < JOINT_SHARE / len(self.values[0, 1:])).unsqueeze(-1)
         nuisances = [own + along * step(own) for own in self.nuisances]
+        scales, log_factor = draw.uniform(self.count, 1) < FUNNEL_SHARE, draw.normal(self.count, 1)
+        centre = _other_teams(self.zeta).median(1).values
+        centre = centre.repeat_interleave(self.count // NUM_TEAMS, 0)
+        zeta = (centre + (self.zeta - centre) * log_factor.exp()).where(scales, zeta)
+        ratio = (zeta.shape[-1] * log_factor[:, 0]).where(scales[:, 0], ratio)
+        for i, (part, own) in enumerate(zip(self.parts, self.nuisances, strict=True)):
+            nuisances[i] = (own + log_factor * part.growth).where(scales, nuisances[i])
         emulations = [part.emulate(zeta) for part in self.parts]
         values = self._values(zeta, nuisances, emulations)
         accepted = draw.accepts(self._gain(values).sum(0) + ratio)

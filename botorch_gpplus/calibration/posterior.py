@@ -14,7 +14,7 @@ from botorch_gpplus.calibration.population import Population, disagreement
 
 SWEEPS, WIDENING_SWEEPS = 12, 24
 # Sampling goes on, for at most this many more rounds, while R̂ is above the aim.
-EXTRA_ROUNDS, AIM = 4, 1.06
+EXTRA_ROUNDS, AIM = 6, 1.06
 # The states of the population that are kept as draws.
 SNAPSHOTS = 6
 # Chains in a team: fewer than usual if their `Measurements.cost` adds up to more than the budget.
