@@ -114,7 +114,8 @@ def _safe_inputs(
     X_pending: Tensor | None = None,
 ) -> dict[str, Any]:
     """Ax gives the directions as weights, and thresholds as if all were maximised."""
-    weights = [1.0] if posterior_transform is None else posterior_transform.weights.tolist()
+    transform: Any = posterior_transform
+    weights = [1.0] if transform is None else transform.weights.tolist()
     outputs = [i for i, weight in enumerate(weights) if weight]
     if len(outputs) > 1 and ref_point is None:
         raise UnsupportedError("In Ax's own generator, each objective must be a single metric.")

@@ -16,12 +16,11 @@ FAULTS = {f"{kind}, {size} times the noise": (kind, size) for kind in KINDS for 
 
 
 def jobs(seeds: int) -> Iterator[Job]:
-    """Each seed has a sound simulator and one size of each kind of fault, which take turns."""
+    """Each seed has a sound simulator and one of the faults, which take turns."""
     for seed in range(2 * seeds):
         for i, name in enumerate(SIMULATORS):
-            turns = {(kind, SIZES[(seed + i + k) % len(SIZES)]) for k, kind in enumerate(KINDS)}
-            methods = [SOUND, *(method for method, fault in FAULTS.items() if fault in turns)]
-            yield from ((name, method, seed) for method in methods)
+            fault = list(FAULTS)[(seed + 2 * i) % len(FAULTS)]
+            yield from ((name, method, seed) for method in (SOUND, fault))
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:

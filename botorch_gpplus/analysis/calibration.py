@@ -55,7 +55,9 @@ class Calibration:
     def of(cls, subject: Any) -> "Calibration":
         parts = list((responses_of(subject) or {0: subject}).values())
         views = [None if isinstance(part, CalibrationGP) else view_of(part) for part in parts]
-        models = [part if v is None else v.model for part, v in zip(parts, views, strict=True)]
+        models: list[Any] = [
+            part if v is None else v.model for part, v in zip(parts, views, strict=True)
+        ]
         if not all(isinstance(model, CalibrationGP) for model in models):
             raise ValueError(
                 "This needs a calibration model: pass calibration_priors when fitting."
@@ -94,7 +96,7 @@ class Calibration:
 
     def measured_rows(self) -> list[tuple[int, int]]:
         """For each response, the number of measurements, and of those the fit discounted."""
-        counts = []
+        counts: list[tuple[int, int]] = []
         for model in self.models:
             measured = model.train_inputs[0].isnan().any(-1).reshape(model.num_outputs, -1)
             discounted = model.discounted.view_as(measured) & measured

@@ -27,7 +27,8 @@ def density_of_terms(
     """
     weight, shape = correlation.weight(), (*residual.shape, -1)
     with torch.no_grad():
-        (amplitude, _), kept = terms[0], []
+        amplitude = terms[0].loadings
+        kept: list[Any] = []
         for i, (loadings, features) in enumerate(terms):
             if features is None:
                 kept.append(None)

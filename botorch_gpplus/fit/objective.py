@@ -14,7 +14,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from botorch_gpplus.fit import progress
-from botorch_gpplus.fit.gram import density_of_terms, pull_back
+from botorch_gpplus.fit.gram import Slope, density_of_terms, pull_back
 from botorch_gpplus.fit.holdout import HeldOut, held_out
 from botorch_gpplus.fit.likelihood import GaussianLogDensity, interval_score, leave_one_out
 from botorch_gpplus.fit.parameters import Parameters
@@ -87,7 +87,8 @@ class Objective(Parameters):
     ) -> None:
         self.options, self.sampling = options or ObjectiveOptions(), sampling
         super().__init__(model, self.options.bounds, fit_stock, search)
-        self.X, self.aside = model.train_inputs[0].double(), model.discounted
+        self.X = model.train_inputs[0].double()
+        self.aside: Tensor = self.model.discounted
         self._transform = getattr(self.ensemble, "input_transform", None)
         if self._transform and not any(s.name.startswith("input_transform") for s in self.slots):
             self.X, self._transform = self._transform(self.X), None
@@ -252,7 +253,8 @@ class Objective(Parameters):
         noise, residual = without(self.aside, *self.ensemble.noise_and_residual(self.X, readings))
         shape = (*points.shape[:-1], -1)
         kernel = self.ensemble.covar_module
-        terms, value, slopes = kernel.terms(self.X), self._simple_terms(points), []
+        terms, value = kernel.terms(self.X), self._simple_terms(points)
+        slopes: list[Slope] = []
         whole = (terms, noise.expand(shape), residual.expand(shape))
         parts = [(select(terms, p), whole[1][..., p], whole[2][..., p]) for p in self._parts]
         for part in parts if len(parts) > 1 else [whole]:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from botorch.models import SingleTaskGP
@@ -14,6 +15,7 @@ from torch import Tensor
 from botorch_gpplus.fit.warping import WarpSearch
 from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec
 from botorch_gpplus.modules.calibration import CalibrationParameters
+from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.noise_draws import NoiseDraws
 
 
@@ -56,8 +58,11 @@ class Parameters:
         fit_stock: bool,
         search: WarpSearch | None,
     ) -> None:
-        self.model, self.y = model, model.train_targets.double()
-        self.batch_shape, self.ensemble, self.search = self.y.shape[:-1], model.ensemble, search
+        own: Any = model
+        self.model = own
+        self.ensemble: Ensemble = own.ensemble
+        self.y, self.search = model.train_targets.double(), search
+        self.batch_shape = self.y.shape[:-1]
         if hasattr(model, "input_transform"):
             self.ensemble.input_transform = model.input_transform
         self.ensemble = copy.deepcopy(self.ensemble).to(torch.double)

@@ -118,7 +118,8 @@ class Sampler:
 
     def _sample(self, chains: Chains, effort: Effort) -> Tensor:
         """Warm up, draw, and store the members. Return all the draws."""
-        total, trace = effort.transitions, []
+        total = effort.transitions
+        trace: list[Tensor] = []
         warm_up = int(WARM_UP_SHARE * total)
         first = min(warm_up, FIRST_WARM_UP)
         layout = chains.objective.model.layout

@@ -217,10 +217,11 @@ class JointCalibrationGP(ModelListGP):
 
     def custom_fit(self, mll: SumMarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """Called by `fit_gpytorch_mll`, which passes on `fitter` and `seed` if given."""
-        for model, own in zip(self.models, mll.mlls, strict=True):
+        models: list[Any] = list(self.models)
+        for model, own in zip(models, mll.mlls, strict=True):
             if not model.fit_hyperparameters(own, **kwargs):
                 raise BadInputError(f"Sharing ζ between models {NEEDS_SAMPLING}")
-        _draw_together(list(self.models), **kwargs)
+        _draw_together(models, **kwargs)
         return mll.eval()
 
     def calibration_samples(self, n: int, seed: int | None = None) -> Tensor:
@@ -230,7 +231,8 @@ class JointCalibrationGP(ModelListGP):
             n: The number of samples.
             seed: Makes them repeat. If None, they come from torch's global generator.
         """
-        return shared_samples(self.models[0], n, seed)
+        first: Any = self.models[0]
+        return shared_samples(first, n, seed)
 
 
 def shared_samples(model: CalibrationGP, n: int, seed: int | None) -> Tensor:

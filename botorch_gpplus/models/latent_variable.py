@@ -282,7 +282,7 @@ class LatentVariableGP(SingleTaskGP):
         # BoTorch's shortcut would sample a Gaussian beside the baseline's warped samples.
         return not self.response.is_warped
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -292,7 +292,7 @@ class LatentVariableGP(SingleTaskGP):
         """As `SingleTaskGP`'s. Under a learnt warp, its quantiles and samples are skewed."""
         if not self.response.is_warped:
             return super().posterior(X, output_indices, observation_noise, posterior_transform)
-        gaussian = super().posterior(X, output_indices, observation_noise)
+        gaussian: Any = super().posterior(X, output_indices, observation_noise)
         warp = self._warp_by_output(X)
         if output_indices is not None:
             warp = Warp(*(part[..., output_indices] for part in warp))

@@ -59,7 +59,7 @@ class _PriorPaths(_Paths):
         parts = zip(ensemble.terms(rows), self.frequencies, self.weights, strict=True)
         for (loadings, features), frequencies, weights in parts:
             waves = None if self.stock_features is None else self.stock_features(rows).unsqueeze(-3)
-            if frequencies is not None:
+            if frequencies is not None and features is not None:
                 angle = features @ frequencies
                 waves = torch.cat([angle.cos(), angle.sin()], -1) / math.sqrt(NUM_FREQUENCIES)
             if waves is not None:

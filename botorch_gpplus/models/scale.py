@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,14 +32,14 @@ class Scale:
 
     def __init__(self, model: LatentVariableGP) -> None:
         self.model = model.eval()
-        self.transform = copy.deepcopy(getattr(model, "outcome_transform", None))
+        self.transform: Any = copy.deepcopy(getattr(model, "outcome_transform", None))
         if self.transform is not None:
             self.transform.eval()
         straight = self.transform is None or self.transform._is_linear
         self.is_linear = straight and not model.response.is_warped
         # `Standardize` reads a flag from the device in every call, so its line is taken once.
         self._line: tuple[Tensor, Tensor] | None = None
-        if type(self.transform) in (Standardize, BulkStandardize):
+        if self.transform is not None and type(self.transform) in (Standardize, BulkStandardize):
             zero = torch.zeros_like(self.transform.means)
             centre, variance = self.transform.untransform(zero, zero + 1)
             self._line = centre, variance.sqrt()

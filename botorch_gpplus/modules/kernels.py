@@ -182,13 +182,14 @@ class LatentKernel(EnsembleModule, Kernel):
     def _levels(self, X: Tensor) -> tuple[list[Tensor], Tensor | None, list[Tensor]]:
         """The categorical columns' coordinates, factor on the amplitude, and additive loadings."""
         places, described = [embedding(X) for embedding in self.embeddings], self.described
-        factor, additive = None, []
+        factor: Tensor | None = None
+        additive: list[Tensor] = []
         if self.effects is not None:
             factor, *additive = self.effects.terms(X)
         if described is None:
             return places, factor, additive
         for i, embedding in enumerate(self.embeddings):
-            if len(embedding.columns) == 1:
+            if isinstance(embedding, Embedding) and len(embedding.columns) == 1:
                 places[i] = places[i] * described.departure(*embedding.columns)
         if self.effects is not None:
             departures = join([described.departure(column) for column in self.layout.cat_dims])

@@ -36,7 +36,7 @@ class Descriptors:
         return np.stack([rows.get(label, unknown) for label in labels])
 
 
-def read_descriptors(given: Mapping[Name, pd.DataFrame] | None) -> list[Descriptors]:
+def read_descriptors(given: Mapping[Any, pd.DataFrame] | None) -> list[Descriptors]:
     """Check and read `descriptors={"solvent": table}`."""
     if not isinstance(given, Mapping | None):
         raise TypeError("descriptors must be a dict from inputs to tables: {'solvent': table}.")

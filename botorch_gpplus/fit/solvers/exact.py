@@ -60,7 +60,7 @@ class ExactSolver(Solver):
         return cross
 
     def held_out(self, aside: Tensor) -> Errors:
-        return held_out(*self.ensemble(self.X, self.y), aside)
+        return held_out(*self.ensemble.forward(self.X, self.y), aside)
 
     def interpolant(self, residual: Tensor) -> Callable[[Tensor], Tensor]:
         columns = residual.reshape(-1, *self.residual.shape).movedim(0, -1)
