@@ -87,7 +87,11 @@ def training_runs() -> pd.DataFrame:
     return settings.assign(best=runs["perplexity"].min(), last=runs["perplexity"].last())
 
 
+def al5083() -> pd.DataFrame:
+    return pd.read_csv(_path("al5083.csv"))
+
+
 def flyer_plates(response: str) -> pd.DataFrame:
     """The simulations of Al-5083: eleven parameters, and one velocity as `y`."""
-    table = pd.read_csv(_path("al5083.csv")).query("kind == 'simulation'")
+    table = al5083().query("kind == 'simulation'")
     return table.iloc[:, :11].assign(y=table[response])

@@ -30,14 +30,16 @@ NUM_INDUCING, PEER_SECONDS = 256, 240
 DIVERGED = 1000
 
 
-def _curves(rows: int) -> Split:
-    """Log perplexity over five hyperparameters and the log of the checkpoint."""
+def _curves(rows: int, raw: bool = False) -> Split:
+    """Perplexity or its log, over five hyperparameters and the log of the checkpoint."""
     table = data.training_curves().drop(columns="run")
     split = split_table(table.iloc[::-1], len(table) - 2000, 0, categorical=0)
     sound = split.test_Y[:, 0] < DIVERGED
     X, Y, test_X, test_Y = split.train_X, split.train_Y, split.test_X[sound], split.test_Y[sound]
     X[:, -1], test_X[:, -1] = X[:, -1].log(), test_X[:, -1].log()
-    return Split(X[:rows], Y[:rows].log(), test_X, test_Y.log())
+    return Split(
+        X[:rows], Y[:rows] if raw else Y[:rows].log(), test_X, test_Y if raw else test_Y.log()
+    )
 
 
 def _borehole(rows: int) -> Split:
@@ -48,9 +50,12 @@ def _wing(rows: int) -> Split:
     return multi_source(WingWeightMultiFidelity(), [15, rows], [1, 1], 0)
 
 
+TRUTHS = {"Borehole": BoreholeMixed(), "Wing": WingWeightMultiFidelity()}
 CASES = {
     "Curves, 3,750 rows": (partial(_curves, 3750), [OURS, VARIATIONAL]),
     "Curves, 37,500 rows": (partial(_curves, 37_500), [OURS, VARIATIONAL]),
+    "Raw curves, 3,750 rows": (partial(_curves, 3750, raw=True), [OURS]),
+    "Raw curves, 37,500 rows": (partial(_curves, 37_500, raw=True), [OURS]),
     "Borehole, 3,000 rows": (partial(_borehole, 3000), [OURS, EXACT]),
     "Borehole, 10,000 rows": (partial(_borehole, 10_000), [OURS]),
     "Borehole, 100,000 rows": (partial(_borehole, 100_000), [OURS]),
@@ -83,7 +88,11 @@ def _fit(problem: str, method: str) -> tuple[float, dict[str, float]]:
     limit = len(split.train_X) if method == EXACT else solvers.EXACT_ROWS
     with mock.patch.object(solvers, "EXACT_ROWS", limit):
         predict = _variational(split) if method == VARIATIONAL else peers.fitted(our_model(split))
-        scores = prediction_scores(split.test_Y, *predict(split.test_X))
+        mean, *rest = predict(split.test_X)
+    scores = prediction_scores(split.test_Y, mean, *rest)
+    if function := TRUTHS.get(problem.split(",")[0]):
+        truth = function.evaluate_true(split.test_X).unsqueeze(-1)
+        scores["error"] = float((mean - truth).square().mean().sqrt() / truth.std())
     return time.process_time() - start, scores
 
 
@@ -93,9 +102,8 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    names = {"seconds": "Seconds", "gb": "GB", "nrmse": "NRMSE", "nis": "NIS"}
+    names = {"seconds": "Seconds", "gb": "GB", "nrmse": "NRMSE", "error": "Without noise"}
+    names |= {"nis": "NIS", "coverage": "Coverage"}
     table = results.set_index(results["problem"] + ": " + results["method"])
     table = table.reindex([f"{name}: {method}" for name, method, _ in jobs(1)]).dropna(how="all")
-    return {
-        "big-tables": table[[*names, "coverage"]].rename(columns=names | {"coverage": "Coverage"})
-    }
+    return {"big-tables": table.reindex(columns=list(names)).rename(columns=names)}
