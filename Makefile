@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: demo test test-slow test-lowest lint bench
+.PHONY: demo test test-slow test-lowest lint docs pictures bench
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/demo.py
@@ -23,6 +23,15 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+# Redraws docs/images and stores the notebooks' results. It needs Chromium and GPPLUS_DATA.
+pictures: $(INSTALLED)
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[pictures]"
+	$(BIN)/python -m benchmarks.pictures
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[bench]"

@@ -2,6 +2,7 @@
 
 from botorch_gpplus.acquisition import (
     CompositeAcquisition,
+    Forbidden,
     LearningAcquisition,
     SafeAcquisition,
     optimize_acqf_multi_source,
@@ -19,6 +20,7 @@ __all__ = [
     "CalibrationGP",
     "CompositeAcquisition",
     "Emulator",
+    "Forbidden",
     "JointCalibrationGP",
     "LatentVariableGP",
     "LearningAcquisition",

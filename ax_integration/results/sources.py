@@ -28,8 +28,14 @@ def add_source(
     """Add a value to the source parameter mid-campaign. It gets an initial design of its own.
 
     Args:
+        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+        label: The new source's value of the source parameter.
+        cost: The cost of one of its trials.
         initial: The size of that design, if not the default.
         candidates: The new source's rows. Needed if, and only if, the strategy has candidates.
+
+    Example:
+        >>> add_source(client, "coarse mesh", cost=0.5)
     """
     experiment, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
     ledger = ledger_of(client)

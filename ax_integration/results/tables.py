@@ -32,6 +32,9 @@ def best_trial(client: Any) -> BestTrial:
 
     Args:
         client: A `Client` or an `AxClient`, with a `gpplus_strategy` and one objective.
+
+    Example:
+        >>> best_trial(client).parameters
     """
     ledger = ledger_of(client)
     if len(ledger.aim.objectives) > 1:
@@ -53,6 +56,12 @@ def pareto_front(client: Any) -> pd.DataFrame:
     """The feasible target designs that pass the objective thresholds, and that no other beats.
 
     A row has a design's parameters, and the mean of its readings of each metric.
+
+    Args:
+        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+
+    Example:
+        >>> pareto_front(client).sort_values("mass")
     """
     return front_of(ledger_of(client))
 

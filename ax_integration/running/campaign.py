@@ -55,6 +55,9 @@ def run_campaign(
         max_trials: Stop at this many trials in the experiment.
         max_failures: Raise `CampaignError` after this many failures in a row.
         progress: Show a progress bar.
+
+    Example:
+        >>> run_campaign(client, evaluate, budget=500, save_to="campaign.json")
     """
     if not isinstance(client, Client) or not callable(evaluate):
         raise TypeError("run_campaign takes an ax.api.client.Client and a function to evaluate.")

@@ -7,7 +7,14 @@ from typing import Any
 
 
 class CampaignError(RuntimeError):
-    """The evaluations keep failing, or the executor does."""
+    """The evaluations keep failing, or the executor does.
+
+    Example:
+        >>> try:
+        ...     run_campaign(client, evaluate, save_to="run.json")
+        ... except CampaignError as error:
+        ...     print(error)  # mend the cause, and run again
+    """
 
 
 class Phase(Enum):

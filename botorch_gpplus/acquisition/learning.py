@@ -67,7 +67,14 @@ class LearningAcquisition(PacedAcquisition):
 
     @torch.no_grad()
     def expected_error(self, X: Tensor) -> Tensor:
-        """The target's root mean squared error, `n x m`, once each row of X has been sampled."""
+        """The target's root mean squared error, `n x m`, once each row of X has been sampled.
+
+        Args:
+            X: `n x d` rows, each taken on its own.
+
+        Example:
+            >>> acquisition.expected_error(candidate)
+        """
         return (self.mean_variance - self._removed(X)).clamp_min(0).sqrt()
 
     def promising(self, X: Tensor) -> Tensor:

@@ -56,6 +56,9 @@ def optimize_acqf_multi_source(
 
     Returns:
         The `q x d` points and their `q` values; fewer if the candidates or the budget run out.
+
+    Example:
+        >>> points, values = optimize_acqf_multi_source(SafeAcquisition(model, [9, 1]), bounds, q=2)
     """
     if not isinstance(acq_function, SourceAcquisition):
         raise TypeError(

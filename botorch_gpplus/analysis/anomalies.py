@@ -23,6 +23,12 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
 
     Columns: `column`, `level`, `reason`, and `distance`, the root mean squared gap to the nearest
     other level in standard deviations of the response.
+
+    Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+
+    Example:
+        >>> outlying_levels(emulator)[["column", "level", "reason"]]
     """
     view, found = view_of(subject), []
     layout = view.model.layout

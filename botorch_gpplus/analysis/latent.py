@@ -46,6 +46,13 @@ def latent_positions(subject: Subject, column: Any) -> pd.DataFrame:
     A distance is about the root mean squared gap between two levels' responses, in standard
     deviations, and for sources without their offsets. `var1`, `var2` and `cov` are the scatter
     between posterior draws.
+
+    Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+        column: Its name, or its position in a bare model.
+
+    Example:
+        >>> latent_positions(emulator, "solvent")[["z1", "z2"]]
     """
     view = view_of(subject)
     position = view.position(column)

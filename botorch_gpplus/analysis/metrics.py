@@ -11,9 +11,19 @@ def prediction_scores(
 ) -> dict[str, float]:
     """Score `n` predictions, whose 95% intervals are Gaussian unless their ends are given.
 
+    Args:
+        y: The `n` held-out responses.
+        mean: Their `n` predictions.
+        std: The `n` standard deviations of those.
+        lower: The `n` lower ends of the 95% intervals.
+        upper: Their upper ends.
+
     Returns:
         `nrmse` and `nis`, the root mean squared error and the 95% interval score over the
         standard deviation of `y`, and `coverage`, the share of `y` inside the 95% interval.
+
+    Example:
+        >>> prediction_scores(test_Y, posterior.mean, posterior.variance.sqrt())
     """
     if not y.shape == mean.shape == std.shape:
         raise ValueError(

@@ -53,6 +53,12 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
 
     There is no refit. The draws of the hyperparameters are reweighted to forget each row, which
     leaves the errors somewhat smaller than on new rows. `Emulator.cross_validate` refits.
+
+    Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+
+    Example:
+        >>> leave_one_out(emulator)["z"].abs().nlargest(3)
     """
     view = view_of(subject)
     return _table(view, _review(view), view.model.discounted)
@@ -65,6 +71,13 @@ def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFra
 
     These are the rows that the fit discounted, and those that its test finds when it is less
     strict. `false_alarm_rate` is about the chance of any of the latter if errors are Gaussian.
+
+    Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+        false_alarm_rate: Between 0 and 1. A higher one lists more rows.
+
+    Example:
+        >>> table.loc[suspect_rows(emulator).index]
     """
     if not 0 < false_alarm_rate < 1:
         raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")

@@ -28,9 +28,14 @@ def sobol(
     Inputs are independent and uniform: over their levels, or over the range of the data.
 
     Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
         bounds: Other ranges for numeric inputs, by name.
         source: Whose response to analyse. The target's if None.
         num_samples: A power of two.
+        seed: For the quasi-random points.
+
+    Example:
+        >>> sobol(emulator, bounds={"heat": (40, 80)})["total"]
     """
     view = view_of(subject)
     dims = view.design_dims
@@ -81,6 +86,12 @@ def relevance(subject: Subject) -> pd.DataFrame:
 
     10^ω is the squared inverse length scale in standard deviations of the input, and S_cat the
     mean distance between a variable's levels.
+
+    Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+
+    Example:
+        >>> relevance(emulator)["10^omega"]
     """
     view = view_of(subject)
     mixture, layout = view.model.mixture, view.model.layout

@@ -18,6 +18,12 @@ def source_table(subject: Subject) -> pd.DataFrame:
     Columns: `rows`; `correlation` of its noisy values with the target; `bias`, the mean of source
     minus target, and `rms_bias`; and `noise`, a standard deviation. Simulators run at the learnt
     calibration values.
+
+    Args:
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+
+    Example:
+        >>> source_table(emulator).sort_values("correlation")
     """
     view = view_of(subject)
     layout, X = view.model.layout, view.designs()

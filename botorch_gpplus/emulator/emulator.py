@@ -31,6 +31,11 @@ class Emulator:
     Make one with `fit` or `load`. Every function of `botorch_gpplus.analysis` takes it, and its
     `repr` says how each column was read.
 
+    Args:
+        data: The table as it was read. `fit` and `load` supply this and the next two.
+        models: A fitted model of each response.
+        listed: Whether the responses were given as a list.
+
     Example:
         >>> emulator = Emulator.fit(table, response="yield", source="method", target_source="lab")
         >>> emulator.predict(new_rows)

@@ -70,6 +70,13 @@ class MultiStart(ObjectiveOptions):
     """Keep the best optimum that L-BFGS-B finds from `num_starts` points.
 
     It also takes `use_priors`, `bounds`, `l1`, `l2` and `interval_penalty`.
+
+    Args:
+        num_starts: How many random points to climb from, in one batch.
+        max_iterations: Of L-BFGS-B.
+
+    Example:
+        >>> fit_gpytorch_mll(mll, fitter=MultiStart(num_starts=8), seed=0)
     """
 
     num_starts: int = 32
@@ -96,6 +103,12 @@ class Continuation(MultiStart):
     """Lower the noise floor through `floors`, warm-starting each step from the last one's optima.
 
     The step with the least leave-one-out error is kept, and so is its floor.
+
+    Args:
+        floors: The least noise variance at each step, relative to the responses' variance.
+
+    Example:
+        >>> fit_gpytorch_mll(mll, fitter=Continuation(floors=[1e-2, 1e-4, 1e-6]))
     """
 
     num_starts: int = 8

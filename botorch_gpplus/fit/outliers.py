@@ -29,7 +29,11 @@ Score = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class OutlierWarning(InputDataWarning):
-    """A fit discounted some results."""
+    """A fit discounted some results.
+
+    Example:
+        >>> warnings.simplefilter("error", OutlierWarning)
+    """
 
     @classmethod
     def about(cls, rows: list[Any], response: str) -> "OutlierWarning":

@@ -64,6 +64,9 @@ class Sampler:
         draws_per_chain: How many of the others the model keeps.
         max_iterations: Of L-BFGS-B, which takes the chains to their starting points.
         warm_start: Carry on from the model's state where it suits the data.
+
+    Example:
+        >>> fit_gpytorch_mll(mll, fitter=Sampler(num_transitions=100), seed=0)
     """
 
     num_chains: int | None = None

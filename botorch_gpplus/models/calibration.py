@@ -167,6 +167,9 @@ class CalibrationGP(MultiSourceGP):
         Args:
             n: The number of samples.
             seed: Makes them repeat. If None, they come from torch's global generator.
+
+        Example:
+            >>> model.calibration_samples(1000, seed=0).quantile(0.975, dim=-2)
         """
         draws = self.calibration_draws
         if not isinstance(n, int) or n < 1:
@@ -230,6 +233,9 @@ class JointCalibrationGP(ModelListGP):
         Args:
             n: The number of samples.
             seed: Makes them repeat. If None, they come from torch's global generator.
+
+        Example:
+            >>> model.calibration_samples(1000, seed=0).T.corrcoef()
         """
         first: Any = self.models[0]
         return shared_samples(first, n, seed)

@@ -264,7 +264,14 @@ class LatentVariableGP(SingleTaskGP):
         return noise.mT if self.num_outputs > 1 else noise.unsqueeze(-1)
 
     def observation_variance(self, X: Tensor) -> Tensor:
-        """The noise variance at each row, `... x q x m`, in the user's units."""
+        """The noise variance at each row, `... x q x m`, in the user's units.
+
+        Args:
+            X: `... x q x d` inputs.
+
+        Example:
+            >>> noise_std = model.observation_variance(test_X).sqrt()
+        """
         if self.response.is_warped:
             rows = X.movedim(-2, 0).unsqueeze(-2)
             noisy, exact = (self.posterior(rows, observation_noise=flag) for flag in (True, False))

@@ -40,8 +40,7 @@ class MultiSourceGP(LatentVariableGP):
         Args:
             source_dim: The column of source codes. `num_levels` may declare sources without data.
             target_source: The code of the source that counts as the truth.
-
-        The other arguments are `LatentVariableGP`'s.
+            kwargs: These, and the other arguments, are `LatentVariableGP`'s.
         """
         self.source_dim = validation.integer("source_dim", source_dim)
         self.target_source = validation.integer("target_source", target_source)
@@ -66,13 +65,28 @@ class MultiSourceGP(LatentVariableGP):
         return Layout(X.shape[-1], levels, self.source_dim, self.target_source, batch_shape)
 
     def at_source(self, X: Tensor, source: int | None = None) -> Tensor:
-        """A copy of X with the source column set to `source`, or to the target if None."""
+        """A copy of X with the source column set to `source`, or to the target if None.
+
+        Args:
+            X: `... x d` inputs.
+            source: A source's code.
+
+        Example:
+            >>> model.posterior(model.at_source(test_X, 1))
+        """
         return self.layout.at_source(X, source)
 
     def source_bias(self, X: Tensor, source: int) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of `source` minus the target at the rows of X.
 
         Both are `... x n x m`, in the user's units. X's own source column is not read.
+
+        Args:
+            X: `... x n x d` inputs.
+            source: A source's code.
+
+        Example:
+            >>> bias, std = model.source_bias(test_X, source=1)
         """
         pairs = torch.stack([self.at_source(X, source), self.at_source(X)], -2).movedim(-3, 0)
         mean, variance, covariance = pair_moments(self, pairs)

@@ -2,6 +2,7 @@
 
 from botorch_gpplus.modules.calibration import ProbabilisticCalibration
 from botorch_gpplus.modules.correlations import Gaussian, Matern, PowerExponential
+from botorch_gpplus.modules.dependents import Dependents
 from botorch_gpplus.modules.embeddings import (
     LevelEmbedding,
     MappedEmbedding,
@@ -14,6 +15,7 @@ from botorch_gpplus.modules.numeric import ScaledFeatures
 
 __all__ = [
     "BasisMean",
+    "Dependents",
     "Gaussian",
     "LatentKernel",
     "LevelEmbedding",

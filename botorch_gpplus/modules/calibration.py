@@ -82,6 +82,15 @@ class ProbabilisticCalibration(CalibrationParameters):
     """The paper's ζ = μ + τ ε, on the prior's unconstrained scale.
 
     Nothing in its objective rewards a wide τ, so its spread is not a credible interval.
+
+    Args:
+        train_draws: Draws of ε whose covariances the fit averages.
+        predict_draws: Draws of ε in the mixture that predicts.
+        seed: Fixes those draws.
+
+    Example:
+        >>> form = ProbabilisticCalibration()
+        >>> CalibrationGP(X, Y, source_dim=-1, calibration_priors=priors, calibration=form)
     """
 
     log_tau: Tensor

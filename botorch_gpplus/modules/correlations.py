@@ -51,7 +51,11 @@ class RadialCorrelation(Correlation):
 
 
 class Gaussian(RadialCorrelation):
-    """exp(−d²)."""
+    """exp(−d²).
+
+    Example:
+        >>> LatentVariableGP(X, Y, covar_module=LatentKernel(correlation=Gaussian()))
+    """
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         return negative_squared_distance(a, b).exp_()
@@ -70,7 +74,14 @@ def _student(like: Tensor, freedom: int) -> Tensor:
 
 
 class Matern(Correlation):
-    """The Matérn correlation of the distance d, with `nu` 0.5, 1.5 or 2.5."""
+    """The Matérn correlation of the distance d, with `nu` 0.5, 1.5 or 2.5.
+
+    Args:
+        nu: The smoothness. A higher one gives smoother functions.
+
+    Example:
+        >>> LatentVariableGP(X, Y, covar_module=LatentKernel(correlation=Matern(1.5)))
+    """
 
     def __init__(self, nu: float = 2.5) -> None:
         super().__init__()
@@ -89,7 +100,14 @@ class Matern(Correlation):
 
 
 class PowerExponential(Correlation):
-    """exp(−Σ|Δx|^p − ‖Δh‖² − ‖Δz‖²), with `power` in [1, 2], or learnt if None."""
+    """exp(−Σ|Δx|^p − ‖Δh‖² − ‖Δz‖²), with `power` in [1, 2], or learnt if None.
+
+    Args:
+        power: p. At 2 this is the Gaussian.
+
+    Example:
+        >>> LatentVariableGP(X, Y, covar_module=LatentKernel(correlation=PowerExponential()))
+    """
 
     logit_power: Tensor
 

@@ -48,6 +48,13 @@ class LevelEmbedding(Embedding):
 
     A learnt distance also separates every pair of levels, so the embedding falls back on
     BoTorch's Hamming kernel where the data can't tell which levels are alike.
+
+    Args:
+        columns: The categorical columns to embed. If None, all that no other embedding names.
+        dim: The dimension of each variable's space.
+
+    Example:
+        >>> LatentKernel(embedding=LevelEmbedding(dim=3))
     """
 
     points: Tensor
@@ -95,6 +102,9 @@ class MappedEmbedding(Embedding):
         random_code: Replace the one-hot code by this many random numbers per combination.
         prior: The prior of the weights. N(0, 1) if None.
         seed: Fixes the random code.
+
+    Example:
+        >>> LatentKernel(embedding=MappedEmbedding([0, 2], hidden=[8]))
     """
 
     projection: Tensor
@@ -144,6 +154,9 @@ class ProbabilisticEmbedding(MappedEmbedding):
         predict_draws: Draws of ε in the mixture that predicts.
 
     The other arguments are `MappedEmbedding`'s.
+
+    Example:
+        >>> LatentKernel(source_embedding=ProbabilisticEmbedding())
     """
 
     def __init__(

@@ -62,6 +62,10 @@ class LatentKernel(EnsembleModule, Kernel):
         level_effects: Give each level a random additive effect and its own amplitude.
         discrepancy: Give each source its own scale and an independent discrepancy.
         variance_prior: The prior of σ², relative to the variance of the responses.
+
+    Example:
+        >>> kernel = LatentKernel(correlation=Matern(2.5), level_effects=False)
+        >>> LatentVariableGP(X, Y, cat_dims=[0], covar_module=kernel)
     """
 
     log_variance: Tensor

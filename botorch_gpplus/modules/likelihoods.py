@@ -26,6 +26,9 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
         floor: The least learnt variance, relative to the variance of the source's responses.
         prior: The prior of the variance above the floor, on the same relative scale.
         partly_observed: Take known variances from `train_Yvar`, and learn those that are NaN.
+
+    Example:
+        >>> MultiSourceGP(X, Y, source_dim=-1, likelihood=SourceLikelihood(fixed=[0.01, 0]))
     """
 
     log_noise: Tensor

@@ -25,7 +25,14 @@ class EnsembleMean(EnsembleModule, Mean):
 
 
 class SourceMean(EnsembleMean):
-    """The default: a constant for each source, or one `shared` by all, centred on their data."""
+    """The default: a constant for each source, or one `shared` by all, centred on their data.
+
+    Args:
+        shared: One constant for all sources.
+
+    Example:
+        >>> MultiSourceGP(X, Y, source_dim=-1, mean_module=SourceMean(shared=True))
+    """
 
     offset: Tensor
     centre: Tensor
@@ -52,7 +59,14 @@ class SourceMean(EnsembleMean):
 
 @dataclass(frozen=True)
 class Polynomial:
-    """The basis 1, x, ..., x^degree of each numeric column. Degree 0 is a constant."""
+    """The basis 1, x, ..., x^degree of each numeric column. Degree 0 is a constant.
+
+    Args:
+        degree: The highest power.
+
+    Example:
+        >>> BasisMean([Polynomial(2)])
+    """
 
     degree: int
 
@@ -166,7 +180,15 @@ class BasisMean(EnsembleMean):
 
 
 class NetworkMean(EnsembleMean):
-    """A tanh network on the standardised numeric inputs and the kernel's embeddings, (x, h, z)."""
+    """A tanh network on the standardised numeric inputs and the kernel's embeddings, (x, h, z).
+
+    Args:
+        hidden: The widths of the hidden layers.
+        prior: The prior of the weights. N(0, 1) if None.
+
+    Example:
+        >>> LatentVariableGP(X, Y, mean_module=NetworkMean(hidden=[8]))
+    """
 
     def __init__(self, hidden: Sequence[int] = (4, 4), prior: Prior | None = None) -> None:
         super().__init__()

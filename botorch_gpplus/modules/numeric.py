@@ -62,6 +62,9 @@ class ScaledFeatures(NumericFeatures):
     Args:
         prior: The prior of ω. N(−3, 3) if None.
         lengthscale: Fixes 10^(−ω/2), in standard deviations: one value, or one per numeric column.
+
+    Example:
+        >>> LatentKernel(numeric=ScaledFeatures(lengthscale=2.0))
     """
 
     omega: Tensor

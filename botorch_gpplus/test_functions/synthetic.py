@@ -8,7 +8,12 @@ from torch import Tensor
 
 
 class Borehole(SyntheticTestFunction):
-    """Water flow through a borehole, over r_w, r, T_u, H_u, T_l, H_l, L and K_w."""
+    """Water flow through a borehole, over r_w, r, T_u, H_u, T_l, H_l, L and K_w.
+
+    Example:
+        >>> function = Borehole()
+        >>> function(function.bounds)
+    """
 
     dim = 8
     continuous_inds = list(range(8))
@@ -31,7 +36,17 @@ class Borehole(SyntheticTestFunction):
 
 
 class BoreholeMixed(Borehole):
-    """`Borehole` with r_w and H_l as five unordered levels each, drawn from `seed`."""
+    """`Borehole` with r_w and H_l as five unordered levels each, drawn from `seed`.
+
+    Args:
+        seed: Fixes the value behind each level.
+        noise_std: Of the Gaussian noise to add, if any.
+        negate: Flip the sign.
+
+    Example:
+        >>> function = BoreholeMixed()
+        >>> function(function.bounds)
+    """
 
     categorical_inds = [0, 5]
     continuous_inds = [1, 2, 3, 4, 6, 7]
@@ -53,7 +68,12 @@ class BoreholeMixed(Borehole):
 
 
 class Sinusoidal(SyntheticTestFunction):
-    """2 sin x on [−2π, 2π] from source 0; source 1 adds the bias 0.3x² − 0.7x + 1."""
+    """2 sin x on [−2π, 2π] from source 0; source 1 adds the bias 0.3x² − 0.7x + 1.
+
+    Example:
+        >>> function = Sinusoidal()
+        >>> function(function.bounds)
+    """
 
     dim = 2
     continuous_inds = [0]
@@ -66,7 +86,12 @@ class Sinusoidal(SyntheticTestFunction):
 
 
 class Beam(SyntheticTestFunction):
-    """Mid-span deflection in m, over width, height, length (m), load (N/m) and modulus (GPa)."""
+    """Mid-span deflection in m, over width, height, length (m), load (N/m) and modulus (GPa).
+
+    Example:
+        >>> function = Beam()
+        >>> function(function.bounds)
+    """
 
     dim = 5
     continuous_inds = list(range(5))
@@ -83,6 +108,10 @@ class MixedHartmannMultiSource(SyntheticTestFunction):
     Columns 0-3 are numeric, 4 and 5 have four and five unordered levels, and 6 is the source.
     Source 0 is the truth. Sources 1 and 2 are shifted, rescaled and tilted, and their values
     look better than the truth's.
+
+    Example:
+        >>> function = MixedHartmannMultiSource()
+        >>> function(function.bounds)
     """
 
     dim = 7
