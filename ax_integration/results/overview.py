@@ -134,7 +134,7 @@ def _model_cards(adapter: TargetAdapter, metric: str, name: str) -> Iterator[Ana
             html.escape(f"Cross-validation of {name} on the target"),
             f"Each design is predicted without its own target trials; {inside.sum()} of "
             f"{len(table)} lie in their 95% interval. The hyperparameters have seen every trial, "
-            "so new designs will fare a little worse.",
+            "so new designs will fare worse, most of all with many labels.",
             table.reset_index(),
             _validation_figure(table),
         )

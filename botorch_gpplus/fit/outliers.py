@@ -57,7 +57,7 @@ class Review:
         A wrong value inflates the fitted noise and hides behind it, so rows are compared with each
         other here, and not with what the fit expects.
         """
-        table = self.table
+        table, flipped = self.table, self.table.flipped() & first
 
         def score(error: Tensor, std: Tensor, z: Tensor, aside: Tensor) -> Tensor:
             size = table.in_spreads(error)
@@ -70,10 +70,10 @@ class Review:
             benefit = table.benefit_of_doubt(error, std * usual, aside).sqrt()
             unusual = unusual / benefit.where((size < 1) | table.in_a_tail, benefit.clamp_max(1))
             # A warp can absorb a wild value. So at first it is cause for doubt that a result lies
-            # far out, and that the other rows don't predict half of that.
+            # far out, and that the other rows don't predict half of that, or that its sign is off.
             unforeseen = size > 0.5 * ((table.y - table.centre) / table.spread).abs()
             score = unusual.maximum(size / FAR * (unforeseen & first))
-            return score * (size > NEGLIGIBLE)
+            return (score * (size > NEGLIGIBLE)).maximum(GAP * flipped.to(score))
 
         return self._pursue(score, aside)
 

@@ -152,6 +152,14 @@ class Table:
         )
         return (gaps >= 3 * low) & (gaps <= 3 * high) & (gaps.abs() > FAR * self.spread)
 
+    def flipped(self) -> Tensor:
+        """Results that are far out, almost alone in their sign, and ordinary with the other."""
+        results, reach = self.y - self.zero, FAR * self.spread
+        opposite = results * (self.centre - self.zero) < 0
+        ordinary = (self.zero - results - self.centre).abs() < reach / 2
+        rare = self._count(opposite) <= (COMPANY_SHARE * self.rows).clamp_min(1)
+        return opposite & rare & ordinary & ((self.y - self.centre).abs() > reach)
+
     def confirmed(self, rows: Tensor, error: Tensor, z: Tensor) -> Tensor:
         """Those of `rows` with a close neighbour, of any source, that is off in the same way.
 

@@ -134,6 +134,14 @@ def test_a_slip_is_found_in_a_label_of_two_rows():
     assert discounted(fit(model)) == [0]
 
 
+def test_two_slips_do_not_outvote_their_labels_only_sound_row():
+    X, Y = table(40)
+    labels = torch.tensor([5, 5, 5, *range(5)] + [0, 1, 2, 3] * 8).unsqueeze(-1)
+    Y[0], Y[1] = -Y[0], 9999
+    model = LatentVariableGP(torch.cat([X, labels], -1), Y, cat_dims=[2], fitter=SHORT)
+    assert discounted(fit(model)) == [0, 1]
+
+
 def test_a_campaign_confirms_a_narrow_optimum_and_keeps_it():
     def gain(X):
         return (
