@@ -4,6 +4,7 @@ from ax_integration.generation import modular  # noqa: F401
 from ax_integration.results.attach import attach_results
 from ax_integration.results.cards import CostTracePlot, SourceHistoryPlot
 from ax_integration.results.overview import CampaignOverview
+from ax_integration.results.page import write_overview
 from ax_integration.results.sources import add_source
 from ax_integration.results.tables import best_trial, cost_trace, pareto_front
 from ax_integration.running.campaign import CampaignError, run_campaign
@@ -22,4 +23,5 @@ __all__ = [
     "gpplus_strategy",
     "pareto_front",
     "run_campaign",
+    "write_overview",
 ]

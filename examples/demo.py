@@ -4,8 +4,7 @@ import torch
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
-from ax_integration import best_trial, cost_trace, gpplus_strategy, run_campaign
-from botorch_gpplus.analysis import plots
+from ax_integration import best_trial, cost_trace, gpplus_strategy, run_campaign, write_overview
 from botorch_gpplus.test_functions import MixedHartmannMultiSource
 
 PROBLEM = MixedHartmannMultiSource()
@@ -47,8 +46,8 @@ def main() -> None:
     for source, cost in COSTS.items():
         count = (trace["source"] == source).sum()
         print(f"  {source}: {count * cost:g}, on {count} trials")
-    plots.cost_curve(trace).write_html("demo.html")
-    print("\nOpen demo.html for the best value against cost.")
+    write_overview(client, "demo.html")
+    print("\nOpen demo.html for the campaign's overview.")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-API = (Path(__file__).parents[1] / "docs/api.md").read_text()
+DOCS = Path(__file__).parents[1] / "docs"
+API = (DOCS / "api.md").read_text()
 MODULES = [importlib.import_module(name) for name in re.findall(r"^## `([\w.]+)`", API, re.M)]
 EXPORTS = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 METHODS = {
@@ -45,3 +46,9 @@ def test_it_is_documented(name):
     examples = doctest.DocTestParser().get_examples(CALLABLES[name].__doc__ or "")
     assert examples
     compile("".join(example.source for example in examples), name, "exec")
+
+
+def test_the_site_shows_every_export():
+    shown = "".join(page.read_text() for page in (DOCS / "reference").glob("*.md"))
+    wanted = [f"{module.__name__}.{name}" for module in MODULES for name in module.__all__]
+    assert sorted(re.findall(r"^::: (\S+)", shown, re.M)) == sorted(wanted)

@@ -18,7 +18,7 @@ from botorch_gpplus.fit.gram import Slope, density_of_terms, pull_back
 from botorch_gpplus.fit.holdout import HeldOut, held_out
 from botorch_gpplus.fit.likelihood import GaussianLogDensity, interval_score, leave_one_out
 from botorch_gpplus.fit.parameters import Parameters
-from botorch_gpplus.fit.solvers import BlockSolver, is_big
+from botorch_gpplus.fit.solvers import BlockSolver, fits_in_groups
 from botorch_gpplus.fit.subsets import likelihood_groups
 from botorch_gpplus.fit.table import Table, zero_of
 from botorch_gpplus.fit.tape import Tape
@@ -97,7 +97,7 @@ class Objective(Parameters):
         self._parts = [slice(0, self.y.shape[-1])]  # rows whose likelihoods are summed
         observed = self.ensemble.likelihood.noise_covar
         self._observed = observed.noise if isinstance(observed, FixedGaussianNoise) else None
-        self.is_big = is_big(self.X)
+        self.is_big = fits_in_groups(model)
         if not self.is_big:
             check_size("train_X", "rows to solve exactly", self.y.shape[-1])
 

@@ -11,7 +11,7 @@ from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts
 from botorch_gpplus.fit.settle import FIRST_WARM_UP, forget, judge, review, settle
-from botorch_gpplus.fit.solvers import is_big
+from botorch_gpplus.fit.solvers import fits_in_groups
 from botorch_gpplus.fit.widening import widen
 
 WARM_UP_SHARE = 0.4
@@ -100,7 +100,7 @@ class Sampler:
     def _effort(self, model: Any) -> tuple[Effort, int]:
         layout, rows, iterations = model.layout, model.train_targets.shape[-1], self.max_iterations
         chains, transitions, draws = effort_for(rows)
-        if is_big(model.train_inputs[0]):
+        if fits_in_groups(model):
             chains, transitions, draws = Effort(
                 1, BIG_TRANSITIONS, max(2, min(4, BIG_ROWS // rows))
             )

@@ -25,7 +25,7 @@ def test_the_value_is_what_conditioning_would_remove(outputs, pending, exact, mo
 
     after = torch.stack([variance_given(torch.cat([waiting, row])) for row in rows.split(1)])
     torch.testing.assert_close(acquisition.expected_error(rows), after.sqrt())
-    per_cost = (1 - after / variance_given(waiting)).sum(-1) / (5 - 4 * rows[:, 3])
+    per_cost = (1 - after / variance_given(waiting)).sum(-1) / (5.25 - 4 * rows[:, 3])
     torch.testing.assert_close(acquisition.value(rows), per_cost.log())
 
 
