@@ -25,10 +25,13 @@ def main(simulations: int = 1000) -> None:
     velocities, parameters = list(table.filter(like="shot")), table.columns[:11]
     priors = {name: Uniform(table[name].min(), table[name].max()) for name in parameters}
     # As in SEPIA's example, a measured velocity has a variance of 0.01 times its value.
-    errors = (0.01 * table.query("kind == 'experiment'")[velocities].iloc[0]) ** 0.5
-    emulator = Emulator.fit(
-        table, velocities, "kind", calibration_priors=priors, sem=errors.to_dict(), seed=0
-    )
+    measured = table.query("kind == 'experiment'")[velocities].iloc[0]
+    errors = (0.01 * measured) ** 0.5
+    # We allow the simulator to be off by a tenth of each velocity's spread. Taken as nearly exact,
+    # it fits only on separate islands of the parameters, and the fit warns that chains disagree.
+    bias = 0.1 * table[velocities].std()
+    known = {"sem": errors.to_dict(), "bias": bias.to_dict()}
+    emulator = Emulator.fit(table, velocities, "kind", calibration_priors=priors, seed=0, **known)
 
     summary = analysis.calibration_summary(emulator)
     print(summary[["mean", "lower", "upper", "width_ratio", "identified"]])

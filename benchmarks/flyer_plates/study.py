@@ -19,7 +19,7 @@ from botorch_gpplus import CalibrationGP, JointCalibrationGP
 from botorch_gpplus.calibration.posterior import draw_parameters
 from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
 
-HELD_OUT, PARAMETERS = 20, 11
+HELD_OUT, RUNS, PARAMETERS, SWEEPS = 20, 400, 11, 24
 # The variance of a measured velocity over its value, as in SEPIA's example.
 NOISE = 0.01
 Calibrator = Callable[[Tensor], Tensor]
@@ -52,7 +52,7 @@ def _ours(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
                 prefix="outcome_transform."
             )
             model.load_state_dict(state, keep_transforms=False)
-        draw_parameters(models, torch.Generator().manual_seed(0))
+        draw_parameters(models, torch.Generator().manual_seed(0), SWEEPS)
         return models[0].calibration_samples(4000, seed=0)
 
     return calibrate
@@ -77,7 +77,7 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
     U = (X - X.amin(0)) / (X.amax(0) - X.amin(0))
     measured = (Y + (NOISE * Y).sqrt() * torch.randn_like(Y))[:HELD_OUT].abs()
     start = time.process_time()
-    calibrate = METHODS[method](U[HELD_OUT:], Y[HELD_OUT:], measured[0])
+    calibrate = METHODS[method](U[-RUNS:], Y[-RUNS:], measured[0])
     middle = time.process_time()
     draws = torch.stack([calibrate(y) for y in measured])
     lower, upper = draws.quantile(draws.new_tensor([0.025, 0.975]), 1)

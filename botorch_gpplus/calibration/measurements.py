@@ -20,6 +20,8 @@ MAX_ENTRIES = 2**18
 MAX_MEASUREMENTS, MAX_RUNS = 300, 2000
 # A gradient below this is rounding.
 ROUNDING = 1e-10
+# The log standard deviation of the size of a bias, about what the user has stated.
+STATED_DOUBT = 0.5
 
 
 class Emulation(NamedTuple):
@@ -100,6 +102,10 @@ class Measurements:
         self.parameters = self._find_free()
         self.sizes = [len(part.entries) for part in self.parameters]
         self.size = sum(self.sizes)
+        # A bias has three parts of one size: an offset, a gain and a shape.
+        spread = getattr(held.covar_module.discrepancy, "spread", self.y.new_ones(())).flatten()
+        relative = model.stated_bias() / (3**0.5 * spread)
+        self.stated_size = relative.log().clamp_min(-12).view(-1, 1, 1)
         # The step in the nuisances that multiplies the size of the bias by e.
         self.growth = self.y.new_tensor(
             [
@@ -187,7 +193,11 @@ class Measurements:
             if len(part.entries):
                 spec = part.module.specs[part.name]
                 raw = spec.loc + spec.scale * points
-                total += log_prior(part.module, part.name, raw, part.entries).sum(-1)
+                density = log_prior(part.module, part.name, raw, part.entries)
+                if part.name == "log_size":
+                    stated = -0.5 * ((raw - self.stated_size) / STATED_DOUBT).square()
+                    density = density.where(self.stated_size.isnan(), stated)
+                total += density.sum(-1)
         return total
 
     def _by_member(self, values: Tensor) -> Tensor:
@@ -260,7 +270,7 @@ class Measurements:
             covariance += self._flat(_covariance(self.moving, bias, bias), rows, rows)
         # The mean is always the measurements', since it holds any bias of a stated form.
         residual = self.y[..., None, self.rows] - self.moving.mean(self._inputs(None))
-        noise = self.moving.train_noise(self.X)[..., self.rows]
+        noise = self.moving.train_noise(self.X, self.rows)
         residual = self._flat(residual, rows) - gain * emulation.mean
         return Moments(residual, covariance, self._flat(noise, rows))
 

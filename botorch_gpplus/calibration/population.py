@@ -16,7 +16,10 @@ from botorch_gpplus.calibration.measurements import Emulation, Measurements, log
 NUM_TEAMS = 4
 # Each step of the tempering keeps this share of the effective particles.
 KEPT_SHARE = 0.5
+# The least sweeps at each heat. With more parameters there is one for every two.
 SWEEPS_PER_STEP = 2
+# Among many parameters a move changes about this many, or the best known would hold back the rest.
+MOVED_AT_ONCE = 3
 MAX_STEPS = 40
 # For each move of ζ, which is dearer.
 NUISANCE_MOVES = 2
@@ -73,6 +76,8 @@ class Proposals:
         root = torch.linalg.cholesky(covariance + torch.diag_embed(ridge)).mT
         old = torch.linalg.solve_triangular(root, teams - centre, upper=True, left=False)
         fresh = (0.5 - 2 * self.uniform(*old.shape[:2], 1)).exp().clamp_max(1)
+        chosen = self.uniform(*old.shape) < MOVED_AT_ONCE / old.shape[-1]
+        fresh = (fresh * max(1, old.shape[-1] / MOVED_AT_ONCE) ** 0.5).clamp_max(1) * chosen
         new = (1 - fresh.square()).sqrt() * old + fresh * self.normal(*old.shape)
         ratio = 0.5 * (new.square() - old.square()).sum(-1)
         return (centre + new @ root).flatten(0, 1), ratio.flatten()
@@ -137,10 +142,12 @@ class Population:
     def _move_parameters(self) -> None:
         draw = self.draw
         step, kind = draw.differences(self.count), draw.uniform(self.count)
-        zeta, ratio = draw.of(self.zeta, step(self.zeta), walks=kind < 0.5)
+        walks = kind < 0.5 * min(1, 2 * MOVED_AT_ONCE / len(self.names))
+        zeta, ratio = draw.of(self.zeta, step(self.zeta), walks)
         along = (kind < JOINT_SHARE / len(self.values[0, 1:])).unsqueeze(-1)
         nuisances = [own + along * step(own) for own in self.nuisances]
-        scales, log_factor = draw.uniform(self.count, 1) < FUNNEL_SHARE, draw.normal(self.count, 1)
+        funnel_share = FUNNEL_SHARE * min(1, MOVED_AT_ONCE / len(self.names))
+        scales, log_factor = draw.uniform(self.count, 1) < funnel_share, draw.normal(self.count, 1)
         centre = _other_teams(self.zeta).median(1).values
         centre = centre.repeat_interleave(self.count // NUM_TEAMS, 0)
         zeta = (centre + (self.zeta - centre) * log_factor.exp()).where(scales, zeta)
@@ -185,7 +192,7 @@ class Population:
             choice = int((kept >= KEPT_SHARE * kept[0]).sum()) - 1 if steps_left else -1
             self.heat += float(rises[choice])
             self._resample(weights[choice])
-            for _ in range(SWEEPS_PER_STEP):
+            for _ in range(max(SWEEPS_PER_STEP, len(self.names) // 2)):
                 self.sweep()
             if math.isclose(self.heat, 1, abs_tol=1e-6):
                 break

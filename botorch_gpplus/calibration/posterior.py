@@ -13,7 +13,7 @@ from botorch_gpplus.calibration.misfit import find_misfit, hidden_bias, widen
 from botorch_gpplus.calibration.population import Population, disagreement
 
 SWEEPS, WIDENING_SWEEPS = 12, 24
-# Sampling goes on, for at most this many more rounds, while R̂ is above the aim.
+# While R̂ is above the aim, sampling goes on: for this many more rounds, or two for each parameter.
 EXTRA_ROUNDS, AIM = 6, 1.06
 # The states of the population that are kept as draws.
 SNAPSHOTS = 6
@@ -48,7 +48,7 @@ def draw_parameters(
     population = Population(parts, team, generator)
     population.anneal()
     trace = population.run(sweeps or SWEEPS)
-    for _ in range(0 if sweeps else EXTRA_ROUNDS):
+    for _ in range(0 if sweeps else max(EXTRA_ROUNDS, 2 * width)):
         if disagreement(_thinned(trace)).max() > AIM:
             trace = torch.cat([trace, population.run(SWEEPS)])
     fitted = _thinned(trace)

@@ -85,15 +85,16 @@ class Ensemble(Module):
         fixed = getattr(likelihood, "fixed", None) is not None
         return torch.full_like(X[..., None, :, 0], fixed, dtype=torch.bool)
 
-    def train_noise(self, X: Tensor) -> Tensor:
-        likelihood = self.likelihood
+    def train_noise(self, X: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        """Each member's noise on some `rows` of the training inputs X."""
+        likelihood, shape, X = self.likelihood, X.shape[:-1], X[..., rows, :]
         if isinstance(likelihood, SourceLikelihood):
             return likelihood.members(X)
         if isinstance(likelihood, PartlyObservedLikelihood):
-            observed = likelihood.noise.unsqueeze(-2)
+            observed = likelihood.noise[..., None, rows]
             return torch.where(observed.isnan(), likelihood.learnt.members(X), observed)
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
-            return likelihood.noise.expand(X.shape[:-1]).unsqueeze(-2)
+            return likelihood.noise.expand(shape)[..., None, rows]
         nothing = ZeroLinearOperator(*X.shape[:-1], X.shape[-2], dtype=X.dtype, device=X.device)
         noisy = likelihood(MultivariateNormal(X.new_zeros(X.shape[:-1]), nothing), X)
         return noisy.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
