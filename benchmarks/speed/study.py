@@ -232,7 +232,7 @@ CASES: dict[str, tuple[str, Callable[[], Result]]] = {
     "Ax suggestion": ("Stock Ax", suggestion),
     "Four workers": ("One worker", workers),
     "Fit, 120 levels, 300 rows": ("MixedSingleTaskGP", partial(large_fit, 300, True)),
-    **{f"Fit, {n} rows": ("MixedSingleTaskGP", partial(large_fit, n)) for n in (1000, 3000)},
+    "Fit, 1000 rows": ("MixedSingleTaskGP", partial(large_fit, 1000)),
     "Predict 100,000 rows": ("none", partial(isolated, partial(_many_rows, False))),
     "Choose from 100,000 candidates": ("none", partial(isolated, partial(_many_rows, True))),
 }
