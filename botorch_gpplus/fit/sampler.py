@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts
+from botorch_gpplus.fit.reach import overreaches
 from botorch_gpplus.fit.settle import FIRST_WARM_UP, forget, judge, review, settle
 from botorch_gpplus.fit.solvers import fits_in_groups
 from botorch_gpplus.fit.widening import widen
@@ -81,13 +82,16 @@ class Sampler:
     def __call__(self, model: SingleTaskGP, generator: torch.Generator) -> Tensor | None:
         """Fit the model, and return every draw of its calibration parameters, if it has any."""
         effort, iterations = self._effort(model)
-        resumed = self._resume(model, effort, generator)
-        if resumed is None:
+
+        def from_cold(may_warp: bool) -> tuple[Chains, Tensor]:
             forget(model)
-            chains = Chains(*settle(model, effort.chains, iterations, generator), generator)
-            trace = self._sample(chains, effort)
-        else:
-            chains, trace = resumed
+            start = settle(model, effort.chains, iterations, generator, may_warp)
+            chains = Chains(*start, generator)
+            return chains, self._sample(chains, effort)
+
+        chains, trace = self._resume(model, effort, generator) or from_cold(may_warp=True)
+        if overreaches(model):
+            chains, trace = from_cold(may_warp=False)
         if chains.objective.has_stock:
             # Stock modules hold one value, so they are settled first and the rest given them.
             objective = Objective(model, sampling=True, fit_stock=False)

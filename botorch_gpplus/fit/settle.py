@@ -68,13 +68,13 @@ def judge(chains: Chains, warm_up: int) -> None:
 
 
 def settle(
-    model: Any, count: int, iterations: int, generator: torch.Generator
+    model: Any, count: int, iterations: int, generator: torch.Generator, may_warp: bool = True
 ) -> tuple[Objective, Tensor]:
     """Set the model's warp and its doubtful rows; return its objective and `count` high points."""
     points = None
     for climbs_left in reversed(range(MAX_CLIMBS)):
         steps = iterations if points is None else max(1, iterations // 2)
-        objective, points = _climb(model, points, count, steps, generator)
+        objective, points = _climb(model, points, count, steps, generator, may_warp)
         if not model.response.robust:
             break
         before = objective.aside
@@ -109,11 +109,16 @@ def _set_aside(objective: Objective, aside: Tensor) -> Objective:
 
 
 def _climb(
-    model: Any, points: Tensor | None, count: int, iterations: int, generator: torch.Generator
+    model: Any,
+    points: Tensor | None,
+    count: int,
+    iterations: int,
+    generator: torch.Generator,
+    may_warp: bool,
 ) -> tuple[Objective, Tensor]:
     """Climb from `points`, or from random ones, and give the model the warp that was found."""
     search = None
-    if model.response.learn_warp:
+    if model.response.learn_warp and may_warp:
         X = model.transform_inputs(model.train_inputs[0]).detach().double()
         search = WarpSearch(X, model.train_targets.double(), model.discounted, zero_of(model))
         with X.device:

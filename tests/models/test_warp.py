@@ -17,6 +17,7 @@ from botorch_gpplus import CompositeAcquisition, LatentVariableGP, MultiSourceGP
 from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit import Sampler
 from botorch_gpplus.modules.response import Warp
+from botorch_gpplus.test_functions import MixedHartmannMultiSource
 from tests.helpers import QUICK, fit, moments
 
 SHORT = Sampler(num_chains=2, num_transitions=14)
@@ -135,3 +136,16 @@ def test_our_acquisitions_take_a_log_outcome(kind):
 def test_a_warp_on_top_of_a_log_is_refused():
     with pytest.raises(ValueError, match="learn_warp needs a linear outcome_transform"):
         LatentVariableGP(*table(10), outcome_transform=Log(), learn_warp=True)
+
+
+def test_a_warp_that_would_run_away_on_a_target_of_few_rows_is_dropped():
+    function = MixedHartmannMultiSource()
+    engines = (torch.quasirandom.SobolEngine(7, scramble=True, seed=100 + i) for i in range(4))
+    X = torch.cat(
+        [e.draw(n, dtype=torch.double) for e, n in zip(engines, (7, 20, 80, 200), strict=True)]
+    )
+    X[:, 4:6] = (X[:, 4:6] * X.new_tensor([4, 5])).floor()
+    X[:, 6] = torch.tensor([0] * 7 + [1] * 20 + [2] * 80 + [0] * 200)
+    Y = function(X).unsqueeze(-1)
+    model = fit(MultiSourceGP(X[:107], Y[:107], source_dim=6, cat_dims=[4, 5]), seed=1)
+    assert (model.posterior(X[107:]).mean - Y[107:]).square().mean().sqrt() < 1.2 * Y[107:].std()
