@@ -15,7 +15,8 @@ from nbclient import NotebookClient
 from benchmarks import data
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def code_of(page):
@@ -57,9 +58,18 @@ def test_the_core_loads_neither_ax_nor_plotly():
     assert output_of(sys.executable, "-c", script, cwd=ROOT).strip() == "set()"
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_small_pictures(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells)
+    assert "image/png" in str(cells) and path.stat().st_size < 600_000
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks(path, monkeypatch):
+    if path.stem == "flyer_plates":
+        data.al5083()  # skips without the data
     monkeypatch.setenv("GPPLUS_SMOKE", "1")
     book = nbformat.read(path, as_version=4)
     NotebookClient(book, resources={"metadata": {"path": path.parent}}).execute()
@@ -69,7 +79,8 @@ def test_notebooks(path, monkeypatch):
 @pytest.mark.slow
 def test_demo(tmp_path):
     assert "Spend per source" in output_of(sys.executable, ROOT / "examples/demo.py", cwd=tmp_path)
-    assert (tmp_path / "demo.html").exists()
+    page = (tmp_path / "demo.html").read_text()
+    assert "Best result" in page
 
 
 @pytest.mark.slow
@@ -77,6 +88,13 @@ def test_real_data_example(tmp_path):
     data.cofs()  # skips without the data
     printed = output_of(sys.executable, ROOT / "examples/real_data.py", cwd=tmp_path)
     assert "HOIP: best target value" in printed and "COFs: best target value" in printed
+
+
+@pytest.mark.slow
+def test_flyer_plate_example(tmp_path):
+    data.al5083()
+    printed = output_of(sys.executable, ROOT / "examples/flyer_plates.py", "30", cwd=tmp_path)
+    assert "width_ratio" in printed and (tmp_path / "flyer_plates.html").exists()
 
 
 @pytest.mark.slow

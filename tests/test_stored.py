@@ -1,5 +1,6 @@
-"""Files written by format version 1. Later releases must open them; never regenerate them."""
+"""Files of each format version. Later releases must open them; never regenerate them."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
@@ -43,3 +44,21 @@ def test_state_dict():
     model.load_state_dict(stored["state"])
     result = moments(model, stored["test"], observation_noise=True)
     torch.testing.assert_close(result, stored["moments"])
+
+
+@pytest.mark.parametrize("name", ["responses", "calibration"])
+def test_emulators_of_version_2(name):
+    emulator = Emulator.load(FIXTURES / f"{name}-2.json")
+    expected = json.loads((FIXTURES / "predictions-2.json").read_text())[name]
+    result = emulator.predict(pd.DataFrame({"x": [0.2, 0.7], "metal": ["Cu", "鉄"]}))
+    assert list(result.to_numpy().ravel()) == pytest.approx(expected)
+    assert list(emulator.discounted) == ([7] if name == "responses" else [])
+
+
+def test_state_dict_of_version_2():
+    stored = torch.load(FIXTURES / "state-dict-2.pt", weights_only=True)
+    model = multi_source(stored["X"], stored["Y"], fidelity_dim=1)
+    model.load_state_dict(stored["state"])
+    result = moments(model, stored["test"], observation_noise=True)
+    torch.testing.assert_close(result, stored["moments"])
+    assert model.response.is_warped

@@ -1,7 +1,7 @@
 """Whether a warp would carry predictions far beyond anything that was seen.
 
-Its inverse is an exponential. That suits the rows it was learnt on, but where the process is unsure,
-as for a target of few rows, the mean result can come out thousands of times too large.
+Its inverse is an exponential. That suits the rows it was learnt on, but where the process is
+unsure, as for a target of few rows, the mean result can come out thousands of times too large.
 """
 
 from typing import Any

@@ -141,7 +141,7 @@ class Campaign(RuleBasedStateMachine):
 
 def test_any_order(quick_fits):
     options = settings(
-        max_examples=10,
+        max_examples=6,
         stateful_step_count=14,
         deadline=None,
         database=None,

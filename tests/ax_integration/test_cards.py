@@ -8,11 +8,19 @@ from ax.adapter.torch import TorchAdapter
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.analysis_card import ErrorAnalysisCard
 from ax.exceptions.core import AxOptimizationWarning
+from plotly.offline import get_plotlyjs
 
-from ax_integration import CampaignOverview, attach_results, best_trial, hooks, pareto_front
+from ax_integration import (
+    CampaignOverview,
+    attach_results,
+    best_trial,
+    hooks,
+    pareto_front,
+    write_overview,
+)
 from ax_integration.generation import surrogates
 from ax_integration.generation.outcomes import Outcome
-from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, tell
+from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, run, tell
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
 Z = RangeParameterConfig("z", (1, 100), "float", scaling="log")
@@ -125,3 +133,13 @@ def test_the_overview_before_there_is_much_to_show(trials):
         tell(client, point, **measure(point))
     cards = cards_of(client, CampaignOverview())
     assert "no feasible result" in cards["BestResult"][0].subtitle and "LatentMap" not in cards
+
+
+def test_the_page_needs_no_network_and_keeps_labels_as_text(tmp_path):
+    metal = ChoiceParameterConfig("<i>metal</i>", ["<b>Fe", "Cu & $5$", "</script>"], "str", False)
+    client = make_client((X, metal), **SINGLE)
+    run(client, 6, lambda point: {"y": point["x"]})
+    write_overview(client, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text().replace(get_plotlyjs(), "")
+    assert "Latent map of &lt;i&gt;metal" in page and "src=" not in page
+    assert "<b>" not in page and page.count("</script>") == page.count("<script")
