@@ -31,7 +31,7 @@ docs: $(INSTALLED)
 pictures: $(INSTALLED)
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[pictures]"
 	$(BIN)/python -m benchmarks.pictures
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	TQDM_DISABLE=1 $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(INSTALLED)
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[bench]"

@@ -26,14 +26,14 @@ CALLABLES = EXPORTS | {
 
 
 def is_ours(thing):
-    return thing.__module__.startswith(("botorch_gpplus", "ax_integration"))
+    return getattr(thing, "__module__", "").startswith(("botorch_gpplus", "ax_integration"))
 
 
 def arguments_and_text(thing):
     if not inspect.isclass(thing):
         return inspect.signature(thing).parameters, thing.__doc__ or ""
     maker = next(kind for kind in thing.__mro__ if "__init__" in vars(kind))
-    arguments = inspect.signature(maker.__init__).parameters if is_ours(maker) else {}
+    arguments = inspect.signature(maker.__init__).parameters if is_ours(maker.__init__) else {}
     family = filter(is_ours, thing.__mro__)
     texts = [part.__doc__ or "" for kind in family for part in (kind, kind.__init__)]
     return arguments, "\n".join(texts)

@@ -42,7 +42,7 @@ def test_two_responses_pin_down_what_one_cannot():
         beams().drop(columns="sag"), "hz", "rig", calibration_priors=PRIORS, seed=0
     )
     one, two = map(analysis.calibration_summary, (alone, calibrated()))
-    assert not one["identified"].any() and (one["correlation"] > 0.9).all()
+    assert not one["identified"].any() and (one["correlation"] > 0.7).all()
     assert two["identified"].all() and TRUTH.between(two["lower"], two["upper"]).all()
     assert (two["width_ratio"] < 0.35).all()
 

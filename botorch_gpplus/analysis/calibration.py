@@ -193,7 +193,7 @@ def _remarks(calibration: Calibration, index: int, width: float) -> list[_Remark
     if not model.findings.exist:
         return [_Remark("This fit was not checked for misfit.", warns=False)]
     remarks = _about_the_fit(calibration) + _about_a_parameter(calibration, index, width)
-    if (r_hat := float(model.findings.disagreement.max())) > MAX_DISAGREEMENT:
+    if (r_hat := float(model.findings.disagreement[index])) > MAX_DISAGREEMENT:
         text = f"The chains disagree (R-hat {r_hat:.2f}), so this is not a credible interval."
         remarks.insert(0, _Remark(text))
     return remarks

@@ -77,7 +77,7 @@ def draw_parameters(
     if r_hat.max() > MAX_DISAGREEMENT:
         warnings.warn(
             f"The chains disagree about the calibration parameters (R-hat {r_hat.max():.2f}), so "
-            "their draws are not a posterior. Narrow the priors, add runs or measurements, or "
+            "some of their intervals are not credible ones; the summary says which. Narrow the priors, add runs or measurements, or "
             "raise Sampler(num_transitions=...).",
             CalibrationWarning,
             stacklevel=4,

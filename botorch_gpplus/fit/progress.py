@@ -1,5 +1,6 @@
 """A line on standard error that says what a long fit is doing. TQDM_DISABLE=1 hides it."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,7 +19,9 @@ def shown(rows: int) -> Iterator[None]:
         yield
         return
     layout = "{desc}: step {n}{postfix} [{elapsed}]"
-    options = {"delay": DELAY_SECONDS, "mininterval": 0.5, "miniters": 1, "leave": False}
+    # A log file keeps every update, so it gets few.
+    interval = 0.5 if sys.stderr.isatty() else 10
+    options = {"delay": DELAY_SECONDS, "mininterval": interval, "miniters": 1, "leave": False}
     with tqdm(desc=f"Fitting {rows:,} rows", bar_format=layout, **options) as line:
         token = _line.set(line)
         try:

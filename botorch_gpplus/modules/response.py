@@ -126,7 +126,9 @@ class Response(EnsembleModule):
     def set_warp(self, warp: Warp | None) -> None:
         """Take each source's warp, `batch x 1 x sources x 1`."""
         zero = torch.zeros_like(self.bend)
-        self.bend, self.pivot, self.edge = (v.to(zero) for v in warp or (zero, zero, zero + 0.5))
+        # Copies, since a state is loaded in place.
+        parts = warp or (zero, zero, zero + 0.5)
+        self.bend, self.pivot, self.edge = (part.to(zero, copy=True) for part in parts)
         self.is_warped = warp is not None and bool(self.bend.any())
 
     def warp_at(self, X: Tensor) -> Warp:

@@ -376,7 +376,7 @@ def test_analyses_and_cross_validation():
     "options, message",
     [
         ({"source": "methd"}, "source 'methd' is not a parameter. Did you mean 'method'"),
-        ({"source": "x"}, "must be a choice"),
+        ({"source": "x"}, "'lab' is no number"),
         ({"target_source": "lba"}, "target_source 'lba'.*Did you mean 'lab'"),
         ({"target_source": None}, "target_source must name"),
         ({"costs": {"lab": 5}}, r"costs has no entry for the sources \['cheap'\]"),

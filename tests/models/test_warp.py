@@ -11,6 +11,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Log
 from botorch.optim import optimize_acqf
 from botorch.sampling.pathwise import draw_matheron_paths
+from botorch.sampling.pathwise.utils import get_train_targets
 from torch.testing import assert_close
 
 from botorch_gpplus import CompositeAcquisition, LatentVariableGP, MultiSourceGP, SafeAcquisition
@@ -149,3 +150,12 @@ def test_a_warp_that_would_run_away_on_a_target_of_few_rows_is_dropped():
     Y = function(X).unsqueeze(-1)
     model = fit(MultiSourceGP(X[:107], Y[:107], source_dim=6, cat_dims=[4, 5]), seed=1)
     assert (model.posterior(X[107:]).mean - Y[107:]).square().mean().sqrt() < 1.2 * Y[107:].std()
+
+
+def test_a_new_model_takes_the_warp_from_a_state():
+    model, X = skewed(), table(5, seed=2)[0]
+    twin = LatentVariableGP(model.train_inputs[0], get_train_targets(model).unsqueeze(-1))
+    memory = [part.data_ptr() for part in twin.state_dict().values() if part.numel()]
+    assert len(set(memory)) == len(memory)
+    twin.load_state_dict(model.state_dict())
+    assert_close(twin.posterior(X).mean, model.posterior(X).mean)
