@@ -44,7 +44,7 @@ def favoured(ledger: Ledger, surrogates: Surrogates) -> Record | None:
     doubted = discounted(ledger, objective, model)
     refuted = _refuted(ledger, model, doubted)
     luckiest = next(iter(ledger.front(without=refuted)), luckiest)
-    if any(record is luckiest for record in doubted):
+    if any(r is luckiest for r in doubted) and _stands_out(ledger, model, luckiest, doubted):
         message = (
             f"Trial {luckiest.trial_index} is the best, but the other results contradict it. It "
             "is a slip or a narrow optimum: check its value, or run the design again."
@@ -55,6 +55,16 @@ def favoured(ledger: Ledger, surrogates: Surrogates) -> Record | None:
         return luckiest
     results = ledger.results(without=doubted) or [luckiest]
     return _by_posterior(ledger, model, results, luckiest, may_be_exact=noisy is None)
+
+
+@torch.no_grad()
+def _stands_out(
+    ledger: Ledger, model: LatentVariableGP, best: Record, doubted: list[Record]
+) -> bool:
+    """Whether a reading beats every sound one by more than luck would explain."""
+    sound = [ledger.aim.gains(record.measurements)[0] for record in ledger.front(without=doubted)]
+    noise = model.observation_variance(ledger.coder.encode([best.parameters])).sqrt()
+    return not sound or ledger.aim.gains(best.measurements)[0] - sound[0] > 3 * float(noise)
 
 
 def _refuted(ledger: Ledger, model: LatentVariableGP, doubted: list[Record]) -> list[Record]:

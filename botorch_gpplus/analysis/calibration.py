@@ -203,7 +203,7 @@ def _verdict(ratio: float, warned: bool) -> list[str]:
     if ratio >= UNIDENTIFIED:
         return ["Not identified: the posterior stays near the prior."]
     if warned:
-        return []
+        return ["Narrowed by the data, but in doubt."] * (ratio < IDENTIFIED)
     return ["Identified by the data." if ratio < IDENTIFIED else "Only partly identified."]
 
 

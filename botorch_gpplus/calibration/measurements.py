@@ -141,7 +141,7 @@ class Measurements:
         def reaches(rows: Tensor, *parts: Tensor) -> list[Tensor]:
             parts += (ensemble.mean(self.X[..., rows, :]), ensemble.train_noise(self.X)[..., rows])
             # Uneven weights, so that no two rows' gradients cancel.
-            total = sum((p * (2 + torch.arange(p.shape[-1]).to(p).sin())).sum() for p in parts)
+            total = sum((p * (2 + torch.ones_like(p).cumsum(-1).sin())).sum() for p in parts)
             slopes = torch.autograd.grad(total, values, materialize_grads=True)  # type: ignore[arg-type]
             return [slope.abs().flatten(0, rank).amax(0).flatten() for slope in slopes]
 

@@ -51,12 +51,22 @@ def _mean_square(part: Measurements, values: Tensor) -> Tensor:
     return (values.square() * used).sum(-1) / used.sum(-1).clamp_min(1)
 
 
+def _tamed(moments: Moments) -> Moments:
+    """No particle may pass for a good fit because the emulator is unusually unsure there."""
+    size = moments.covariance.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+    usual, which = size.median(1, keepdim=True)
+    typical = moments.covariance.take_along_dim(which, 1)
+    return moments._replace(covariance=typical.where(size > 4 * usual, moments.covariance))
+
+
 def find_misfit(population: Population) -> Misfit:
     """A χ² test of the particle at which the bare simulator comes closest to the measurements."""
     simulators, predictions, scores = [], [], []
     for part, nuisance in zip(population.parts, population.nuisances, strict=True):
         options = [
-            part.moments(population.zeta, nuisance, part.emulate(population.zeta, code), code)
+            _tamed(
+                part.moments(population.zeta, nuisance, part.emulate(population.zeta, code), code)
+            )
             for code in part.simulators
         ]
         usual = options[0].noise.median(1, keepdim=True).values.expand_as(options[0].noise)

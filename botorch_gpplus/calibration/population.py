@@ -185,7 +185,7 @@ class Population:
                     "No value of the parameters gives the measurements a density."
                 )
             room = 1 - self.heat
-            rises = room * torch.logspace(-12, 0, 121).to(excess)
+            rises = room * torch.logspace(-12, 0, 121, dtype=excess.dtype, device=excess.device)
             weights = (rises[:, None, None] * excess).softmax(-1)
             kept = weights.square().sum(-1).reciprocal().mean(-1) / excess.shape[-1]
             # Particles without a density are lost at any rise.

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,7 @@ CHAINS_PER_PARAMETER = 6
 
 def _thinned(trace: Tensor) -> Tensor:
     """Evenly spaced states from the second half."""
-    return trace[torch.linspace(len(trace) // 2, len(trace) - 1, SNAPSHOTS).long().tolist()]
+    return trace[np.linspace(len(trace) // 2, len(trace) - 1, SNAPSHOTS).astype(int).tolist()]
 
 
 @torch.no_grad()
@@ -77,8 +78,8 @@ def draw_parameters(
     if r_hat.max() > MAX_DISAGREEMENT:
         warnings.warn(
             f"The chains disagree about the calibration parameters (R-hat {r_hat.max():.2f}), so "
-            "some of their intervals are not credible ones; the summary says which. Narrow the priors, add runs or measurements, or "
-            "raise Sampler(num_transitions=...).",
+            "some of their intervals are not credible ones; the summary says which. Narrow the "
+            "priors, add runs or measurements, or raise Sampler(num_transitions=...).",
             CalibrationWarning,
             stacklevel=4,
         )

@@ -24,7 +24,7 @@ from botorch_gpplus.analysis.view import view_of
 from botorch_gpplus.fit.likelihood import Z_95
 from botorch_gpplus.tables import suggestion
 
-MAX_COLUMNS, MAX_PAIRED, POINTS = 4, 6, 600
+MAX_COLUMNS, MAX_PAIRED, POINTS = 3, 6, 600
 
 
 def calibration(subject: Any) -> go.Figure:
@@ -39,21 +39,21 @@ def calibration(subject: Any) -> go.Figure:
     found = Calibration.of(subject)
     columns = min(len(found.names), MAX_COLUMNS)
     rows = math.ceil(len(found.names) / columns)
-    figure = make_subplots(rows, columns, vertical_spacing=0.35 / rows)
+    figure = make_subplots(rows, columns, vertical_spacing=0.35 / rows, horizontal_spacing=0.08)
     for i, (name, draws) in enumerate(zip(found.names, found.samples().T, strict=True)):
         values, density, mass = found.prior(i)
         shown = (mass > 0.001) & (mass < 0.999)
         shown |= torch.logical_and(values > draws.min(), values < draws.max())
         place = {"row": i // columns + 1, "col": i % columns + 1}
-        heights, edges = np.histogram(draws.numpy(), 40, density=True)
+        heights, edges = np.histogram(draws.numpy(), 25, density=True)
         style = {"marker_color": colour(0, 0.7), "marker_line_width": 0, "showlegend": not i}
         middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         figure.add_bar(x=middles, y=heights, width=widths, name="posterior", **style, **place)
         x, y = (part[shown][::8].numpy() for part in (values, density))
         style = {"mode": "lines", "line_color": colour(1), "showlegend": not i}
         figure.add_scatter(x=x, y=y, name="prior", **style, **place)
-        figure.update_xaxes(title=wrapped(name), **place)
-    layout = {"title": "Calibration", "yaxis_title": "Density", "height": 220 + 230 * rows}
+        figure.update_xaxes(title=wrapped(name), nticks=3, **place)
+    layout = {"title": "Calibration", "yaxis_title": "Density", "height": 220 + 190 * rows}
     return figure.update_layout(template="plotly_white", **layout)
 
 
@@ -83,7 +83,7 @@ def calibration_pairs(subject: Any, parameters: Sequence[Any] | None = None) -> 
     for (i, first), (j, second) in combinations(enumerate(parameters), 2):
         style = {"mode": "markers", "marker": {"size": 3, "color": colour(0, 0.35)}, "name": ""}
         figure.add_scatter(x=draws[first], y=draws[second], row=j, col=i + 1, **style)
-        figure.update_xaxes(title=wrapped(first), row=size, col=i + 1)
+        figure.update_xaxes(title=wrapped(first), nticks=3, row=size, col=i + 1)
         figure.update_yaxes(title=wrapped(second), row=j, col=1)
     layout = {"title": "Trade-offs", "showlegend": False, "height": 300 + 110 * size}
     return figure.update_layout(template="plotly_white", **layout)
