@@ -1,5 +1,8 @@
 site_name: botorch-gpplus
 use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
 theme:
   name: material
   font: false
@@ -14,6 +17,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/examples_as_code.py]
             show_root_heading: true
             show_source: false
             show_bases: false
@@ -25,7 +29,7 @@ plugins:
             heading_level: 3
             show_root_full_path: false
 nav:
-  - index.md
+  - Home: index.md
   - Guides:
       - ax.md
       - botorch.md

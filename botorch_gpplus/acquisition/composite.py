@@ -13,9 +13,9 @@ from botorch_gpplus.acquisition.base import Costs, SourceAcquisition, evaluated_
 class CompositeAcquisition(SourceAcquisition):
     """Explore with cheap sources and exploit with the target, each per unit of cost.
 
-    A cheap source j is worth τⱼ φ((yⱼ* − μⱼ) / τⱼ) / costⱼ, and the target (μ − y*) / cost, with
+    A cheap source j is worth τⱼ φ((bⱼ − μⱼ) / τⱼ) / costⱼ, and the target (μ − b) / cost, with
     the sign reversed when minimising. μ and τ are the mean and standard deviation of the
-    noise-free posterior. yⱼ* is the best value from source j that the fit did not discount, or from
+    noise-free posterior. bⱼ is the best value from source j that the fit did not discount, or from
     any source if j has no data yet. The rule never asks whether a source says anything about the
     target; `SafeAcquisition` does.
 

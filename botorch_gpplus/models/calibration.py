@@ -72,7 +72,7 @@ class CalibrationGP(MultiSourceGP):
                 hyperparameters, and with `fitter=MultiStart()` it is a point estimate.
             target_source: The first measured source if None.
             bias: How far the simulator may be off even at the true ζ: a root mean square in the
-                response's units, or one for each response. It widens `calibration_samples`. If
+                response's units, or one for each response. It sets the bias's size. If
                 None, it is taken to be a few times any misfit that shows.
             kwargs: `MultiSourceGP`'s other arguments.
         """

@@ -14,6 +14,7 @@ from botorch_gpplus.analysis.plots.style import (
     bars,
     blank,
     colour,
+    height_for,
     panel_per_response,
     shade,
     wrapped,
@@ -43,21 +44,25 @@ def latent_map(subject: Subject, column: Any) -> go.Figure:
     # Many or long labels would cover each other, so those go in the legend, by number.
     lengths = [len(str(label)) for label in table.index]
     in_place = max(lengths) <= 16 and sum(lengths) <= 100
+    ranks = table["z1"].argsort().argsort()
     for i, (label, point) in enumerate(table.iterrows()):
+        # Neighbours take turns above and below, and if there are many, on further lines.
+        text, (lines, below) = as_text(label) if in_place else str(i + 1), divmod(ranks.iloc[i], 2)
+        gap = lines % (1 + len(table) // 12)
         figure.add_scatter(
             x=[point["z1"]],
             y=[point["z2"]],
-            text=as_text(label) if in_place else str(i + 1),
+            text=" <br>" * gap + text if below else text + "<br> " * gap,
             name=f"{i + 1}: {wrapped(label)}",
             hovertext=as_text(label),
             hoverinfo="text",
             mode="markers+text",
-            textposition="top center",
+            textposition="bottom center" if below else "top center",
             cliponaxis=False,
             marker={"size": 10, "color": colour(i)},
             showlegend=not in_place,
         )
-    figure.update_layout(height=max(450, 180 + 20 * len(table) * (not in_place)))
+    figure.update_layout(height=450 if in_place else height_for(table.index, evenly=False))
     return figure.update_yaxes(scaleanchor="x", zeroline=False).update_xaxes(zeroline=False)
 
 
@@ -121,20 +126,22 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
     x = np.arange(len(labels)) if labels else np.linspace(np.nanmin(seen), np.nanmax(seen), 100)
     X = point.repeat(len(x), 1)
     X[:, position] = X.new_tensor(x)
-    figure = blank(f"Each source along {as_text(column)}", column, view.response)
+    # Labels go down the side, where there is room to read them.
+    titles = (view.response, column) if labels else (column, view.response)
+    figure = blank(f"Each source along {as_text(column)}", *titles)
     for i, source in enumerate(view.sources):
         mean, _, lower, upper = view.forecast(layout.at_source(X, i)).cpu().numpy()
-        style: dict[str, Any] = {"mode": "markers", "error_y": bars(mean, lower, upper)}
-        if not labels:
-            band = np.r_[upper, lower[::-1]]
-            shade(figure, np.r_[x, x[::-1]], band, i, legendgroup=str(i))
-            style = {"mode": "lines"}
-        figure.add_scatter(
-            x=x, y=mean, name=wrapped(source), legendgroup=str(i), line_color=colour(i), **style
-        )
-    return (
-        figure.update_xaxes(tickvals=x, ticktext=list(map(wrapped, labels))) if labels else figure
-    )
+        style = {"name": wrapped(source), "legendgroup": str(i), "line_color": colour(i)}
+        if labels:
+            errors, y = bars(mean, lower, upper), x + 0.4 * ((i + 0.5) / len(view.sources) - 0.5)
+            figure.add_scatter(x=mean, y=y, mode="markers", error_x=errors, **style)
+        else:
+            shade(figure, np.r_[x, x[::-1]], np.r_[upper, lower[::-1]], i, legendgroup=str(i))
+            figure.add_scatter(x=x, y=mean, mode="lines", **style)
+    if labels:
+        figure.update_yaxes(tickvals=x, ticktext=list(map(wrapped, labels)), zeroline=False)
+        figure.update_layout(height=height_for(labels))
+    return figure
 
 
 @panel_per_response

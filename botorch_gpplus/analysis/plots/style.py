@@ -4,7 +4,7 @@ import functools
 import html
 import math
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
 import pandas as pd
@@ -26,6 +26,12 @@ def as_text(label: Any) -> str:
 def wrapped(label: Any) -> str:
     """`as_text`, on several lines if it is long."""
     return "<br>".join(map(as_text, textwrap.wrap(str(label), LINE_LENGTH))) or as_text(label)
+
+
+def height_for(labels: Iterable[Any], evenly: bool = True) -> int:
+    """A figure's height in pixels, if it lists these labels: `evenly` spaced, or packed."""
+    lines = [wrapped(label).count("<br>") + 1 for label in labels]
+    return max(450, 200 + 5 * len(lines) + 15 * (len(lines) * max(lines) if evenly else sum(lines)))
 
 
 def colour(index: int, opacity: float = 1.0) -> str:
@@ -52,7 +58,13 @@ def panels(figures: Mapping[Any, go.Figure]) -> go.Figure:
     columns = min(len(figures), 2 if len(figures) <= 4 else 3)
     rows = math.ceil(len(figures) / columns)
     titles = [as_text(name) for name in figures]
-    whole = make_subplots(rows, columns, subplot_titles=titles, vertical_spacing=0.3 / rows)
+    whole = make_subplots(
+        rows,
+        columns,
+        subplot_titles=titles,
+        vertical_spacing=0.3 / rows,
+        horizontal_spacing=0.34 / columns,
+    )
     for i, figure in enumerate(figures.values()):
         place = {"row": i // columns + 1, "col": i % columns + 1}
         for trace in figure.data:
@@ -61,8 +73,9 @@ def panels(figures: Mapping[Any, go.Figure]) -> go.Figure:
         whole.update_yaxes(figure.layout.yaxis, **place)
         if figure.layout.yaxis.scaleanchor:
             whole.update_yaxes(scaleanchor=f"x{i + 1}" if i else "x", **place)
-    title = next(iter(figures.values())).layout.title
-    return whole.update_layout(template="plotly_white", title=title, height=130 + 330 * rows)
+    first = next(iter(figures.values())).layout
+    height = 130 + rows * max(330, (first.height or 0) - 130)
+    return whole.update_layout(template="plotly_white", title=first.title, height=height)
 
 
 def panel_per_response(plot: Plot) -> Plot:
