@@ -51,22 +51,25 @@ def read_descriptors(given: Mapping[Any, pd.DataFrame] | None) -> list[Descripto
     return found
 
 
-def _is_text(values: pd.Series) -> bool:
-    return not any(map(spells_number, values[~is_blank(values)])) and not is_blank(values).all()
+def _labels_are_a_column(table: pd.DataFrame) -> bool:
+    if not isinstance(table.index, pd.RangeIndex) or not table.shape[1]:
+        return False
+    cells = table.iloc[:, 0][~is_blank(table.iloc[:, 0])]
+    return len(cells) > 0 and not any(map(spells_number, cells))
 
 
 def _read(name: Name, table: pd.DataFrame, argument: str) -> Descriptors:
     data_rows(table, argument)
     if name in table.columns:
         table = table.set_index(name)
-    elif isinstance(table.index, pd.RangeIndex) and table.shape[1] and _is_text(table.iloc[:, 0]):
+    elif table.index.nlevels > 1 or _labels_are_a_column(table):
         hint = why_missing(table, name)
         raise TableError(
             f"{argument} needs its labels in the index, or in a column {name!r}. {hint}"
         )
     empty = np.all([is_blank(values) for _, values in table.items()], axis=0)
     table = table[~(empty & is_blank(table.index.to_series()))]
-    labels = pd.Series(table.index.to_flat_index(), name=name)
+    labels = pd.Series(table.index, name=name)
     find_labels(labels, declared=True)
     refuse(labels, labels.duplicated(), "has a label twice", "Keep one row for each.")
     if table.empty:
