@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.report import write_tables
-from benchmarks.runner import RESULTS, load_results, run_jobs
+from benchmarks.runner import load_results, results_file, run_jobs
 from botorch_gpplus.limits import available_device
 
 STUDIES = sorted(path.parent.name for path in Path(__file__).parent.glob("*/study.py"))
@@ -39,9 +39,9 @@ def main() -> None:
             if not set(wanted or []) <= known:
                 parser.error(f"{name} has no {set(wanted) - known}; choose from {sorted(known)}")
             jobs = [job for job in jobs if not wanted or job[position] in wanted]
-        run_jobs(RESULTS / name, [] if options.report else jobs, study.run)
-        results = load_results(RESULTS / name)
-        if len(results) and not options.no_report:
+        path, peers = results_file(name), getattr(study, "PEERS", ())
+        run_jobs(path, [] if options.report else jobs, study.run, peers)
+        if not options.no_report and len(results := load_results(path, peers)):
             write_tables(study.tables(results))
 
 

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 import torch
 
+from benchmarks import runner
 from benchmarks.calibration.kennedy_ohagan import KennedyOHagan
 from benchmarks.calibration.problems import PROBLEMS as STUDIES
 from benchmarks.emulation import study as emulation
@@ -23,7 +24,7 @@ def test_known_values_of_the_test_functions():
 
 
 def test_an_interrupted_run_resumes(tmp_path):
-    calls, jobs = [], [("p", "m", seed) for seed in range(3)]
+    path, calls, jobs = tmp_path / "study.jsonl", [], [("p", "m", seed) for seed in range(3)]
 
     def run(problem, method, seed):
         calls.append(seed)
@@ -32,9 +33,22 @@ def test_an_interrupted_run_resumes(tmp_path):
         return {"value": 2 * seed}
 
     with pytest.raises(KeyboardInterrupt):
-        run_jobs(tmp_path, jobs, run)
-    run_jobs(tmp_path, jobs, run)
-    assert calls == [0, 1, 1, 2] and list(load_results(tmp_path).value) == [0, 2, 4]
+        run_jobs(path, jobs, run)
+    run_jobs(path, jobs, run)
+    assert calls == [0, 1, 1, 2] and list(load_results(path).value) == [0, 2, 4]
+
+
+def test_a_new_version_reruns_our_method_alone_and_is_never_mixed_with_the_old(
+    tmp_path, monkeypatch
+):
+    path, jobs = tmp_path / "study.jsonl", [("p", m, s) for m in ("ours", "peer") for s in (0, 1)]
+    run_jobs(path, jobs, lambda *_: {"value": "old"}, ["peer"])
+    monkeypatch.setattr(runner, "code_version", lambda: "next")
+    run_jobs(path, jobs[:1], lambda *_: {"value": "new"}, ["peer"])
+    with pytest.raises(ValueError, match="mixes results"):
+        load_results(path, ["peer"])
+    run_jobs(path, jobs, lambda *_: {"value": "new"}, ["peer"])
+    assert list(load_results(path, ["peer"]).value) == ["new", "new", "old", "old"]
 
 
 def test_tables_replace_their_block(tmp_path):
@@ -55,10 +69,9 @@ def test_regret_counts_only_the_target():
 def test_a_capped_baseline_ends_on_the_target_and_is_met_at_its_own_cost(tmp_path, monkeypatch):
     capped = optimisation.METHODS[optimisation.PUBLISHED]._replace(max_steps={"Hartmann-good": 2})
     monkeypatch.setitem(optimisation.METHODS, optimisation.PUBLISHED, capped)
-    monkeypatch.setattr(optimisation, "RESULTS", tmp_path)
-    (tmp_path / "optimisation").mkdir()
+    monkeypatch.setattr(runner, "RESULTS", tmp_path)
     ours = optimisation.run("Hartmann-good", "GP+ at the cost of Published rule", 50)
-    (baseline,) = load_results(tmp_path / "optimisation").to_dict("records")
+    (baseline,) = load_results(tmp_path / "optimisation.jsonl").to_dict("records")
     assert len(baseline["sources"]) == baseline["initial"] + 3
     assert baseline["sources"][-1] == ours["sources"][-1] == 0
     assert sum(ours["costs"]) <= sum(baseline["costs"]) + 1e-9

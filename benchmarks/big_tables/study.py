@@ -62,6 +62,7 @@ CASES = {
     "Wing, 15 target and 2,500 cheap rows": (partial(_wing, 2500), [OURS, EXACT]),
     "Wing, 15 target and 20,000 cheap rows": (partial(_wing, 20_000), [OURS]),
 }
+PEERS = [VARIATIONAL]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

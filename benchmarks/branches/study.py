@@ -80,6 +80,7 @@ PROBLEMS = {
         True,
     ),
 }
+PEERS = ["Stock Ax"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

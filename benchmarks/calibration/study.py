@@ -15,19 +15,15 @@ from botorch_gpplus.analysis import calibration_summary, prediction_scores
 
 OURS = "GP+ default"
 SIMULATORS = {"Borehole": 2, "Wing": 3} | dict.fromkeys(BEAMS, 1)
+PEERS = [f"KOH {form}, simulator {i}" for i in (1, 2, 3) for form in ("joint", "modular")]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
     yield from (("Decay", OURS, seed) for seed in range(2 * seeds))
     for seed in range(min(seeds, 5)):
         for problem, count in SIMULATORS.items():
-            rivals = [
-                f"KOH {form}, simulator {i + 1}"
-                for i in range(count)
-                for form in ("joint", "modular")
-            ]
             if problem not in BEAMS or seed < 3:
-                yield from ((problem, method, seed) for method in [OURS, *rivals])
+                yield from ((problem, method, seed) for method in [OURS, *PEERS[: 2 * count]])
 
 
 def our_model(study: Study) -> CalibrationGP:

@@ -39,6 +39,7 @@ PROBLEMS = {
     "Absorption gap": Problem(partial(data.redoxmers, "abs_lam_diff"), data.redoxmer_descriptors),
     "NTA": Problem(data.nta, data.orbital_radii, -1),
 }
+PEERS = [STOCK]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

@@ -49,6 +49,7 @@ METHODS = {
     "SMT": Method(peers.smt, EVERY, 3),
     "gpplus": Method(peers.authors_package, EVERY, 3),
 }
+PEERS = set(METHODS) - {OURS, PAPER}
 
 
 def jobs(seeds: int) -> Iterator[Job]:

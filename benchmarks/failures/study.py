@@ -54,6 +54,7 @@ PROBLEMS = {
     "Hartmann-3": Problem(_unit(*"abc"), _hartmann, Hartmann(dim=3).optimal_value),
 }
 METHODS = [f"{who}, {how}" for who in ("GP+", "Stock Ax") for how in ("failed", "penalty")]
+PEERS = METHODS[2:]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

@@ -11,6 +11,7 @@ from benchmarks.runner import Job
 
 METHODS = {"GP+": augmented.gpplus, "Knowledge gradient": augmented.knowledge_gradient}
 CURVES, MAX_SEEDS = "Training curves", 5
+PEERS = ["Knowledge gradient"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

@@ -64,6 +64,7 @@ def _peer(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
 
 
 METHODS = {"GP+": _ours, "Kennedy-O'Hagan": _peer}
+PEERS = ["Kennedy-O'Hagan"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

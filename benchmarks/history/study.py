@@ -29,6 +29,7 @@ RELATIVES = {
 }
 NONE, PEER = "No history", "Related, MultiTaskGP"
 TRIALS = {NONE: LONG, "Related": SHORT, PEER: SHORT, "Unrelated": LONG, "Shuffled": LONG}
+PEERS = [PEER]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

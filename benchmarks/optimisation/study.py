@@ -12,7 +12,7 @@ from benchmarks.optimisation.baselines import gibbon, in_botorch, knowledge_grad
 from benchmarks.optimisation.campaign import through_ax
 from benchmarks.optimisation.problems import GOOD, MISLEADING, PROBLEMS
 from benchmarks.optimisation.scores import cheap_share, cost_to_match, final_regret, regret_at
-from benchmarks.runner import RESULTS, Job, result_of
+from benchmarks.runner import Job, result_of, results_file
 
 OURS, PUBLISHED, SINGLE, KG, GIBBON = (
     "GP+ default",
@@ -48,6 +48,7 @@ METHODS = {
 }
 # The default, with a budget of just what a capped baseline spent on the same seed.
 AT_COST_OF = {f"GP+ at the cost of {name}": name for name in (PUBLISHED, GIBBON, KG)}
+PEERS = [SINGLE, GIBBON, KG]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
@@ -64,7 +65,7 @@ def run(
     problem: str, method: str, seed: int, max_steps: int | None = None, budget: float | None = None
 ) -> dict[str, Any]:
     if method in AT_COST_OF:
-        baseline = result_of(RESULTS / "optimisation", (problem, AT_COST_OF[method], seed), run)
+        baseline = result_of(results_file("optimisation"), (problem, AT_COST_OF[method], seed), run)
         return run(problem, OURS, seed, budget=sum(baseline["costs"]))
     task, chosen = PROBLEMS[problem](seed), METHODS[method]
     task = task if budget is None else replace(task, budget=budget)

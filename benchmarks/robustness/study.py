@@ -20,6 +20,7 @@ RAW, LOG, HELD_OUT = "Stock on y", "Stock on log y", "Leave-one-out"
 VALIDATED = ["HOIP", "NTA", "Arylation"]
 ROBUST_SEEDS = 2
 FOLDS = 5
+PEERS = [ROBUST, RAW, LOG]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
