@@ -9,6 +9,7 @@ from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, climb
 from botorch_gpplus.fit.outliers import Review
+from botorch_gpplus.fit.subsets import pilot_rows
 from botorch_gpplus.fit.table import Table, zero_of
 from botorch_gpplus.fit.warping import EDGE_SHARE, WarpSearch
 
@@ -167,8 +168,9 @@ def _ascend(
     if not objective.size:
         return starts, starts.sum(-1)
     if rows > 2 * PILOT_ROWS:
-        subset = torch.randperm(rows, generator=generator, device="cpu")[:PILOT_ROWS]
-        pilot = objective.on_rows([subset.to(objective.y.device)])
+        model: Any = objective.model
+        subset = pilot_rows(model.train_inputs[0], model.layout, PILOT_ROWS, generator)
+        pilot = objective.on_rows([subset])
         more = torch.cat([starts, objective.starts(1, generator, 0.5)], -2)
         chains = Chains(pilot, _ascend(pilot, more, iterations, generator)[0], generator)
         for _ in range(10):

@@ -42,6 +42,14 @@ def minority_rows(X: Tensor, layout: Layout, quota: tuple[int, int]) -> np.ndarr
     return np.concatenate([order[source[order] == code][:n] for code, n in counts.items()])
 
 
+def pilot_rows(X: Tensor, layout: Layout, count: int, generator: torch.Generator) -> Tensor:
+    """Random rows to start a fit on. A small source is among them, or its bias would be a guess."""
+    few = minority_rows(one_table(X), layout, (count // 3, count // 3))
+    order = torch.randperm(X.shape[-2], generator=generator, device="cpu").numpy()
+    chosen = np.concatenate([few, order[~np.isin(order, few)]])[:count]
+    return torch.as_tensor(chosen, device=X.device)
+
+
 def likelihood_groups(X: Tensor, layout: Layout) -> list[Tensor]:
     """Disjoint groups of rows, whose likelihoods are summed in place of the whole table's.
 

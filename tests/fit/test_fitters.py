@@ -7,11 +7,13 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
-from botorch_gpplus import LatentVariableGP, paper_defaults
+from benchmarks.emulation import problems
+from botorch_gpplus import LatentVariableGP, MultiSourceGP, paper_defaults
 from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit import Continuation, MultiStart, Sampler, settle
 from botorch_gpplus.fit.hamiltonian import Chains
 from botorch_gpplus.fit.objective import Objective
+from botorch_gpplus.test_functions import WingWeightMultiFidelity
 from tests.helpers import fit, inputs, moments, multi_source, response, training_data
 
 
@@ -60,6 +62,14 @@ def test_large_data_start_from_a_subset(monkeypatch):
     X, Y = training_data(60)
     model = multi_source(X, Y, torch.full_like(Y, 0.05**2), fitter=Sampler(num_transitions=6))
     assert scores(fit(model))["nrmse"] < 0.12
+
+
+def test_a_small_target_is_not_lost_among_thousands_of_cheap_rows():
+    data = problems.multi_source(WingWeightMultiFidelity(), [15, 2500], [1, 1], 2)
+    model = fit(MultiSourceGP(data.train_X, data.train_Y, source_dim=-1))
+    mean, variance = moments(model, data.test_X)
+    # With 200 cheap rows, solved exactly, it is 0.08.
+    assert prediction_scores(data.test_Y, mean, variance.sqrt())["nrmse"] < 0.15
 
 
 def test_multi_start_is_no_worse_than_the_stock_optimiser():
