@@ -4,6 +4,7 @@ import pytest
 import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.test_functions.multi_fidelity import WingWeightMultiFidelity
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
@@ -13,7 +14,6 @@ from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit import Continuation, MultiStart, Sampler, settle
 from botorch_gpplus.fit.hamiltonian import Chains
 from botorch_gpplus.fit.objective import Objective
-from botorch_gpplus.test_functions import WingWeightMultiFidelity
 from tests.helpers import fit, inputs, moments, multi_source, response, training_data
 
 
