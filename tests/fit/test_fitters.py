@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from benchmarks.emulation import problems
 from botorch_gpplus import LatentVariableGP, MultiSourceGP, paper_defaults
 from botorch_gpplus.analysis import prediction_scores
-from botorch_gpplus.fit import Continuation, MultiStart, Sampler, settle
+from botorch_gpplus.fit import Continuation, MultiStart, Sampler, settle, subsets
 from botorch_gpplus.fit.hamiltonian import Chains
 from botorch_gpplus.fit.objective import Objective
 from tests.helpers import fit, inputs, moments, multi_source, response, training_data
@@ -66,7 +66,10 @@ def test_large_data_start_from_a_subset(monkeypatch):
 
 def test_a_small_target_is_not_lost_among_thousands_of_cheap_rows():
     data = problems.multi_source(WingWeightMultiFidelity(), [15, 2500], [1, 1], 2)
+    torch.manual_seed(2)
     model = fit(MultiSourceGP(data.train_X, data.train_Y, source_dim=-1))
+    first = subsets.pilot_rows(model.train_inputs[0], model.layout, 250, torch.Generator())
+    assert len(first.unique()) == 250 and (data.train_X[first, -1] == 0).sum() == 15
     mean, variance = moments(model, data.test_X)
     # With 200 cheap rows, solved exactly, it is 0.08.
     assert prediction_scores(data.test_Y, mean, variance.sqrt())["nrmse"] < 0.15
