@@ -35,7 +35,7 @@ def campaign() -> go.Figure:
     target_rows = fused.candidates[fused.candidates[:, -1] == 0]
     alone = replace(fused, candidates=target_rows, initial=[fused.initial[0], 0])
     for name, problem in (("with the cheap simulation", fused), ("without", alone)):
-        X = through_ax(problem, 0, 1000)[0]
+        X = through_ax(problem, 0).X
         values = (-problem.truth(X)).where(X[:, -1] == 0, torch.nan)
         costs = np.array(problem.costs)[X[:, -1].long()]
         best = pd.Series(values).cummax().ffill()

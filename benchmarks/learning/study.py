@@ -58,7 +58,7 @@ def _space_filling(problem: Problem, cheap_share: float, seed: int) -> Tensor:
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:
     task, seconds = replace(PROBLEMS[problem](seed), budget=BUDGETS[problem]), [np.nan]
     if method == LEARN:
-        X, seconds = through_ax(task, seed, 1000, acquisition="learn")
+        X, _, seconds, _ = through_ax(task, seed, acquisition="learn")
     else:
         X = _space_filling(task, CHEAP_SHARES[method], seed)
     generator, test_X = np.random.default_rng(seed), _sobol(task, 2048, 0, 99)
