@@ -16,8 +16,6 @@ def _cell(value: object) -> str:
 
 def write_tables(tables: dict[str, pd.DataFrame], pages: Path = PAGES) -> None:
     for name, table in tables.items():
-        if table.empty:
-            continue
         rows = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
         markdown = "".join(f"| {' | '.join(map(_cell, row))} |\n" for row in rows)
         print(f"\n{name}\n{markdown}")

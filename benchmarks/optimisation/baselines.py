@@ -158,14 +158,17 @@ def _recommendation(space: Scaled, X: Tensor, Y: Tensor) -> Tensor:
     return _maximise(PosteriorMean(_multi_fidelity_model(space, X, Y)), space, X, Y, [0])
 
 
-def in_botorch(problem: Problem, seed: int, rule: Callable[..., Tensor]) -> Run:
+def in_botorch(
+    problem: Problem, seed: int, rule: Callable[..., Tensor], max_steps: int = 10_000
+) -> Run:
     """Spend the whole budget. Single-fidelity pays only for the target's part of the design.
 
     Knowledge gradient and GIBBON seek information, and may never evaluate a good design on the
     target. So wherever a run is read, their last evaluation is at their best posterior mean.
     """
     X = through_ax(problem, seed, max_steps=0).X
-    space, costs, seeks_information = Scaled(problem), problem.costs, rule in SEEK_INFORMATION
+    space, costs = Scaled(problem), problem.costs
+    seeks_information = rule in (knowledge_gradient, gibbon)
     X = X[X[:, -1] == 0] if rule is log_ei else X
     generator, seconds, guesses, initial = np.random.default_rng(seed), [], {}, len(X)
     Y = -problem.observe(X, generator).unsqueeze(-1)
@@ -179,7 +182,7 @@ def in_botorch(problem: Problem, seed: int, rule: Callable[..., Tensor]) -> Run:
             if cost + costs[0] * (seeks_information or source != 0) <= left
         ]
         start, row = time.process_time(), None
-        if sources:
+        if sources and len(seconds) < max_steps:
             row = space.decode(rule(space, X, Y, sources))
             seconds.append(time.process_time() - start)
         cost = math.inf if row is None else costs[int(row[0, -1])]
@@ -190,6 +193,3 @@ def in_botorch(problem: Problem, seed: int, rule: Callable[..., Tensor]) -> Run:
         if row is None:
             return Run(X, initial, seconds, guesses)
         X, Y = torch.cat([X, row]), torch.cat([Y, -problem.observe(row, generator).unsqueeze(-1)])
-
-
-SEEK_INFORMATION = (knowledge_gradient, gibbon)

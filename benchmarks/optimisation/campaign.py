@@ -62,7 +62,7 @@ def through_ax(
     )
     generator, rows, seconds = np.random.default_rng(seed), [], []
     initial, cheap = 0, 0
-    while len(rows) < (max_steps + sum(problem.initial)):
+    while len(seconds) < max_steps or not rows:
         count = 1 if rows or own_design else sum(problem.initial)
         start = time.process_time()
         try:

@@ -1,58 +1,45 @@
 """Best noise-free target value against total cost."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from benchmarks.optimisation import baselines
-from benchmarks.optimisation.campaign import Run, through_ax
+from benchmarks.optimisation.campaign import Run
+from benchmarks.optimisation.comparison import tables
+from benchmarks.optimisation.methods import GANTZLER, GIBBON, KG, METHODS, SINGLE, TIMING
 from benchmarks.optimisation.problems import PROBLEMS, Problem
 from benchmarks.runner import Job
 
-OURS, SINGLE, PUBLISHED = "GP+ default", "Single-fidelity", "Published rule"
-GANTZLER, GIBBON, KG = "Gantzler", "GIBBON", "MF-KG"
-SMALL = ["Branin", "Hartmann-3"]
+__all__ = ["PEERS", "jobs", "run", "tables"]
 
-
-class Method(NamedTuple):
-    campaign: Callable[[Problem, int], Run]
-    problems: list[str]
-    max_seeds: int = 1000
-
-
-def _stock(rule: Callable[..., Any]) -> Callable[[Problem, int], Run]:
-    return partial(baselines.in_botorch, rule=rule)
-
-
-METHODS = {
-    OURS: Method(partial(through_ax, own_design=True), [*PROBLEMS]),
-    SINGLE: Method(_stock(baselines.log_ei), [*PROBLEMS]),
-    GANTZLER: Method(_stock(baselines.gantzler), [*PROBLEMS]),
-    PUBLISHED: Method(
-        partial(through_ax, acquisition="composite", max_cheap=baselines.MAX_CHEAP_SAMPLES),
-        [*PROBLEMS],
-    ),
-    GIBBON: Method(_stock(baselines.gibbon), [*PROBLEMS]),
-    KG: Method(_stock(baselines.knowledge_gradient), SMALL),
-}
 PEERS = [SINGLE, GANTZLER, GIBBON, KG]
+# Knowledge gradient takes a quarter of a minute a step even on these, and can't search a table.
+SMALL = ["Branin", "Hartmann-3"]
+TIMED, TIMED_STEPS = ["Hartmann-3", "Wing-4", "COFs", "Halides"], 8
+
+
+def _methods(problem: str) -> list[str]:
+    return [name for name in METHODS if name != KG or problem in SMALL]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
     for seed in range(seeds):
-        for name, method in METHODS.items():
-            yield from ((p, name, seed) for p in method.problems if seed < method.max_seeds)
+        yield from ((problem, name, seed) for problem in PROBLEMS for name in _methods(problem))
+    yield from ((problem, TIMING, 0) for problem in TIMED)
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:
     task = PROBLEMS[problem](seed)
-    return summary(task, METHODS[method].campaign(task, seed))
+    if method != TIMING:
+        return summary(task, METHODS[method](task, seed))
+    runs = {name: METHODS[name](task, seed, max_steps=TIMED_STEPS) for name in _methods(problem)}
+    return {"times": {name: float(np.mean(made.seconds)) for name, made in runs.items()}}
 
 
 def summary(task: Problem, made: Run) -> dict[str, Any]:
-    def regrets(X: Any) -> list[float]:
+    def regrets(X: Tensor) -> list[float]:
         return [float(f"{regret:.5g}") for regret in task.truth(X) - task.optimum]
 
     return {
