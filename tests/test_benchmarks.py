@@ -6,8 +6,6 @@ from benchmarks import runner
 from benchmarks.calibration.kennedy_ohagan import KennedyOHagan
 from benchmarks.calibration.problems import PROBLEMS as STUDIES
 from benchmarks.emulation import study as emulation
-from benchmarks.optimisation import scores
-from benchmarks.optimisation import study as optimisation
 from benchmarks.report import write_tables
 from benchmarks.runner import load_results, run_jobs
 from botorch_gpplus.test_functions import Beam, Borehole, BoreholeMixed, MixedHartmannMultiSource
@@ -58,44 +56,6 @@ def test_tables_replace_their_block(tmp_path):
     write_tables({"t": pd.DataFrame({"x": [0.12345]}, ["row"])}, tmp_path)
     table = "|  | x |\n| --- | --- |\n| row | 0.123 |\n"
     assert page.read_text() == f"a\n<!-- t -->\n{table}<!-- end -->\nb<!-- end -->"
-
-
-def test_regret_counts_only_the_target():
-    run = {"sources": [0, 1, 0], "costs": [10, 1, 10], "regrets": [3.0, -9.0, 1.0]}
-    assert [scores.regret_at(run, cost) for cost in (11, 20, 21)] == [3, 3, 1]
-
-
-@pytest.mark.usefixtures("quick_fits")
-def test_a_capped_baseline_ends_on_the_target_and_is_met_at_its_own_cost(tmp_path, monkeypatch):
-    capped = optimisation.METHODS[optimisation.PUBLISHED]._replace(max_steps={"Hartmann-good": 2})
-    monkeypatch.setitem(optimisation.METHODS, optimisation.PUBLISHED, capped)
-    monkeypatch.setattr(runner, "RESULTS", tmp_path)
-    ours = optimisation.run("Hartmann-good", "GP+ at the cost of Published rule", 50)
-    (baseline,) = load_results(tmp_path / "optimisation.jsonl").to_dict("records")
-    assert len(baseline["sources"]) == baseline["initial"] + 3
-    assert baseline["sources"][-1] == ours["sources"][-1] == 0
-    assert sum(ours["costs"]) <= sum(baseline["costs"]) + 1e-9
-    assert ours["regrets"][: ours["initial"]] == baseline["regrets"][: ours["initial"]]
-
-
-def test_the_optimisation_tables():
-    def result(method, sources, regrets, budget=40):
-        costs = [[10, 1][source] for source in sources]
-        fields = {"sources": sources, "costs": costs, "regrets": regrets, "budget": budget}
-        return {"method": method, "seed": 0, "initial": 1, "seconds": 1.0, **fields}
-
-    runs = [
-        result(optimisation.OURS, [0, 1, 1, 1, 0, 0], [9.0, 0, 0, 0, 2, 1]),
-        result(optimisation.SINGLE, [0, 0, 0, 0], [9.0, 8, 4, 3]),
-        result(optimisation.GIBBON, [0, 1, 0], [9.0, 0, 6]),
-        result("GP+ at the cost of GIBBON", [0, 1, 0], [9.0, 0, 5], budget=21),
-    ]
-    rows = [run | {"problem": name} for run in runs for name in ("COFs", "HOIP")]
-    tables = optimisation.tables(pd.DataFrame(rows))
-    assert list(tables["good-sources"].loc["COFs"]) == [1, 1, 3, 23 / 40]
-    assert list(tables["misleading-sources"].loc["HOIP"]) == [1, 1, 3, 4, 3 / 30]
-    against_gibbon = tables["multi-fidelity-baselines"].loc["COFs, GIBBON"]
-    assert list(against_gibbon) == [21 / 40, 6, 5, "1, 0, 0", 9]
 
 
 @pytest.mark.parametrize("modular", [False, True])

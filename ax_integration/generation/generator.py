@@ -24,13 +24,14 @@ from ax_integration.generation.initial import next_design_point, unfinished_sour
 from ax_integration.generation.ledger import Ledger
 from ax_integration.generation.options import Options
 from ax_integration.generation.records import NO_TRIAL, State
+from ax_integration.generation.searching import best_point, brought_up_to_date
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.candidates import Candidates
 from ax_integration.space.coder import Parameters
 from botorch_gpplus import CompositeAcquisition, LearningAcquisition, SafeAcquisition
 from botorch_gpplus.acquisition.base import Costs, SourceAcquisition
-from botorch_gpplus.acquisition.search import Search
+from botorch_gpplus.acquisition.screening import ScreeningAcquisition
 
 # Without a model, this many trials in a row are chosen at random before the campaign stops.
 MAX_FALLBACKS = 3
@@ -57,10 +58,11 @@ class GPPlusGenerator(Generator):
         self._check(ledger)
         ledger.warn_of_omissions()
         options = Options(ledger, fixed, self._candidates(ledger, fixed))
-        for source in unfinished_sources(ledger):
+        for source, screen in unfinished_sources(ledger):
             asked = options.default_source if options.forced else source
             wanted = ledger.coder.start_of(asked) == source
             if wanted and (row := next_design_point(options, asked)) is not None:
+                row = self._screened(options, row) if screen else row
                 return self._result(options, row, "initial")
         if options.is_one_design and options.is_exhausted():
             return self._repeat(options)
@@ -99,6 +101,20 @@ class GPPlusGenerator(Generator):
             under_way = any(record.trial_index != NO_TRIAL for record in ledger.records)
             self._table = (key, Candidates(coder, self.settings, under_way, asked))
         return self._table[1]
+
+    def _screened(self, options: Options, row: Tensor) -> Tensor:
+        """Where the source of `row` promises most by its own results; `row` if no model can say."""
+        ledger = options.ledger
+        if ledger.aim.unmeasured([record.measurements for record in ledger.evidence]):
+            return row
+        at = {column: float(row[column]) for column in ledger.coder.at(self.settings.target_source)}
+        try:
+            rule = self.appraiser(ledger, steering=True)
+            acquisition = ScreeningAcquisition(rule.model, rule.costs, rule.goal, at)
+            rows = best_point(brought_up_to_date(acquisition, ledger), options.narrowed(at))
+        except NUMERICAL_ERRORS:
+            return row
+        return rows[0] if len(rows) else row
 
     def _repeat(self, options: Options) -> Suggestion:
         """The one design that was asked for, although it has been suggested before."""
@@ -145,13 +161,7 @@ class GPPlusGenerator(Generator):
             repeats = repeats[:0]
         if options.is_exhausted() and not len(repeats):
             raise SearchSpaceExhausted("Every design has been tried, and no repeat would help.")
-        listed = None if options.candidates is None else options.pool
-        taken = ledger.inputs(State.DONE, State.PENDING, State.DROPPED)
-        rows, _ = Search(acquisition, options.space, listed, options.success).best(
-            torch.cat([ledger.history_inputs, taken]),
-            self.settings.seed_for(len(ledger.records)),
-            repeats,
-        )
+        rows = best_point(acquisition, options, repeats)
         parameters, notes = self._result(options, rows[0] if len(rows) else None, "model")
         with torch.no_grad():
             notes["cost"] = float(acquisition.cost(rows))
@@ -206,15 +216,7 @@ class GPPlusGenerator(Generator):
             acquisition = CompositeAcquisition(model, self._costs(ledger), maximize=maximize)
         else:
             acquisition = self.appraiser(ledger, steering=True)
-        # Trials that were just abandoned count as pending, or their near twins would come next.
-        latest = takewhile(lambda r: r.state is not State.DONE, reversed(ledger.records))
-        dropped = [r.parameters for r in latest if r.state is State.DROPPED and r.placed]
-        pending = torch.cat([ledger.inputs(State.PENDING), ledger.coder.encode(dropped)])
-        if len(pending):
-            acquisition.set_X_pending(pending)
-        acquisition.confine(ledger.coder.space())
-        acquisition.allowance = allowance_of(ledger)
-        return acquisition
+        return brought_up_to_date(acquisition, ledger)
 
     def _result(self, options: Options, row: Tensor | None, phase: str) -> Suggestion:
         ledger, budget = options.ledger, self.settings.budget

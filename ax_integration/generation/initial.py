@@ -19,6 +19,11 @@ LOOK_AHEAD = 64
 MIN_RELATIVE_CHANCE = 0.8
 # Fewer rows than this give an outcome no scale.
 MIN_ROWS = 3
+# Where cheap sources are screened, the target starts with the fewest rows that show a trend, and
+# the cheap sources together with the cost of this many target evaluations.
+SCREENING_TARGET_ROWS, SCREENING_SPEND = 2, 1.5
+# This share of a screened source's design is spread over the space first.
+SPREAD_SHARE = 0.4
 
 
 def design_sizes(ledger: Ledger) -> dict[Any, int]:
@@ -32,12 +37,24 @@ def design_sizes(ledger: Ledger) -> dict[Any, int]:
     size = min(max(3, inputs // 2 + 2), 8) if cheap else min(max(5, inputs + 1), 16)
     if settings.budget is not None:
         size = max(1, min(size, int(settings.budget / cost[target] / 4)))
+    # `spend` is what the cheap sources get together, in target evaluations.
+    fewest, spend = min(size, MIN_ROWS), float(size)
+    if _screened_sources(ledger):
+        size, spend = min(size, SCREENING_TARGET_ROWS), min(spend, SCREENING_SPEND)
     sizes = {target: max(0, size - _rows_of_history(ledger))}
     for source in cheap:
-        # Together the cheap sources get about what the target's design costs.
-        share = int(size * cost[target] / cost[source] / len(cheap))
-        sizes[source] = max(min(size, 3), min(share, max(10, 2 * inputs + 2), 30))
+        share = int(spend * cost[target] / cost[source] / len(cheap))
+        sizes[source] = max(fewest, min(share, max(10, 2 * inputs + 2), 30))
     return sizes | {s: given for s, given in settings.initial or [] if s in sources}
+
+
+def _screened_sources(ledger: Ledger) -> list[Any]:
+    """The cheap sources whose design is left to us, in a campaign under the default rule."""
+    settings = ledger.settings
+    if settings.acquisition != "safe" or isinstance(settings.initial, int):
+        return []
+    settled = {settings.target_source, *dict(settings.initial or [])}
+    return [source for source in ledger.coder.sources if source not in settled]
 
 
 def _rows_of_history(ledger: Ledger) -> int:
@@ -47,15 +64,27 @@ def _rows_of_history(ledger: Ledger) -> int:
     return max(len(measuring(ledger.history, o)) for o in ledger.aim.objectives)
 
 
-def unfinished_sources(ledger: Ledger) -> list[Any]:
-    """Sources whose design is short. Failed trials are replaced, but not for ever."""
+def unfinished_sources(ledger: Ledger) -> list[tuple[Any, bool]]:
+    """Sources whose design is short, each with whether its next point is to be found by screening.
+
+    Failed trials are replaced, but not for ever. Screening comes last, and needs results.
+    """
     useful = [r for r in ledger.lessons if ledger.aim.is_informed_by(r.measurements)]
-    alive, failed = (
+    done, pending, failed = (
         Counter(ledger.coder.start_of(record.source) for record in records)
-        for records in ([*useful, *ledger.having(State.PENDING)], ledger.having(State.FAILED))
+        for records in (useful, ledger.having(State.PENDING), ledger.having(State.FAILED))
     )
-    sizes = design_sizes(ledger).items()
-    return [s for s, size in sizes if alive[s] + max(0, failed[s] - size) < size]
+    screened = _screened_sources(ledger)
+    spread, later = [], []
+    for source, size in design_sizes(ledger).items():
+        count = done[source] + pending[source]
+        if count + max(0, failed[source] - size) >= size:
+            continue
+        if source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
+            later.append((source, done[source] >= MIN_ROWS))
+        else:
+            spread.append((source, False))
+    return spread + later
 
 
 def next_design_point(options: Options, source: Any) -> Tensor | None:

@@ -1,5 +1,6 @@
 """What one request may be answered with."""
 
+import copy
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -90,6 +91,14 @@ class Options:
             raise SettingsError(
                 f"With fixed_parameters {dict(self.fixed)}, forbid leaves nothing: {rules}."
             )
+
+    def narrowed(self, columns: Mapping[int, float]) -> "Options":
+        """The same options, with these columns held."""
+        options = copy.copy(self)
+        options.space = self.space.fixed(columns)
+        if self.pool is not None:
+            options.pool = self.pool[options.space.contains(self.pool)]
+        return options
 
     @property
     def default_source(self) -> Any:

@@ -50,6 +50,7 @@ def _against_single(results: pd.DataFrame, problem: str) -> dict[str, Any]:
     return row | {
         "Single-fidelity's at 90%": _score(single, regret_at, 0.9).mean(),
         "Cheap share": _score(ours, cheap_share).mean(),
+        "With the design": _score(ours, lambda run: cheap_share(run, start=0)).mean(),
     }
 
 

@@ -27,9 +27,9 @@ def regret_at(result: Any, share: float) -> float:
     return pd.Series([*curve.best_value[curve.cumulative_cost <= limit], *guesses]).min()
 
 
-def cheap_share(result: Any) -> float:
-    """What the cheap sources got of the budget that the initial design left."""
-    spent, first = costs(result), result["initial"]
+def cheap_share(result: Any, start: int | None = None) -> float:
+    """What the cheap sources got of the budget left after the initial design, or `start` rows."""
+    spent, first = costs(result), result["initial"] if start is None else start
     cheap = np.array(result["sources"][first:]) != 0
     return spent[first:][cheap].sum() / (result["budget"] - spent[:first].sum())
 

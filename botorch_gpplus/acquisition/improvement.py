@@ -58,6 +58,12 @@ class Goal:
     def gains(self, Y: Tensor) -> Tensor:
         return Y[..., self.objectives] * Y.new_tensor(self.signs)
 
+    def merit(self, mean: Tensor) -> Tensor:
+        """Map means, `n x m`, to `n` scores: a point's best rank in an objective, if feasible."""
+        ranks = self.gains(mean).argsort(0).argsort(0).amax(-1)
+        spread = 1e-3 * mean.std(0, correction=0).expand_as(mean) + 1e-30
+        return ranks + self.log_feasibility(mean, spread)
+
     def on(self, scale: TargetScale) -> "Goal":
         """The same goal, with its limits on the models' Gaussian scales."""
         goal = copy.copy(self)

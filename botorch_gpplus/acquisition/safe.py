@@ -6,7 +6,6 @@ import torch
 from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from botorch_gpplus.acquisition.base import Costs, evaluated_inputs
 from botorch_gpplus.acquisition.checks import Checks
@@ -14,8 +13,9 @@ from botorch_gpplus.acquisition.improvement import Goal, Improvement, Limits
 from botorch_gpplus.acquisition.paced import PacedAcquisition
 from botorch_gpplus.models.scale import TargetScale
 
-# A cheap sample must be able to remove this share of the target's variance at its own point.
-MIN_SHARE = 0.15
+# No step is free: this share of the target's cost is added to a cheap sample's. Without it, a
+# source that costs next to nothing would be asked for however little it says.
+TOLL = 0.02
 # A repeat must promise this many standard deviations of the noise. The best design's own repeats
 # fall below that after about a dozen.
 MIN_REPEAT_GAIN = 0.01
@@ -25,8 +25,10 @@ class SafeAcquisition(PacedAcquisition):
     """log[EI(x) ρ²(x, s) / cost(x, s)], where EI is always the target's expected improvement.
 
     ρ² is the share of the target's posterior variance at x that a noisy sample of source s would
-    remove. A cheap sample is excluded where ρ² is below 0.15, and after six cheap samples in a row
-    (training rows count in their order). With constraints EI is weighted by the chance of
+    remove. The target has to improve on its own designs. A cheap sample has to improve on the best
+    that is predicted of any design tried, since the target can collect that without it; and a
+    fiftieth of the target's cost is added to its own. It is excluded after six cheap samples in a
+    row (training rows count in their order). With constraints EI is weighted by the chance of
     feasibility, and with several objectives it is the expected hypervolume improvement.
 
     Given a `budget`, cheap samples may run on until they cost as much as a target evaluation, or
@@ -75,13 +77,20 @@ class SafeAcquisition(PacedAcquisition):
 
     def prepare(self) -> None:
         known = self._baseline()
-        scale, expected = TargetScale(self.scales, known[:1]), self.marginals(known)[0]
-        self.improvement = Improvement(self.goal, scale, expected, *self.gaussians(known))
+        self.improvement = self.prospect = self._improvement_on(known)
+        if self.layout.has_cheap_rows:
+            tried = torch.cat([evaluated_inputs(model) for model in self.believers])
+            tried = self.layout.at_source(tried[self.eligible(tried)])
+            self.prospect = self._improvement_on(torch.cat([known, tried]))
         outputs = [(model, i) for model in self.believers for i in range(model.num_outputs)]
         aims = zip(self.goal.objectives, self.goal.signs, strict=True)
         checks = (Checks(*outputs[output], sign) for output, sign in aims)
         self.checks = [check for check in checks if len(check.points)]
         self.pace(known)
+
+    def _improvement_on(self, designs: Tensor) -> Improvement:
+        scale, expected = TargetScale(self.scales, designs[:1]), self.marginals(designs)[0]
+        return Improvement(self.goal, scale, expected, *self.gaussians(designs))
 
     def _baseline(self) -> Tensor:
         """The designs to improve on: the target's own, or failing those the nearest to any."""
@@ -94,10 +103,7 @@ class SafeAcquisition(PacedAcquisition):
         return self.layout.at_source(self.space.mended(self.space.snap(tried)))
 
     def merit(self, mean: Tensor) -> Tensor:
-        ranks = self.goal.gains(mean).argsort(0).argsort(0).amax(-1)
-        return ranks + self.goal.log_feasibility(
-            mean, 1e-3 * mean.std(0, correction=0).expand_as(mean) + 1e-30
-        )
+        return self.goal.merit(mean)
 
     def promising(self, X: Tensor) -> Tensor:
         return torch.cat([super().promising(X), *(check.points for check in self.checks)])
@@ -132,10 +138,11 @@ class SafeAcquisition(PacedAcquisition):
         else:
             mean, std, shares = self._moments(X)
             share = shares[:, self.goal.objectives].mean(-1).clamp(1e-12, 1)
-            gate = logsigmoid((share - MIN_SHARE) / 0.005)
+            toll = TOLL * self.usual_target_cost / self.cost(X)
+            cheap = self.prospect(mean, std) - toll.log1p() + self.log_thrift(X)
             discount = self.allowance.log_target_discount(self.usual_target_cost)
-            weight = gate.where(~self.on_target(X), -discount)
-            value = self.improvement(mean, std) + share.log() + weight + self.log_thrift(X)
+            value = (self.improvement(mean, std) - discount).where(self.on_target(X), cheap)
+            value = value + share.log()
         for check in self.checks:
             value = value.logaddexp(check(X)).where(self.on_target(X), value)
         return value - self.cost(X).log()

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 from botorch_gpplus import CompositeAcquisition, LatentVariableGP, MultiSourceGP, SafeAcquisition
 from botorch_gpplus import optimize_acqf_multi_source as optimize
+from botorch_gpplus.acquisition.screening import ScreeningAcquisition
 from botorch_gpplus.fit import Sampler
 from tests.helpers import BOUNDS, QUICK, fit, inputs, moments, multi_source, training_data
 
@@ -62,26 +63,36 @@ def test_gradients(problem, kind):
 
 def test_safe_is_the_targets_improvement_times_the_share_explained(problem):
     model, other, X, _ = problem
-    best = moments(model, X[X[:, 3] == 0])[0].min()
+    lead = inputs(200)
+    lead[:, 3] = 1
+    lead = lead[moments(model, model.at_source(lead))[0].argmin(0)]
+    model = model.condition_on_observations(lead, moments(model, lead)[0])
+    other, X = other.condition_on_observations(lead, moments(other, lead)[0]), torch.cat([X, lead])
+    bests = [moments(model, rows)[0].min() for rows in (X[X[:, 3] == 0], model.at_source(X))]
+    assert bests[1] < bests[0]
     acquisition = SafeAcquisition(model, COSTS, maximize=False)
-    checked = 0
     for row in inputs(12, 1):
-        target = model.at_source(row)
+        target, source = model.at_source(row), int(row[0, 3])
         after = model.condition_on_observations(row, X.new_zeros(1, 1))
         share = 1 - moments(after, target)[1] / moments(model, target)[1]
-        expected = LogExpectedImprovement(model, best, maximize=False)(target) + share.log()
-        if share > 0.25:
-            checked += 1
-            assert_close(
-                acquisition(row), expected[0] - np.log(COSTS[int(row[0, 3])]), atol=1e-5, rtol=1e-5
-            )
-    assert checked > 6
+        gain = LogExpectedImprovement(model, bests[source], maximize=False)(target) + share.log()
+        cost = COSTS[source] + source * COSTS[0] / 50
+        assert_close(acquisition(row), gain[0] - np.log(cost), atol=1e-5, rtol=1e-5)
     test = inputs(5)
     mean, std = marginals(other, model.at_source(test))
     limits = {1: (-50.0, 2.5)}
     limited = SafeAcquisition(ModelListGP(model, other), COSTS, maximize=False, constraints=limits)
     gap = limited(test.unsqueeze(1)) - acquisition(test.unsqueeze(1))
     assert gap.numpy() == pytest.approx(norm.logcdf((2.5 - mean) / std), abs=1e-6)
+
+
+def test_screening_is_a_sources_improvement_over_its_own_results(problem):
+    model, _, X, _ = problem
+    goal = SafeAcquisition(model, COSTS, maximize=False).goal
+    test, X[:, 3] = inputs(10, 1), 1
+    test[..., 3] = 1
+    expected = LogExpectedImprovement(model, moments(model, X)[0].min(), maximize=False)
+    assert_close(ScreeningAcquisition(model, COSTS, goal, {3: 1})(test), expected(test))
 
 
 def test_several_objectives_use_botorchs_hypervolume_improvement():
@@ -183,13 +194,13 @@ def test_only_the_last_target_evaluation_is_discounted(problem):
 
 
 def test_a_cost_model_shifts_the_value(problem):
-    X, cost = inputs(5, 1), AffineFidelityCostModel({0: 4.0}, fixed_cost=1.0)
+    X, cost = problem[0].at_source(inputs(5, 1)), AffineFidelityCostModel({0: 4.0}, fixed_cost=1.0)
     flat, sloped = (SafeAcquisition(problem[0], costs)(X) for costs in ([1, 1], cost))
     assert_close(flat - sloped, (1 + 4 * X[:, 0, 0]).log())
 
 
 @pytest.mark.parametrize("related", [True, False])
-@pytest.mark.parametrize("budget", [None, 1.5e4])
+@pytest.mark.parametrize("budget", [None, 100])
 def test_only_a_related_source_is_sampled(related, budget):
     x = torch.rand(14, 2, dtype=torch.double)
     X = torch.cat([torch.cat([x, torch.full_like(x[:, :1], source)], -1) for source in (0, 1)])
@@ -198,7 +209,7 @@ def test_only_a_related_source_is_sampled(related, budget):
     model = fit(
         MultiSourceGP(X.flip(0), Y.flip(0), source_dim=2, fitter=Sampler(num_transitions=15))
     )
-    point, _ = optimize(SafeAcquisition(model, [1e4, 1], budget=budget), BOUNDS[:, [0, 1, 3]])
+    point, _ = optimize(SafeAcquisition(model, [10, 1], budget=budget), BOUNDS[:, [0, 1, 3]])
     assert point[0, 2] == related
 
 

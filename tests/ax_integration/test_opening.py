@@ -1,0 +1,80 @@
+"""The default initial design, which screens the cheap sources."""
+
+import pandas as pd
+import pytest
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from botorch.exceptions import ModelFittingError
+
+from ax_integration.generation import surrogates
+from tests.ax_integration.loop import METHOD, X, make_client, run
+
+Z = RangeParameterConfig("z", (0, 1), "float")
+OPTIONS = {"costs": {"cheap": 1, "lab": 10}, "initial": None}
+
+
+def bowl(point):
+    return (point["x"] - 0.8) ** 2 + (point["z"] - 0.25) ** 2
+
+
+def measure(point):
+    return {"y": bowl(point) - 5 * (point["method"] != "lab"), "load": point["x"]}
+
+
+def design(client):
+    trials = client._experiment.trials.values()
+    initial = [t for t in trials if t.generator_runs[0].gen_metadata["phase"] == "initial"]
+    return [trial.arm.parameters for trial in initial]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("listed", [False, True])
+def test_the_cheap_source_is_searched_before_the_target_is_asked_again(sign, listed):
+    steps = [i / 20 for i in range(21)]
+    rows = pd.MultiIndex.from_product([steps, steps, METHOD.values], names=["x", "z", "method"])
+    table = rows.to_frame(index=False) if listed else None
+    client = make_client((X, Z, METHOD), "-y" if sign > 0 else "y", candidates=table, **OPTIONS)
+    run(client, 13, lambda point: {"y": sign * measure(point)["y"]})
+    points = design(client)
+    assert [point["method"] for point in points] == ["lab"] * 2 + ["cheap"] * 10
+    # At random, one design in nine comes this near.
+    assert min(map(bowl, points)) < 0.06**2
+
+
+def test_screening_keeps_to_outcome_constraints_and_fixed_parameters():
+    client = make_client((X, Z, METHOD), limits=["load <= 0.5"], **OPTIONS)
+    points = run(client, 12, measure, fixed_parameters={"z": 0.4})
+    assert {point["z"] for point in points} == {0.4}
+    assert min(abs(point["x"] - 0.5) for point in points[6:]) < 0.01
+
+
+def test_the_whole_design_can_be_run_at_once():
+    client = make_client((X, Z, METHOD), **OPTIONS)
+    points = client.get_next_trials(12).values()
+    assert len({tuple(point.values()) for point in points}) == 12
+
+
+def test_every_source_has_its_spread_points_before_any_is_screened():
+    method = ChoiceParameterConfig("method", ["a", "b", "lab"], "str", is_ordered=False)
+    client = make_client((X, Z, method), costs={"a": 1, "b": 1, "lab": 8}, initial=None)
+    order = [point["method"] for point in client.get_next_trials(14).values()]
+    assert order == ["lab"] * 2 + [*"aaabbb"] * 2
+
+
+@pytest.mark.parametrize(
+    ("options", "size"),
+    [({"initial": 5}, 5), ({"initial": {"cheap": 8}}, 3), ({"acquisition": "learn"}, 3)],
+)
+def test_a_given_design_or_another_rule_is_not_screened(options, size, monkeypatch):
+    monkeypatch.setattr(surrogates, "fit", lambda *_: pytest.fail("no model is needed"))
+    points = run(make_client((X, Z, METHOD), **OPTIONS | options), size + 5, measure)
+    assert [point["method"] for point in points] == ["lab"] * size + ["cheap"] * 5
+
+
+@pytest.mark.filterwarnings("ignore:The model fit failed")
+def test_the_design_goes_on_without_a_model(monkeypatch):
+    def fail(*_):
+        raise ModelFittingError("no fit")
+
+    monkeypatch.setattr(surrogates, "fit", fail)
+    client = make_client((X, Z, METHOD), **OPTIONS)
+    assert run(client, 12, measure) == design(client) and len(design(client)) == 12
