@@ -52,6 +52,7 @@ def gpplus_strategy(
         costs: The cost of one trial of each source. For a range, at both ends and anywhere
             between them; other costs are interpolated linearly.
         initial: The size of each source's initial design. Attached trials count towards it.
+            By default it is small, and most of a cheap source's is a search of that source.
         candidates: A column per parameter, the source too. Only its rows are suggested, once each.
             A fidelity may be left out, and is then chosen from eight values.
         seed: Makes the campaign repeat.

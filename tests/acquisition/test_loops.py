@@ -16,17 +16,17 @@ COSTS = [10.0, 2.0]
 def test_a_loop_with_failures_keeps_its_budget_and_repeats_nothing():
     X, Y = training_data(12, noise=0)
     failed, left, first = X[:0], 45.0, len(X)
-    for step in range(30):
+    for _ in range(30):
         acquisition = SafeAcquisition(fit(multi_source(X, Y)), COSTS, budget=left)
         point, _ = optimize(acquisition, BOUNDS, X_failed=failed)
         if not len(point):
             break
         left -= COSTS[int(point[0, 3])]
-        if step == 1:
+        if not len(failed) and abs(point[0, 0] - 0.4) > 0.2:  # the optimum itself must not fail
             failed = point
         else:
             X, Y = torch.cat([X, point]), torch.cat([Y, response(point)])
-    assert 0 <= left < COSTS[0] and X[-1, 3] == 0
+    assert 0 <= left < COSTS[0] and X[-1, 3] == 0 and len(failed)
     assert torch.pdist(torch.cat([X, failed])).min() > 1e-3
     assert Y[first:][X[first:, 3] == 0].max() == pytest.approx(3, abs=0.05)
 

@@ -78,3 +78,33 @@ def test_the_design_goes_on_without_a_model(monkeypatch):
     monkeypatch.setattr(surrogates, "fit", fail)
     client = make_client((X, Z, METHOD), **OPTIONS)
     assert run(client, 12, measure) == design(client) and len(design(client)) == 12
+
+
+STIRRED = ChoiceParameterConfig("method", ["cheap", "lab"], "str", None, {"lab": ["z"]})
+OLD = pd.DataFrame({"x": [0.1, 0.4, 0.6, 0.9], "z": [0.9, 0.2, 0.5, 0.3], "y": [3.0, 1, 2, 0]})
+
+
+@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"objective": "-y, load"},
+        {"forbid": ["x > 0.6 and z < 0.5"]},
+        {"history": {"old": OLD}},
+        {"cost_metric": "hours"},
+        {"parameters": (X, Z, STIRRED)},
+        {"budget": 100},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_screening_works_in_batches_with(options):
+    def evaluate(point):
+        hours = OPTIONS["costs"][point["method"]] * (1 + point["x"] / 10)
+        return measure({"z": 0.5} | point) | {"hours": hours}
+
+    client = make_client(**{"parameters": (X, Z, METHOD)} | OPTIONS | options)
+    run(client, 7, evaluate, batch=2)
+    points = design(client)
+    assert len({tuple(point.values()) for point in points}) == len(points) >= 10
+    assert "forbid" not in options or not any(p["x"] > 0.6 and p["z"] < 0.5 for p in points)
+    assert client._experiment.trials[12].generator_runs[0].gen_metadata["phase"] == "model"
