@@ -1,4 +1,4 @@
-"""Redraws the pictures that open the guides. Run `make pictures`."""
+"""Redraws the pictures in the docs. Run `make pictures`."""
 
 import time
 import warnings
@@ -18,8 +18,11 @@ from benchmarks.emulation import peers
 from benchmarks.emulation.problems import single_source
 from benchmarks.emulation.study import our_model
 from benchmarks.misfit.simulators import SIMULATORS, experiment
+from benchmarks.optimisation import study as optimisation
 from benchmarks.optimisation.campaign import make_client, through_ax
+from benchmarks.optimisation.comparison import regret_curves
 from benchmarks.optimisation.problems import PROBLEMS
+from benchmarks.runner import load_results, results_file
 from botorch_gpplus import Emulator
 from botorch_gpplus.analysis import plots
 from botorch_gpplus.analysis.plots.style import blank, colour
@@ -35,7 +38,7 @@ def campaign() -> go.Figure:
     target_rows = fused.candidates[fused.candidates[:, -1] == 0]
     alone = replace(fused, candidates=target_rows, initial=[fused.initial[0], 0])
     for name, problem in (("with the cheap simulation", fused), ("without", alone)):
-        X = through_ax(problem, 0).X
+        X = through_ax(problem, 0, own_design=problem is fused).X
         values = (-problem.truth(X)).where(X[:, -1] == 0, torch.nan)
         costs = np.array(problem.costs)[X[:, -1].long()]
         best = pd.Series(values).cummax().ffill()
@@ -115,13 +118,18 @@ def latent_map() -> go.Figure:
     return plots.latent_map(fitted, "Msiteelement")
 
 
+def regret() -> go.Figure:
+    return regret_curves(load_results(results_file("optimisation"), optimisation.PEERS))
+
+
 def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for draw in (campaign, swap, emulator, calibration, workers, latent_map):
+    for draw in (campaign, swap, emulator, calibration, workers, latent_map, regret):
         torch.manual_seed(0)
         figure = draw().update_layout(margin={"t": 50, "b": 50, "l": 60, "r": 20})
-        figure.write_image(IMAGES / f"{draw.__name__.replace('_', '-')}.png", width=760, height=360)
+        path = IMAGES / f"{draw.__name__.replace('_', '-')}.png"
+        figure.write_image(path, width=760, height=figure.layout.height or 360)
 
 
 if __name__ == "__main__":

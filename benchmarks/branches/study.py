@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -100,7 +99,7 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
         client.set_generation_strategy(gpplus_strategy(*sources, budget=task.budget, seed=seed))
     else:
         client.configure_generation_strategy(initialization_random_seed=seed)
-    best, trials, start = math.inf, 0, time.process_time()
+    best, trials = math.inf, 0
     while fused or trials < task.budget:
         try:
             ((index, point),) = client.get_next_trials(1).items()
@@ -109,7 +108,7 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
         client.complete_trial(index, {"loss": (loss := task.loss(point))})
         best = min(best, loss) if point.get("method", "rig") == "rig" else best
         trials += 1
-    return {"regret": best - task.optimum, "seconds": (time.process_time() - start) / trials}
+    return {"regret": best - task.optimum}
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -119,6 +118,5 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "Mean regret": runs["regret"].mean(),
         "Median regret": runs["regret"].median(),
         "Worst regret": runs["regret"].max(),
-        "Seconds a trial": runs["seconds"].mean(),
     }
     return {"dependent-parameters": pd.DataFrame(columns)}

@@ -50,6 +50,8 @@ METHODS = {
     "gpplus": Method(peers.authors_package, EVERY, 3),
 }
 PEERS = set(METHODS) - {OURS, PAPER}
+# Not a method: every model's fit to one problem, timed one after the other.
+TIMING, TIMED = "Timing", ["Wing", "Borehole-Mixed", "NTA", "Wing-4", "DNS-ROM"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
@@ -57,9 +59,14 @@ def jobs(seeds: int) -> Iterator[Job]:
         for name, method in METHODS.items():
             if seed < method.max_seeds:
                 yield from ((problem, name, seed) for problem in method.problems)
+    yield from ((problem, TIMING, 0) for problem in TIMED)
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:
+    if method == TIMING:
+        run(problem, OURS, seed)  # a process's first fit also pays for imports
+        names = [name for name in METHODS if problem in METHODS[name].problems]
+        return {"times": {name: run(problem, name, seed).get("seconds") for name in names}}
     split = PROBLEMS[problem](seed)
     start = time.process_time()
     try:
@@ -87,8 +94,10 @@ def _geometric_mean(values: pd.Series) -> float:
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    timed = results[results.method == TIMING].itertuples()
+    seconds = pd.DataFrame({row.problem: row.times for row in timed}, list(METHODS), TIMED, float)
     results = results.dropna(subset="nrmse")
-    scores = ["nrmse", "nis", "coverage", "seconds"]
+    scores = ["nrmse", "nis", "coverage"]
     ours = results[results.method == OURS].set_index(["problem", "seed"])[scores]
     paired = results.join(ours, on=["problem", "seed"], rsuffix="_ours", how="inner")
     means = paired.drop(columns="seed").groupby(["method", "problem"]).mean(numeric_only=True)
@@ -99,12 +108,13 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         score: means[score].unstack().reindex(index=methods, columns=EVERY) for score in scores
     }
     result["nrmse"].loc["Printed in the paper"] = pd.Series(PRINTED)
+    result["seconds"] = seconds
     if not {"gpplus", "MixedSingleTaskGP"} <= set(methods):
         return result
     against = ratios.nrmse.drop([OURS, PAPER], errors="ignore").unstack()
     worst, mixed = against.max(), ratios.loc["MixedSingleTaskGP"]
     real = mixed.reindex(["HOIP", "NTA", "Arylation"])
-    structured, coverage = CATEGORICAL + MULTI_SOURCE, result["coverage"].loc[OURS]
+    coverage, slower = result["coverage"].loc[OURS], seconds / seconds.loc[OURS]
     weakest = worst.idxmax()
     summary = {
         "NRMSE over the best peer's, geometric mean": _geometric_mean(worst),
@@ -113,8 +123,9 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "NIS over MixedSingleTaskGP's on the same": _geometric_mean(real.nis),
         f"Lowest coverage ({coverage.idxmin()})": coverage.min(),
         f"Highest coverage ({coverage.idxmax()})": coverage.max(),
-        "Fit time over MixedSingleTaskGP's, seven problems": _geometric_mean(mixed.seconds),
-        "gpplus's fit time over ours, seven problems": 1
-        / _geometric_mean(ratios.seconds["gpplus"].reindex(structured)),
+        **{
+            f"{name}'s fit time over ours, geometric mean": _geometric_mean(slower.loc[name])
+            for name in ("MixedSingleTaskGP", "gpplus")
+        },
     }
     return result | {"emulation-summary": pd.Series(summary).to_frame("Measured")}

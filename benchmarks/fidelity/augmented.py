@@ -1,6 +1,5 @@
 """BoTorch's augmented functions, for GP+ and for knowledge gradient from the same first trials."""
 
-import time
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -46,12 +45,11 @@ class Problem(NamedTuple):
         U[:2, -1] = 1
         return U
 
-    def summary(self, U: Tensor, seconds: list[float]) -> dict[str, Any]:
+    def summary(self, U: Tensor) -> dict[str, Any]:
         return {
             "regret": float(self.loss(U[U[:, -1] == 1]).min()) - self.function.optimal_value,
             "cost": cost_of(U),
             "fidelities": U[:, -1].tolist(),
-            "seconds": sum(seconds) / len(seconds),
         }
 
 
@@ -71,27 +69,24 @@ def _cube(dim: int) -> Tensor:
 
 def gpplus(problem: Problem, seed: int) -> dict[str, Any]:
     names, U = [f"x{i}" for i in range(problem.dim + 1)], problem.design(seed)
-    client, seconds = make_client(_cube(len(names)), {}), []
+    client = make_client(_cube(len(names)), {})
     options: dict[str, Any] = {"initial": 0, "budget": problem.budget, "seed": seed}
     client.set_generation_strategy(gpplus_strategy(names[-1], 1, {0: LOWEST_COST, 1: 1}, **options))
     attach_results(client, pd.DataFrame(U.numpy(), columns=names).assign(y=problem.loss(U).numpy()))
     while True:
-        start = time.process_time()
         try:
             ((index, point),) = client.get_next_trials(1).items()
         except OptimizationComplete:
-            return problem.summary(U, seconds)
-        seconds.append(time.process_time() - start)
+            return problem.summary(U)
         U = torch.cat([U, U.new_tensor([[point[name] for name in names]])])
         client.complete_trial(index, {"y": float(problem.loss(U[-1:]))})
 
 
 def knowledge_gradient(problem: Problem, seed: int) -> dict[str, Any]:
     """As in BoTorch's tutorial. Its last trial is its best posterior mean, on the target."""
-    dim, U, seconds = problem.dim, problem.design(seed), []
+    dim, U = problem.dim, problem.design(seed)
     costs = AffineFidelityCostModel({dim: 1 - LOWEST_COST}, fixed_cost=LOWEST_COST)
     while True:
-        start = time.process_time()
         model = SingleTaskMultiFidelityGP(U, -problem.loss(U).unsqueeze(-1), data_fidelities=[dim])
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         mean = FixedFeatureAcquisitionFunction(PosteriorMean(model), dim + 1, [dim], [1.0])
@@ -99,7 +94,7 @@ def knowledge_gradient(problem: Problem, seed: int) -> dict[str, Any]:
         spare = problem.budget - cost_of(U) - 1
         if spare < LOWEST_COST:
             last = torch.cat([best, best.new_ones(1, 1)], -1)
-            return problem.summary(torch.cat([U, last]), seconds)
+            return problem.summary(torch.cat([U, last]))
         acquisition = qMultiFidelityKnowledgeGradient(
             model,
             num_fantasies=NUM_FANTASIES,
@@ -109,5 +104,4 @@ def knowledge_gradient(problem: Problem, seed: int) -> dict[str, Any]:
         )
         row, _ = optimize_acqf(acquisition, _cube(dim + 1), 1, **EFFORT)
         row[:, -1].clamp_(max=(spare - LOWEST_COST) / (1 - LOWEST_COST))
-        seconds.append(time.process_time() - start)
         U = torch.cat([U, row])

@@ -1,7 +1,6 @@
 """Real training curves, where the number of checkpoints is both the fidelity and the cost."""
 
 import logging
-import time
 from typing import Any
 
 import pandas as pd
@@ -47,7 +46,7 @@ def campaign(method: str, seed: int) -> dict[str, Any]:
     client.configure_optimization("-y")
     strategy = gpplus_strategy(*sources, candidates=pool, budget=BUDGETS[method], seed=seed)
     client.set_generation_strategy(strategy)
-    used, results, start = [], [], time.process_time()
+    used, results = [], []
     while True:
         try:
             ((index, point),) = client.get_next_trials(1).items()
@@ -61,5 +60,4 @@ def campaign(method: str, seed: int) -> dict[str, Any]:
         "regret": min(results) - curves[FULL].min(),
         "cost": sum(used) / FULL,
         "fidelities": [(count - 1) / (FULL - 1) for count in used],
-        "seconds": (time.process_time() - start) / len(used),
     }

@@ -35,6 +35,5 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "Mean regret": runs["regret"].mean(),
         "Median regret": runs["regret"].median(),
         "Share of trials between the ends": runs["between"].mean(),
-        "Seconds a suggestion": runs["seconds"].mean(),
     }
     return {"fidelity": pd.DataFrame(columns)}

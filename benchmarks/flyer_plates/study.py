@@ -63,8 +63,8 @@ def _peer(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
     return lambda y: emulators.calibrate(y, NOISE * y)
 
 
+# The peer is rerun with every version, since the two are timed against each other.
 METHODS = {"GP+": _ours, "Kennedy-O'Hagan": _peer}
-PEERS = ["Kennedy-O'Hagan"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:

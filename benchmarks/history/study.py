@@ -1,7 +1,6 @@
 """Campaigns on one aryl halide, with another's yields as history, beside BoTorch's MultiTaskGP."""
 
 import logging
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -84,15 +83,12 @@ def _multi_task(pool: pd.DataFrame, history: pd.DataFrame, trials: int) -> list[
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:
-    (pool, history), start = _tables(problem, method, seed), time.process_time()
+    pool, history = _tables(problem, method, seed)
     if method == PEER:
         found = _multi_task(pool, history, TRIALS[method])
     else:
         found = _ours(pool, None if method == NONE else history, TRIALS[method], seed)
-    return {
-        "regrets": (pool["y"].max() - np.maximum.accumulate(found)).tolist(),
-        "seconds": (time.process_time() - start) / len(found),
-    }
+    return {"regrets": (pool["y"].max() - np.maximum.accumulate(found)).tolist()}
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -100,6 +96,5 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     for (problem, method), runs in results.groupby(["problem", "method"]):
         regrets = pd.DataFrame(runs["regrets"].tolist()).rename(columns=lambda i: i + 1).mean()
         shown = {f"After {n}": regrets.get(n, np.nan) for n in (1, 5, SHORT, LONG * 3 // 4, LONG)}
-        cost = {"Seconds a trial": runs["seconds"].mean()}
-        rows[f"{problem}: {method}"] = {"Seeds": len(runs), **shown, **cost}
+        rows[f"{problem}: {method}"] = {"Seeds": len(runs), **shown}
     return {"history": pd.DataFrame(rows).T}

@@ -49,5 +49,4 @@ def summary(task: Problem, made: Run) -> dict[str, Any]:
         "guesses": [[reading, *regrets(row)] for reading, row in made.guesses.items()],
         "initial": made.initial,
         "budget": task.budget,
-        "seconds": float(np.mean(made.seconds)),
     }

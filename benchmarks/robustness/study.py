@@ -18,7 +18,7 @@ from botorch_gpplus.analysis import prediction_scores
 ON_CLEAN, ON_DIRTY, ROBUST = "GP+ on clean", "GP+ on dirty", "Relevance pursuit on dirty"
 RAW, LOG, HELD_OUT = "Stock on y", "Stock on log y", "Leave-one-out"
 VALIDATED = ["HOIP", "NTA", "Arylation"]
-ROBUST_SEEDS = 2
+ROBUST_SEEDS = 1
 FOLDS = 5
 PEERS = [ROBUST, RAW, LOG]
 
