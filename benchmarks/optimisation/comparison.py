@@ -63,7 +63,8 @@ def _leads(results: pd.DataFrame, problem: str, share: float) -> dict[str, pd.Se
 
 def _verdict(lead: pd.Series) -> int:
     """1 if we are ahead by more than a standard error, −1 if behind by more, and otherwise 0."""
-    return int(np.sign(lead.mean())) if abs(lead.mean()) > lead.sem() * (1 + 1e-9) else 0
+    error = lead.sem() if len(lead) > 1 else 0
+    return int(np.sign(lead.mean())) if abs(lead.mean()) > error * (1 + 1e-9) else 0
 
 
 def _cell(lead: pd.Series) -> str:
