@@ -21,7 +21,7 @@ from ax.api.configs import RangeParameterConfig
 
 from ax_integration import attach_results, gpplus_strategy, hooks
 from ax_integration.running.checkpoints import open_store
-from benchmarks.report import PAGE, write_tables
+from benchmarks.report import PAGES, write_tables
 
 NAMES = [f"x{column}" for column in range(6)]
 REPEATS = 5
@@ -90,7 +90,7 @@ def main() -> None:
             size = Path(places["JSON"]).stat().st_size
             print(f"The JSON file of {trials:,} trials has {size / 1e6:.2f} MB.")
     table = pd.DataFrame.from_dict(rows, orient="index")
-    write_tables({"checkpoints": table}, PAGE.with_name("scale.md"))
+    write_tables({"checkpoints": table}, PAGES.parent)
 
 
 if __name__ == "__main__":

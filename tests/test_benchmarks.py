@@ -1,13 +1,17 @@
+import importlib
+import shutil
+
 import pandas as pd
 import pytest
 import torch
 
-from benchmarks import runner
+from benchmarks import checkpoints, runner
+from benchmarks.__main__ import STUDIES as STUDY_NAMES
 from benchmarks.calibration.kennedy_ohagan import KennedyOHagan
 from benchmarks.calibration.problems import PROBLEMS as STUDIES
 from benchmarks.emulation import study as emulation
-from benchmarks.report import write_tables
-from benchmarks.runner import load_results, run_jobs
+from benchmarks.report import PAGES, write_tables
+from benchmarks.runner import load_results, results_file, run_jobs
 from botorch_gpplus.test_functions import Beam, Borehole, BoreholeMixed, MixedHartmannMultiSource
 
 
@@ -56,6 +60,22 @@ def test_tables_replace_their_block(tmp_path):
     write_tables({"t": pd.DataFrame({"x": [0.12345]}, ["row"])}, tmp_path)
     table = "|  | x |\n| --- | --- |\n| row | 0.123 |\n"
     assert page.read_text() == f"a\n<!-- t -->\n{table}<!-- end -->\nb<!-- end -->"
+
+
+@pytest.mark.parametrize("name", STUDY_NAMES)
+def test_the_published_tables_are_those_of_the_stored_results(name, tmp_path):
+    study = importlib.import_module(f"benchmarks.{name}.study")
+    pages = shutil.copytree(PAGES, tmp_path / "pages")
+    results = load_results(results_file(name), getattr(study, "PEERS", ()))
+    write_tables(study.tables(results), pages)
+    for page in pages.iterdir():
+        assert page.read_text() == (PAGES / page.name).read_text()
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_checkpoints_are_measured_beside_axs_own(tmp_path):
+    rows = checkpoints.measure(8, {"JSON": str(tmp_path / "a.json")}, tmp_path)
+    assert list(rows) == ["JSON, 8 trials", "Ax's `save_to_json_file`, 8 trials"]
 
 
 @pytest.mark.parametrize("modular", [False, True])

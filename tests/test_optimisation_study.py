@@ -7,7 +7,15 @@ import torch
 from scipy.stats import norm
 
 from benchmarks.optimisation import baselines, comparison, scores, study
-from benchmarks.optimisation.methods import GANTZLER, GIBBON, METHODS, OURS, PUBLISHED, SINGLE
+from benchmarks.optimisation.methods import (
+    GANTZLER,
+    GIBBON,
+    METHODS,
+    OURS,
+    PUBLISHED,
+    SINGLE,
+    TIMING,
+)
 from benchmarks.optimisation.problems import PROBLEMS
 from benchmarks.optimisation.scaled import Scaled
 
@@ -31,8 +39,10 @@ def test_the_tables_pair_the_seeds():
     runs = [result([0, 1, 1, 1, 0, 0], [9.0, 0, 0, 0, 2, 1], seed=seed) for seed in range(3)]
     runs += [result([0] * 6, [9.0, 8, 7, 6, 4, 3], SINGLE, seed) for seed in range(3)]
     runs += [result([0, 0], [9.0, last], GIBBON, seed) for seed, last in enumerate([0.0, 0.5])]
+    runs += [{"method": TIMING, "seed": 0, "times": {OURS: 0.5, GIBBON: 2.0}}]
     results = pd.DataFrame([run | {"problem": name} for run in runs for name in ("COFs", "HOIP")])
     tables = study.tables(results)
+    assert list(tables["suggestion-seconds"].loc["COFs"]) == [0.5, 2]
     assert list(tables["good-sources"].loc["COFs"]) == [3, 1, 3, 23 / 60]
     assert list(tables["misleading-sources"].loc["HOIP"]) == pytest.approx([3, 1, 3, 4, 0.06, 0.05])
     assert list(tables["at-the-whole"].loc["COFs"]) == [1, "+2 ± 0", "**-0.75 ± 0.25**"]

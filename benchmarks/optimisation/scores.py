@@ -29,7 +29,7 @@ def regret_at(result: Any, share: float) -> float:
 
 def cheap_share(result: Any, start: int | None = None) -> float:
     """What the cheap sources got of the budget left after the initial design, or `start` rows."""
-    spent, first = costs(result), result["initial"] if start is None else start
+    spent, first = costs(result), int(result["initial"]) if start is None else start
     cheap = np.array(result["sources"][first:]) != 0
     return spent[first:][cheap].sum() / (result["budget"] - spent[:first].sum())
 
