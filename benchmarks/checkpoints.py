@@ -44,13 +44,19 @@ def campaign(trials: int) -> Client:
     return client
 
 
+def complete(client: Client, index: int) -> None:
+    """With the true loss: a made-up one is an outlier, and would make the next fit start afresh."""
+    point = hooks.experiment_of(client).trials[index].arms[0].parameters
+    client.complete_trial(index, {"loss": float(np.sin(4 * np.array([*point.values()])).sum())})
+
+
 def measure(trials: int, places: dict[str, str], folder: Path) -> dict[str, dict[str, object]]:
     client = campaign(trials)
     experiment = hooks.experiment_of(client)
     suggesting = []
     for _ in range(2):  # the second fit starts from the first, as in a running campaign
         suggesting.append(seconds(partial(client.get_next_trials, 1)))
-        client.complete_trial(len(experiment.trials) - 1, {"loss": 0.0})
+        complete(client, len(experiment.trials) - 1)
     stores = {title: open_store(place) for title, place in places.items()}
     stock = "Ax's `save_to_json_file`"
     saving: dict[str, list[float]] = {title: [] for title in [*stores, stock]}
@@ -58,7 +64,7 @@ def measure(trials: int, places: dict[str, str], folder: Path) -> dict[str, dict
         store.save(client)
     for repeat in range(REPEATS):
         index = client.attach_trial(dict.fromkeys(NAMES, repeat / REPEATS))
-        client.complete_trial(index, {"loss": 0.0})
+        complete(client, index)
         experiment.lookup_data().df  # noqa: B018 (Ax builds this once for all its readers)
         for title, store in stores.items():
             saving[title].append(seconds(partial(store.save, client, index)))
