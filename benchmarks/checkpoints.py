@@ -33,6 +33,10 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def loss(points: pd.DataFrame) -> pd.Series:
+    return np.sin(4 * points).sum(axis=1)
+
+
 def campaign(trials: int) -> Client:
     client = Client()
     parameters = [RangeParameterConfig(name, (0, 1), "float") for name in NAMES]
@@ -40,14 +44,14 @@ def campaign(trials: int) -> Client:
     client.configure_optimization("-loss")
     client.set_generation_strategy(gpplus_strategy(seed=0))
     table = pd.DataFrame(np.random.default_rng(0).random((trials, len(NAMES))), columns=NAMES)
-    attach_results(client, table.assign(loss=np.sin(4 * table).sum(axis=1)))
+    attach_results(client, table.assign(loss=loss(table)))
     return client
 
 
 def complete(client: Client, index: int) -> None:
     """With the true loss: a made-up one is an outlier, and would make the next fit start afresh."""
     point = hooks.experiment_of(client).trials[index].arms[0].parameters
-    client.complete_trial(index, {"loss": float(np.sin(4 * np.array([*point.values()])).sum())})
+    client.complete_trial(index, {"loss": loss(pd.DataFrame([point])).item()})
 
 
 def measure(trials: int, places: dict[str, str], folder: Path) -> dict[str, dict[str, object]]:
