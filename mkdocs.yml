@@ -6,11 +6,16 @@ exclude_docs: |
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+extra_css: [style.css]
 validation:
   omitted_files: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -30,23 +35,24 @@ plugins:
             show_root_full_path: false
 nav:
   - Home: index.md
-  - Guides:
-      - ax.md
-      - objectives.md
-      - lab.md
-      - botorch.md
-      - emulator.md
-      - calibration.md
-      - scale.md
-  - Campaigns:
-      - untidy.md
-      - knowledge.md
-      - spaces.md
-      - modular.md
-      - stock-ax.md
+  - Optimise with Ax:
+      - Multi-fidelity optimisation: ax.md
+      - Categorical inputs: categorical.md
+      - Multi-objective, constraints and batches: objectives.md
+      - Lab batches from spreadsheets: lab.md
+      - Transfer learning and descriptors: knowledge.md
+      - Hierarchical spaces, rules and active learning: spaces.md
+      - Outliers, edits, failures and early stopping: untidy.md
+      - Clusters, checkpoints and GPUs: scale.md
+  - Model your data:
+      - Surrogate models from a table: emulator.md
+      - Calibration of a simulator: calibration.md
+      - The models in BoTorch: botorch.md
+      - The models in Ax's own generator: modular.md
   - Help:
       - troubleshooting.md
       - tables.md
+      - stock-ax.md
       - from-gpplus.md
       - paper-options.md
   - Background:
