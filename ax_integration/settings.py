@@ -70,7 +70,10 @@ class GPPlusSettings:
         if self.patience is not None:
             check_count("patience", self.patience, least=1)
             if self.acquisition == "learn":
-                raise SettingsError("acquisition='learn' seeks no best value: drop patience.")
+                raise SettingsError(
+                    "acquisition='learn' does not search for a best value, so it takes no "
+                    "patience. Stop the campaign with a budget instead."
+                )
         if self.seed is not None:
             check_count("seed", self.seed)
         if isinstance(self.initial, list):
@@ -79,7 +82,9 @@ class GPPlusSettings:
         elif self.initial is not None:
             check_count("initial", self.initial)
         if self.cost_model is not None and (self.cost_metric or not callable(self.cost_model)):
-            raise SettingsError("cost_model must be a BoTorch cost model, without cost_metric.")
+            raise SettingsError(
+                "cost_model must be a BoTorch cost model. Don't combine it with cost_metric."
+            )
         try:
             self.forbid = rule_list(self.forbid)
         except RuleError as error:
@@ -94,12 +99,20 @@ class GPPlusSettings:
     def _check_sources(self) -> None:
         if self.source is None:
             if self.target_source is not None or self.costs or isinstance(self.initial, list):
-                raise SettingsError("target_source, costs and an initial per source need source.")
+                raise SettingsError(
+                    "target_source, costs and a dict for initial all need source. Pass source, the "
+                    "name of the parameter that says where each trial is evaluated."
+                )
             return
         if self.target_source is None:
-            raise SettingsError(f"target_source must name the value of {self.source!r} to trust.")
+            raise SettingsError(
+                f"target_source must name the value of {self.source!r} whose results count as "
+                "the truth."
+            )
         if not (self.costs or self.has_cost_function):
-            raise SettingsError("costs must give each source's cost, such as {'dft': 40, ...}.")
+            raise SettingsError(
+                "costs must give each source's cost, such as {'lab': 40, 'simulator': 1}."
+            )
         if self.costs and self.target_source not in self.cost_of:
             raise SettingsError(
                 f"target_source {self.target_source!r} has no entry in costs. "
@@ -148,7 +161,9 @@ def as_named_tables(
     argument: str, given: Mapping[str, tables.Table], source: str | None
 ) -> list[list[Any]]:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise SettingsError(f"{argument} must be a dict from names to tables: {{'name': table}}.")
+        raise SettingsError(
+            f"{argument} must be a dict from names to tables, such as {{'last year': table}}."
+        )
     return [
         [name, as_columns(table, f"{argument}[{name!r}]", source)] for name, table in given.items()
     ]

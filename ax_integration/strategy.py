@@ -47,41 +47,48 @@ def gpplus_strategy(
     robust: bool = True,
     learn_warp: bool | None = None,
 ) -> GenerationStrategy:
-    """A strategy that picks both the design and the source of each trial.
+    """Make a generation strategy that chooses both the design and the source of each trial.
 
-    When it is done, asking for a trial raises Ax's `OptimizationComplete`, with the reason. Each
-    table may be a DataFrame, or the path of a .csv or .xlsx file.
+    Without arguments, it does single-fidelity optimisation. When the campaign is over, asking for
+    a trial raises Ax's `OptimizationComplete`, with the reason. Each table may be a DataFrame, or
+    the path of a .csv or .xlsx file.
 
     Args:
-        source: The choice parameter that names the source, or a range parameter that is a
-            fidelity, such as a mesh size. Single-fidelity if None.
-        target_source: Its value that counts as the truth: for a range, either end.
-        costs: The cost of one trial of each source. For a range, at both ends and anywhere
-            between them; other costs are interpolated linearly.
-        initial: The size of each source's initial design. Attached trials count towards it.
-            By default it is small, and most of a cheap source's is a search of that source.
-        candidates: A column per parameter, the source too. Only its rows are suggested, once each.
-            A fidelity may be left out, and is then chosen from eight values.
-        seed: Makes the campaign repeat.
-        budget: The total cost not to exceed, running and failed trials included. Without a source
-            or a cost function, each trial costs 1.
-        patience: Stop after this many model-chosen trials without a better target value.
-        acquisition: "safe"; "composite" for the published rule; or "learn", which reduces the
-            target's error everywhere instead of optimising it.
-        cost_metric: A metric in which trials report their cost. The cost is then learnt as a
-            function of the design, and `costs` is a first guess.
+        source: The name of the parameter that says where a trial is evaluated. It is a choice
+            parameter, or a range parameter for a continuous fidelity such as a mesh size.
+        target_source: The value of `source` whose results count as the truth. For a range, it
+            must be one of the two ends.
+        costs: The cost of one trial of each source. For a range, give the cost at both ends, and
+            at any values between them. Other costs are interpolated linearly.
+        initial: The number of trials in the initial design: a dict by source, or one number for
+            every source. Attached trials count towards it. By default the design is small, and a
+            cheap source's last initial trials search for its own optimum.
+        candidates: A table of the only points that may be suggested, each at most once. It has a
+            column for each parameter, including the source. If a continuous fidelity has no
+            column, it is chosen from eight values.
+        seed: A seed, which makes the suggestions reproducible.
+        budget: The limit on the total cost. Running, failed and attached trials count too.
+            Without `costs`, `cost_metric` or `cost_model`, each trial costs 1.
+        patience: Stop after this many trials without a better target result. The initial design
+            does not count.
+        acquisition: "safe" is `CostAwareExpectedImprovement`, and has nothing to do with safe
+            exploration. "composite" is the GP+ paper's acquisition function. "learn" is active
+            learning, which reduces the error of the target's prediction everywhere.
+        cost_metric: The name of a metric in which each trial reports its cost. The cost is then
+            learnt as a function of the design, and `costs` is only a first guess.
         cost_model: A BoTorch cost model. Its input has a column for each tunable parameter, in
-            order: numbers as they are, other choices and the source as their place in `values`.
-            Ax sorts numeric `values`, so list those in order.
-        device: Where to fit and optimise. The CPU if None.
-        forbid: Rules for designs that are never suggested or called best, such as
-            "solvent == 'ether' and heat > 35". They are parsed, and never executed.
-        history: Named tables of earlier campaigns, with a column per parameter and metric. Each is
-            a source that is free and never asked, and is trusted as far as the trials bear it out.
-        descriptors: For a choice parameter, a table of its labels' properties, indexed by label.
-            They place each label before it has been tried.
-        robust: Let the models take a result that the others contradict for an outlier.
-        learn_warp: Let the models warp a skewed outcome. If None, they may.
+            order. A number is passed as it is. The source, and any other choice, is passed as its
+            position in `values`. Ax sorts numeric `values`, so list those in ascending order.
+        device: The device on which to fit and optimise. The default is the CPU.
+        forbid: Rules for designs that are never suggested or reported as the best, such as
+            "solvent == 'ether' and heat > 35". They are parsed, and never run as code.
+        history: Earlier campaigns for transfer learning, as a dict from names to tables. A table
+            has a column for each parameter and metric. The model learns from the new trials how
+            far to trust each table.
+        descriptors: A dict from the name of a choice parameter to a table of its labels'
+            properties, indexed by label. They let the model predict a label before it is tried.
+        robust: Whether the models may ignore a result as an outlier, if the others contradict it.
+        learn_warp: Whether the models may transform a skewed metric. None allows it, as True does.
 
     Example:
         >>> client.set_generation_strategy(gpplus_strategy("method", "dft", {"dft": 40, "md": 1}))

@@ -17,6 +17,11 @@ from benchmarks import data
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+SEARCH_WORDS = (
+    "multi-fidelity, categorical inputs, multi-objective, constraints, batches, spreadsheets, "
+    "transfer learning, active learning, hierarchical spaces, early stopping, outliers, "
+    "surrogate model, calibration, gpu, cluster"
+)
 
 
 def code_of(page):
@@ -31,12 +36,18 @@ def output_of(*command, cwd):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-@pytest.mark.filterwarnings("ignore:Rows .* lie outside the search space")
+@pytest.mark.filterwarnings("ignore:Corrected trial")
 def test_code_blocks_run(page, tmp_path, monkeypatch, quick_fits):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile(code_of(page), page.name, "exec"), names)
     assert names.keys() & {"client", "model", "emulator"}
+
+
+@pytest.mark.parametrize("word", SEARCH_WORDS.split(", "))
+def test_the_navigation_and_a_heading_have_the_word_that_users_search_for(word):
+    assert word in (ROOT / "mkdocs.yml").read_text().split("\nnav:")[1].lower()
+    assert any(re.search(rf"^#+ .*{word}", page.read_text(), re.I | re.M) for page in PAGES)
 
 
 def test_links_lead_to_files():

@@ -33,7 +33,8 @@ class Branches:
         for constraint in search_space.parameter_constraints:
             if names := sorted(self.conditions.keys() & constraint.constraint_dict.keys()):
                 raise UnsupportedError(
-                    f"Ax can't check {constraint} where {names} are inactive. State it in forbid."
+                    f"Ax can't check {constraint} where {names} are inactive. Remove that "
+                    "constraint, and write it as a rule in forbid."
                 )
         for name, parameter in parameters.items():
             if isinstance(parameter, DerivedParameter):

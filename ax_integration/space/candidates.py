@@ -40,7 +40,10 @@ class Candidates:
         points = read_points(encoder, rows, "candidates", within_bounds=not under_way)
         X = encoder.encode(points)
         if source is not None and not encoder.on_target(X).any():
-            raise SettingsError(f"candidates has no row of {settings.target_source!r}.")
+            raise SettingsError(
+                f"candidates has no row of {settings.target_source!r}, the target source. Only a "
+                "target trial can be the best, so add the designs that the target may run."
+            )
         inside = allowed = replace(encoder.space(), forbidden=None).contains(X) & X.isfinite().all(
             -1
         )

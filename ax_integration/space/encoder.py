@@ -77,7 +77,10 @@ class Encoder:
             is_source = name in (source, settings.source)
             seen = [point.get(name) for point in (*past, *history)]
             if not is_source and (parameter.is_fidelity or getattr(parameter, "is_task", False)):
-                raise UnsupportedError(f"Fidelity or task parameter {name!r} must be the source.")
+                raise UnsupportedError(
+                    f"The fidelity or task parameter {name!r} must be the source. "
+                    f"Pass source={name!r} to gpplus_strategy."
+                )
             is_coded = is_source or name in described
             if isinstance(parameter, RangeParameter | ChoiceParameter):
                 self.axes.append(Axis(parameter, is_coded, seen))
@@ -85,7 +88,10 @@ class Encoder:
                 if is_source or parameter.is_hierarchical or set(seen) - {parameter.value, None}:
                     self.axes.append(Axis(parameter, is_coded, seen))
             elif not isinstance(parameter, DerivedParameter):
-                raise UnsupportedError(f"Parameter {name!r} is a {type(parameter).__name__}.")
+                raise UnsupportedError(
+                    f"Parameter {name!r} is a {type(parameter).__name__}, which is not supported. "
+                    "Use a range, choice, fixed or derived parameter."
+                )
         self.names = [axis.name for axis in self.axes]
         self.source_dim = self.names.index(source) if source else None
         self.chosen_dim = self.names.index(settings.source) if settings.source else None
@@ -241,7 +247,10 @@ class Encoder:
         for name, weight in constraint.constraint_dict.items():
             axis = self.axes[self.names.index(name)] if name in self.names else None
             if axis is None or axis.labels or axis.log or axis.logit:
-                raise UnsupportedError(f"{constraint} needs {name!r} tunable, on a linear scale.")
+                raise UnsupportedError(
+                    f"{constraint} needs {name!r} to be a tunable number on a linear scale. "
+                    "Write it as a rule in forbid instead."
+                )
             indices.append(self.names.index(name))
             coefficients.append(-float(weight) * (axis.limits[1] - axis.limits[0]))
             rhs += float(weight) * axis.limits[0]
@@ -259,7 +268,7 @@ def _source_labels(
         hint = tables.suggestion(settings.source, search_space.parameters)
         raise SettingsError(f"source {settings.source!r} is not a parameter. {hint}")
     if not isinstance(parameter, ChoiceParameter | FixedParameter):
-        raise SettingsError(f"source {settings.source!r} must be a choice or a range.")
+        raise SettingsError(f"source {settings.source!r} must be a choice or a range parameter.")
     labels = choices_of(parameter)
     known = [*labels, *settings.cost_of] if under_way else labels
     initial = settings.initial if isinstance(settings.initial, list) else []

@@ -45,11 +45,17 @@ class Fidelity:
         """Under way, the bounds may have been moved away from what the settings say."""
         settings, name, (lower, upper) = self.settings, self.axis.name, self.axis.limits
         if settings.acquisition == "composite":
-            raise UnsupportedError("acquisition='composite' has no rule for a continuous fidelity.")
+            raise UnsupportedError(
+                "acquisition='composite' is not defined for a continuous fidelity. Use the "
+                "default acquisition, or make the source a choice parameter."
+            )
         initial = dict(settings.initial) if isinstance(settings.initial, list) else {}
         for value in [settings.target_source, *settings.cost_of, *initial]:
             if not isinstance(value, numbers.Real):
-                raise SettingsError(f"The source {name!r} is a range, and {value!r} is no number.")
+                raise SettingsError(
+                    f"The source {name!r} is a range, but {value!r} is not a number. Use numbers "
+                    "in target_source, and as the keys of costs and initial."
+                )
         target: Any = settings.target_source
         if not lower <= target <= upper or not (under_way or target in (lower, upper)):
             raise SettingsError(
@@ -58,9 +64,13 @@ class Fidelity:
         if under_way:
             return
         if settings.costs and not min(settings.cost_of) <= lower < upper <= max(settings.cost_of):
-            raise SettingsError(f"costs needs an entry for each end of {name!r}: {lower}, {upper}.")
+            raise SettingsError(
+                f"costs needs an entry for each end of {name!r}: {lower} and {upper}."
+            )
         if outside := [value for value in initial if not lower <= value <= upper]:
-            raise SettingsError(f"initial names {outside}, outside the bounds of {name!r}.")
+            raise SettingsError(
+                f"initial names {outside}, which lie outside the bounds of {name!r}."
+            )
 
     def ladder(self, count: int = NUM_RUNGS) -> list[Any]:
         """Up to `count` values from the far end to the target, with costs in equal ratios."""

@@ -135,7 +135,12 @@ def _read_column(
     if isinstance(parameter, RangeParameter) and within_bounds:
         bounds = (parameter.lower, parameter.upper)
         outside = (numbers < bounds[0]) | (numbers > bounds[1])
-        tables.refuse(values, outside, f"leaves the bounds {bounds}", "Widen the bounds.")
+        tables.refuse(
+            values,
+            outside,
+            f"lies outside the bounds {bounds}",
+            "Correct those values, or widen the bounds.",
+        )
     if kind is ParameterType.INT:
         tables.refuse(values, numbers % 1 != 0, "should hold integers", "Round them.")
     exact = {printed(parameter, choice): choice for choice in choices}

@@ -19,13 +19,14 @@ UNRELATED = 0.5
 @for_each_response
 @torch.no_grad()
 def outlying_levels(subject: Subject) -> pd.DataFrame:
-    """Levels and sources whose predictions, over the training designs, are unlike all the others'.
+    """List the levels and sources that behave unlike all the others.
 
-    Columns: `column`, `level`, `reason`, and `distance`, the root mean squared gap to the nearest
-    other level in standard deviations of the response.
+    Their predictions are compared over the designs in the training data. The result has the columns
+    `column`, `level`, `reason` and `distance`. The distance is the root mean squared difference
+    from the nearest other level, in standard deviations of the response.
 
     Args:
-        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of those.
 
     Example:
         >>> outlying_levels(emulator)[["column", "level", "reason"]]

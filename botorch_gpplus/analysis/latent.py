@@ -36,15 +36,16 @@ def _plane(squared: Tensor) -> Tensor:
 
 @for_each_response
 def latent_positions(subject: Subject, column: Any) -> pd.DataFrame:
-    """Each level of a categorical or source column as a point `z1`, `z2` in a plane.
+    """Place each level of a categorical or source column in a plane, near those that are alike.
 
-    A distance is about the root mean squared gap between two levels' responses, in standard
-    deviations, and for sources without their offsets. `var1`, `var2` and `cov` are the scatter
-    between posterior draws.
+    The columns `z1` and `z2` are the position. The distance between two levels is about the root
+    mean squared difference between their responses, in standard deviations of the response. For
+    sources, constant offsets are ignored. `var1`, `var2` and `cov` are the posterior variances and
+    covariance of the position.
 
     Args:
-        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
-        column: Its name, or its position in a bare model.
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of those.
+        column: The column's name, or its index if `subject` is a BoTorch model.
 
     Example:
         >>> latent_positions(emulator, "solvent")[["z1", "z2"]]

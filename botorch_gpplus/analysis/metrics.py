@@ -9,18 +9,21 @@ from botorch_gpplus.linalg.density import Z_95, interval_score
 def prediction_scores(
     y: Tensor, mean: Tensor, std: Tensor, lower: Tensor | None = None, upper: Tensor | None = None
 ) -> dict[str, float]:
-    """Score `n` predictions, whose 95% intervals are Gaussian unless their ends are given.
+    """Score `n` predictions against held-out responses.
+
+    The 95% intervals are taken to be Gaussian, unless you give `lower` and `upper`.
 
     Args:
         y: The `n` held-out responses.
-        mean: Their `n` predictions.
-        std: The `n` standard deviations of those.
+        mean: The `n` predicted means.
+        std: The `n` predicted standard deviations.
         lower: The `n` lower ends of the 95% intervals.
-        upper: Their upper ends.
+        upper: The `n` upper ends.
 
     Returns:
-        `nrmse` and `nis`, the root mean squared error and the 95% interval score over the
-        standard deviation of `y`, and `coverage`, the share of `y` inside the 95% interval.
+        A dict of three scores. `nrmse` is the root mean squared error, and `nis` is the 95%
+            interval score. Both are divided by the standard deviation of `y`, and lower is better.
+            `coverage` is the share of `y` that lies inside the 95% intervals.
 
     Example:
         >>> prediction_scores(test_Y, posterior.mean, posterior.variance.sqrt())

@@ -23,16 +23,18 @@ def sobol(
     num_samples: int = 4096,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Sobol indices `main` and `total` of the posterior mean, by input.
+    """Compute the Sobol indices of the posterior mean, with a row for each input.
 
-    Inputs are independent and uniform: over their levels, or over the range of the data.
+    `main` is the share of the variance that an input causes alone, and `total` includes its
+    interactions. The inputs are taken to be independent. Each is uniform over its levels, or over
+    the range of the data.
 
     Args:
-        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
-        bounds: Other ranges for numeric inputs, by name.
-        source: Whose response to analyse. The target's if None.
-        num_samples: A power of two.
-        seed: For the quasi-random points.
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of those.
+        bounds: A dict of `(lower, upper)` for numeric inputs, to use instead of the data's range.
+        source: The source to analyse. The default is the target.
+        num_samples: The number of quasi-random points, which must be a power of two.
+        seed: The seed of those points.
 
     Example:
         >>> sobol(emulator, bounds={"heat": (40, 80)})["total"]
@@ -82,13 +84,14 @@ def _level_distances(view: View, column: int) -> Tensor:
 @for_each_response
 @torch.no_grad()
 def relevance(subject: Subject) -> pd.DataFrame:
-    """The paper's measures, read off the kernel: `10^omega` for numeric inputs, `S_cat` for others.
+    """Read the GP+ paper's measures of each input's importance from the kernel.
 
-    10^ω is the squared inverse length scale in standard deviations of the input, and S_cat the
-    mean distance between a variable's levels.
+    A numeric input has `10^omega`, which is its squared inverse length scale, with the input in
+    standard deviations. A categorical input has `S_cat`, which is the mean distance between its
+    levels. For both, a larger value means that the response changes more with that input.
 
     Args:
-        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of those.
 
     Example:
         >>> relevance(emulator)["10^omega"]
@@ -97,7 +100,9 @@ def relevance(subject: Subject) -> pd.DataFrame:
     mixture, layout = view.model.mixture, view.model.layout
     kernel = mixture.ensemble.covar_module
     if not isinstance(kernel, LatentKernel) or layout.num_dims != len(view.columns):
-        raise ValueError("relevance needs a LatentKernel on the original columns; use sobol.")
+        raise ValueError(
+            "relevance needs a LatentKernel on the original columns. Use sobol instead."
+        )
     std = column_moments(mixture.X[:, layout.numeric_dims])[1]
     roughness = (kernel.numeric.inverse_lengthscale() * std).log().mean(0).mul(2).exp().flatten()
     s_cat = {}

@@ -20,14 +20,21 @@ _NEARLY_ONE = 1 - 1e-9
 @for_each_response
 @torch.no_grad()
 def source_table(subject: Subject) -> pd.DataFrame:
-    """A row per source, in the user's units, over the designs in the training data.
+    """Compare each source with the target, over the designs in the training data.
 
-    Columns: `rows`; `correlation` of its noisy values with the target, with the `lower` and `upper`
-    ends of its 95% interval; `bias`, the mean of source minus target, and `rms_bias`; and `noise`,
-    a standard deviation. Simulators run at the learnt calibration values.
+    The result has a row for each source, with these columns:
+
+    - `rows` is its number of training rows.
+    - `correlation` is that of its noisy values with the target. `lower` and `upper` are the ends
+      of the correlation's 95% interval.
+    - `bias` is the mean of the source minus the target, and `rms_bias` is the root mean square of
+      that difference. Both are in the response's units.
+    - `noise` is the standard deviation of its noise.
+
+    In a calibration, the simulators are compared at the learnt values of their parameters.
 
     Args:
-        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
+        subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of those.
 
     Example:
         >>> source_table(emulator).sort_values("correlation")

@@ -139,7 +139,10 @@ def view_of(subject: Subject) -> View:
             raise TypeError(f"Expected a GP+ model or an Emulator, got {type(subject).__name__}.")
         return view
     if subject.num_outputs > 1 or subject.batch_shape:
-        raise ValueError("Analysis takes an unbatched model of one response.")
+        raise ValueError(
+            "Analysis takes an unbatched model of one response. For several responses, "
+            "use a ModelListGP with one model for each."
+        )
     rows, width = evaluated_inputs(subject).shape
     levels = subject.layout.levels
     columns = [Column(i, list(range(levels[i])) if i in levels else None) for i in range(width)]

@@ -98,7 +98,9 @@ def read_dataset(
     """Check and read a table. The arguments are `Emulator.fit`'s."""
     errors, biases = _by_response("sem", sem, responses), _by_response("bias", bias, responses)
     if biases and not priors:
-        raise ValueError("bias is a simulator's, so it needs calibration_priors.")
+        raise ValueError(
+            "bias describes a simulator that is being calibrated, so it needs calibration_priors."
+        )
     error_columns = list(dict.fromkeys(v for v in errors.values() if isinstance(v, str)))
     described = {part.name: part for part in tables.read_descriptors(descriptors)}
     chosen = None if inputs is None else _names(inputs)
@@ -164,7 +166,8 @@ def _check_rows(name: Name, present: np.ndarray, measured: np.ndarray, calibrati
     if calibrating and len(set(measured[present])) < 2:
         lacking = "simulator's" if measured[present].all() else "measured"
         raise TableError(
-            f"Column {name!r} has no value in any {lacking} row, so it can't calibrate."
+            f"Column {name!r} has no value in any {lacking} row, so it can't calibrate the "
+            "simulator. Add such values, or leave it out of the responses."
         )
 
 

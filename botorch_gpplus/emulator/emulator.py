@@ -27,15 +27,10 @@ from botorch_gpplus.tables import Label, Name
 
 
 class Emulator:
-    """A fitted model that speaks in the table's own column names and labels.
+    """A surrogate model of a table, which uses the table's own column names and labels.
 
-    Make one with `fit` or `load`. Every function of `botorch_gpplus.analysis` takes it, and its
-    `repr` says how each column was read.
-
-    Args:
-        data: The table as it was read. `fit` and `load` supply this and the next two.
-        models: A fitted model of each response.
-        listed: Whether the responses were given as a list.
+    Make one with `Emulator.fit` or `Emulator.load`. Print it to see how each column was read. You
+    can pass it to the analyses and plots in `botorch_gpplus.analysis`.
 
     Example:
         >>> emulator = Emulator.fit(table, response="yield", source="method", target_source="lab")
@@ -43,6 +38,13 @@ class Emulator:
     """
 
     def __init__(self, data: Dataset, models: Sequence[LatentVariableGP], listed: bool) -> None:
+        """Use `fit` or `load`, which supply these arguments.
+
+        Args:
+            data: The table as it was read.
+            models: A fitted model of each response.
+            listed: Whether the responses were given as a list.
+        """
         self._data, self._listed = data, listed
         self._views = [
             View(model, data.columns, part.index, part.responses[0].name)
@@ -67,12 +69,15 @@ class Emulator:
         """What the analyses read of a single response."""
         if len(self._views) > 1:
             name = self._views[0].response
-            raise ValueError(f"This takes one response, such as emulator.by_response[{name!r}].")
+            raise ValueError(
+                f"This takes one response, but the emulator has several. "
+                f"Choose one, as in emulator.by_response[{name!r}]."
+            )
         return self._views[0]
 
     @property
     def by_response(self) -> dict[Name, "Emulator"] | None:
-        """An emulator for each response, if they were given as a list."""
+        """A dict with an emulator for each response if they were given as a list, or else None."""
         if not self._listed:
             return None
         pairs = zip(self._views, self._data.by_response(), strict=True)
@@ -80,13 +85,13 @@ class Emulator:
 
     @property
     def model(self) -> Any:
-        """The BoTorch model: a `ModelListGP` for a list of responses. `encode` makes its inputs."""
+        """The BoTorch model, or a `ModelListGP` for a list of responses. See also `encode`."""
         models = [view.model for view in self._views]
         return _joined(self._data, models) if self._listed else models[0]
 
     @property
     def inputs(self) -> list[Name]:
-        """The model's columns, sorted by name, with the source last."""
+        """The names of the model's input columns. They are sorted, but the source comes last."""
         return [column.name for column in self._data.columns]
 
     @property
@@ -96,7 +101,7 @@ class Emulator:
 
     @property
     def discounted(self) -> pd.Index:
-        """The labels of the table's rows in which the fit discounted a response as an outlier."""
+        """The index of the table's rows in which the fit ignored a response as an outlier."""
         found = torch.zeros_like(self._data.X[:, 0], dtype=torch.bool)
         for view, response in zip(self._views, self._data.responses, strict=True):
             found[~response.y.isnan()] |= view.model.discounted
@@ -122,30 +127,36 @@ class Emulator:
         robust: bool = True,
         learn_warp: bool | None = None,
     ) -> Self:
-        """Fit a model of `response` on the other columns.
+        """Fit a model that predicts `response` from the other columns.
 
         Args:
-            table: A row for each result: a DataFrame, or the path of a .csv or .xlsx file.
-            response: The column to predict, or a list of them. A row may lack some of a list.
-            source: The column that says where each row comes from.
-            target_source: Its label for the truth. In calibration, a lone measured source.
-            categorical: Columns of labels, beyond those found: text, boolean and category dtypes.
-            seed: Makes the fit repeat.
-            inputs: The columns to read, so that notes and ids can stay. If None, all of them.
-            numeric: Columns to take as numbers although they look like ids.
-            descriptors: For a column of labels, a table of their properties, indexed by label.
-                Labels that are only there can be predicted too.
-            sem: Known standard errors, by response if there are several: the name of their
-                column, which may have gaps, or one number for all of the target's rows.
-            calibration_priors: A prior for each simulator parameter; it is blank on measured rows.
-                Several responses share the parameters.
+            table: A DataFrame with a row for each result, or the path of a .csv or .xlsx file.
+            response: The column to predict, or a list of columns. With a list, a row may lack
+                some of them.
+            source: The column that says where each row comes from, if there are several sources.
+            target_source: The source whose results count as the truth. In a calibration you may
+                leave it out, if only one source has measurements.
+            categorical: Numeric columns to read as labels. Text, boolean and category columns
+                are read as labels in any case.
+            seed: A seed, which makes the fit reproducible.
+            inputs: The input columns. By default every other column is an input, so use this if
+                the table has notes or ids.
+            numeric: Columns to read as numbers, although they look like ids.
+            descriptors: A dict from a categorical column to a table of its labels' properties,
+                indexed by label. The emulator can then predict labels that have no results.
+            sem: Known standard errors. Give the name of their column, which may have gaps, or one
+                number for all of the target's rows. For several responses, give a dict of those.
+            calibration_priors: A prior for each unknown parameter of a simulator, by column. Such
+                a column is blank on measured rows. Several responses share the parameters.
             bias: How far the simulator may be off at the true parameters, as a root mean square
-                in the response's units; by response if there are several.
-            device: Where to fit and predict. The CPU if None.
-            robust: Let the fit take a result that the other rows contradict for an outlier.
-            learn_warp: Let the fit warp a skewed response. If None, it may unless it calibrates.
+                in the response's units. For several responses, give a dict.
+            device: The device on which to fit and predict. The default is the CPU.
+            robust: Whether the fit may ignore a result as an outlier, if the others contradict it.
+            learn_warp: Whether the fit may transform a skewed response. By default it may, except
+                in a calibration.
 
         Example:
+            >>> Emulator.fit("runs.xlsx", "strength", inputs=["heat", "alloy"])
             >>> Emulator.fit(table, ["hz", "sag"], "rig", calibration_priors=priors)
         """
         listed = isinstance(response, list | tuple | pd.Index | np.ndarray)
@@ -182,11 +193,11 @@ class Emulator:
         return tables.read_table(table, names=self.inputs, labels=self.labels)
 
     def encode(self, table: tables.Table) -> Tensor:
-        """The `n x d` model inputs for a table.
+        """Turn a table into the `n x d` tensor that `model` takes as input.
 
         Args:
-            table: Without a source column its rows are the target's, and without calibration
-                columns they take the learnt values.
+            table: The inputs, or the path of their file. Without a source column, the rows are
+                for the target. Without calibration columns, they take the learnt values.
 
         Example:
             >>> emulator.model.posterior(emulator.encode(new_rows))
@@ -204,14 +215,19 @@ class Emulator:
         return self._data.X.new_tensor(np.stack(blocks, -1))
 
     def predict(self, table: tables.Table, observation_noise: bool = True) -> pd.DataFrame:
-        """`mean`, `std`, and the 95% interval's `lower` and `upper`, on the table's index.
+        """Predict the response for each row of a table.
+
+        The result has the table's index, and the columns `mean`, `std`, `lower` and `upper`. The
+        last two are the ends of the 95% interval. Without a source column, the target is predicted.
 
         For a skewed response the interval is asymmetric. For a list of responses the columns have
         two levels, as in `result["hz"]["mean"]`.
 
         Args:
-            table: The inputs, or their file. Extra columns are not read, and empty rows give NaN.
-            observation_noise: Predict a new observation, rather than the noise-free response.
+            table: A DataFrame of inputs, or the path of their file. Extra columns are ignored,
+                and an empty row gives NaN.
+            observation_noise: Whether to predict a new observation, with its noise. If False, the
+                noise-free response is predicted.
 
         Example:
             >>> emulator.predict(pd.DataFrame({"heat": [60], "solvent": ["THF"]}))
@@ -228,13 +244,15 @@ class Emulator:
         return pd.concat(parts, axis=1) if self._listed else next(iter(parts.values()))
 
     def cross_validate(self, folds: int = 5, seed: int = 0) -> dict[Any, Any]:
-        """`nrmse`, `nis` and `coverage` on the target's rows, with a fresh fit for each fold.
+        """Score the predictions of held-out target rows, with a new fit for each fold.
 
-        Every row is scored, the discounted ones too. A list of responses gives a dict for each.
+        The result is a dict of `nrmse`, `nis` and `coverage`, as in `analysis.prediction_scores`.
+        For a list of responses, there is one such dict for each. Outliers are scored too, so
+        correct or remove the rows in `discounted` first.
 
         Args:
-            folds: Into how many parts the target's rows are split.
-            seed: For the split and the fits.
+            folds: The number of parts into which the target's rows are split.
+            seed: The seed of the split and of the fits.
 
         Example:
             >>> emulator.cross_validate()["coverage"]
@@ -262,10 +280,10 @@ class Emulator:
         return scores if self._listed else next(iter(scores.values()))
 
     def sobol(self, **options: Any) -> pd.DataFrame:
-        """Sobol indices `main` and `total`, by input.
+        """Compute the Sobol indices `main` and `total` of each input.
 
         Args:
-            options: Those of `analysis.sobol`.
+            options: The keywords of `analysis.sobol`.
 
         Example:
             >>> emulator.sobol(bounds={"heat": (40, 80)})
@@ -276,7 +294,7 @@ class Emulator:
         """Write the emulator and its training data to a JSON file.
 
         Args:
-            path: The file, which is replaced atomically.
+            path: The file to write. An existing one is replaced atomically.
 
         Example:
             >>> emulator.save("yield.json")
@@ -289,8 +307,8 @@ class Emulator:
         """Read an emulator that this release or an earlier one saved. No stored code is run.
 
         Args:
-            path: The file.
-            device: Where to predict. The CPU if None.
+            path: The file that `save` wrote.
+            device: The device on which to predict. The default is the CPU.
 
         Example:
             >>> Emulator.load("yield.json").predict(new_rows)

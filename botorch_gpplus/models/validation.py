@@ -40,19 +40,23 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, partly_observ
             raise BadInputError(f"{name} must be a floating-point torch tensor, got {kind}.")
         if values.ndim < 2 or values.shape[:-1] != X.shape[:-1] or not values.numel():
             raise BadInputError(
-                f"{name} has shape {tuple(values.shape)}, but train_X must be batch x n x d and "
-                f"train_Y batch x n x m, with the same n ≥ 1 rows (train_X is {tuple(X.shape)})."
+                f"{name} has shape {tuple(values.shape)}, but train_X must be n x d and train_Y "
+                "n x m, with the same n ≥ 1 rows and the same batch dimensions, if any. train_X is "
+                f"{tuple(X.shape)}. To turn a vector into a column, use unsqueeze(-1)."
             )
         if (values.dtype, values.device) != (X.dtype, X.device):
             raise BadInputError(
-                f"{name} is {values.dtype} on {values.device}; train_X is {X.dtype} on {X.device}."
+                f"{name} is {values.dtype} on {values.device}, but train_X is {X.dtype} on "
+                f"{X.device}. Give them the same dtype and device."
             )
     check_size("train_X", "rows", X.shape[-2])
     check_finite("train_Y", Y)
     if Yvar is None:
         return
     if Yvar.shape != Y.shape:
-        raise BadInputError(f"train_Yvar has shape {tuple(Yvar.shape)}, train_Y {tuple(Y.shape)}.")
+        raise BadInputError(
+            f"train_Yvar has shape {tuple(Yvar.shape)}, but train_Y has {tuple(Y.shape)}."
+        )
     if Yvar.isnan().any() and not partly_observed:
         raise BadInputError(
             f"train_Yvar is NaN in rows {_first_rows(Yvar.isnan())}. To learn the noise of such "
@@ -86,14 +90,17 @@ def check_codes(name: str, X: Tensor, levels: Mapping[int, int], source_dim: int
         raise BadInputError(
             f"{name} holds {float(wrong):g} in column {column} "
             f"({'source_dim' if column == source_dim else 'cat_dims'}), which takes integer codes "
-            f"in the range 0 to {count - 1}. Declare further levels in num_levels, and keep "
-            "transforms and continuous optimisers off this column."
+            f"in the range 0 to {count - 1}. If there are more levels, declare them in num_levels. "
+            "Don't transform this column, and use an optimiser that keeps it whole, such as "
+            "optimize_acqf_mixed."
         )
 
 
 def check_inputs(name: str, X: Tensor, layout: Layout) -> None:
     if X.ndim < 2 or X.shape[-1] != layout.num_dims:
-        raise BadInputError(f"{name} must be ... x n x {layout.num_dims}, got {tuple(X.shape)}.")
+        raise BadInputError(
+            f"{name} must be of shape ... x n x {layout.num_dims}, got {tuple(X.shape)}."
+        )
     check_finite(name, X, layout.calibration_priors)
     check_codes(name, X, layout.levels, layout.source_dim)
 
@@ -125,11 +132,16 @@ def count_levels(
 
 def descriptor_tables(given: Mapping[int, Tensor] | None, num_dims: int) -> dict[int, Tensor]:
     if not isinstance(given, Mapping | None):
-        raise BadInputError(f"descriptors must map columns to L x p tensors, got {given!r}.")
+        raise BadInputError(
+            f"descriptors must map columns to tensors with a row per level, got {given!r}."
+        )
     tables = {}
     for key, values in (given or {}).items():
         if not isinstance(values, Tensor) or values.ndim != 2 or values.isinf().any():
-            raise BadInputError(f"descriptors[{key}] must be an L x p tensor without infinities.")
+            raise BadInputError(
+                f"descriptors[{key}] must be an L x p tensor without infinities: "
+                "a row for each level, and a column for each property."
+            )
         tables[column_index("descriptors", key, num_dims)] = values.detach().clone()
     return tables
 
@@ -159,7 +171,9 @@ def with_described_levels(
 def with_fidelity(layout: Layout, column: int | None, target: float | None) -> Layout:
     if column is None:
         if target is not None:
-            raise BadInputError("target_fidelity needs fidelity_dim.")
+            raise BadInputError(
+                "target_fidelity needs fidelity_dim, the column that holds the fidelity."
+            )
         return layout
     column = column_index("fidelity_dim", column, layout.num_dims)
     target = 1.0 if target is None else target

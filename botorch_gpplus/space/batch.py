@@ -76,7 +76,7 @@ class BatchConstraints:
         if not found.success:
             raise ValueError(
                 "No batch was found that meets the constraints between its points"
-                + (f", given the first {point}." if point else ".")
+                + (f", once the first {point} had been chosen." if point else ".")
             )
         return found.fun
 
@@ -99,6 +99,6 @@ def _between(space: Space, weights: Tensor, least: float, most: float) -> Space:
     values = space.choices[column]
     values = values[(values - values.clamp(least, most)).abs() <= REPORTED_ROUNDING]
     if not len(values):
-        raise ValueError(f"The constraints between points leave column {column} no value.")
+        raise ValueError(f"The constraints between points leave no value for column {column}.")
     bounds[:, column] = values[[0, -1]]
     return replace(space, bounds=bounds, choices={**space.choices, column: values})

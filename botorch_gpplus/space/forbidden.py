@@ -71,17 +71,20 @@ class Clause(NamedTuple):
 
 
 class Forbidden:
-    """Rules that each describe designs to keep out of. They are parsed, and never executed.
+    """Rules that describe designs that are not allowed. They are parsed, and never run as code.
 
-    A rule has column names, numbers, quoted labels, arithmetic, comparisons, `in`, `and`, `or` and
-    `not`. `count(a > 0, b > 0, c > 0) > 2` holds if more than two of its conditions do. A
-    comparison with NaN is undecided, and a rule forbids only what it holds for regardless.
+    A rule may contain column names, numbers, quoted labels, arithmetic, comparisons, `in`, `and`,
+    `or` and `not`. `count(a > 0, b > 0, c > 0) > 2` holds if more than two of its conditions do.
+    A comparison with NaN is neither true nor false. The rule then forbids the design only if it
+    would hold either way.
 
     Args:
         rules: The rules, as text.
         names: The name of each column, in order.
-        labels: For each column of codes, by name, the labels in the order of their codes.
-        strict: Refuse a label that its column lacks. Otherwise it matches nothing.
+        labels: A dict from the name of each categorical column to its labels, in the order of
+            their codes.
+        strict: Whether a label that its column does not have is an error. If False, such a label
+            matches nothing.
 
     Example:
         >>> rules, labels = ["solvent == 'ether' and heat > 35"], {"solvent": ["ether", "toluene"]}
@@ -116,7 +119,7 @@ class Forbidden:
         A margin is differentiable in the `free` columns, and infinite if they can't change it.
         """
         if self.num_columns not in (None, X.shape[-1]):
-            raise RuleError(f"forbid names {self.num_columns} columns; X has {X.shape[-1]}.")
+            raise RuleError(f"forbid names {self.num_columns} columns, but X has {X.shape[-1]}.")
         margins = [clause.margin(X.double(), free) for clause in self.clauses]
         return torch.stack(margins, -1) if margins else X[:, :0]
 
@@ -242,9 +245,15 @@ class _Binder:
             left, right = self.spelt(left, right), self.spelt(right, left)
         a, b = self.value(left), self.value(right)
         if a.is_text != b.is_text:
-            raise RuleError(f"{left.text} and {right.text} are a label and a number.", self.rule)
+            raise RuleError(
+                f"{left.text} and {right.text} can't be compared: they are a label and a number.",
+                self.rule,
+            )
         if a.is_text and is_order:
-            raise RuleError(f"the labels of {left.text} take only ==, != and in.", self.rule)
+            raise RuleError(
+                f"the labels of {left.text} have no order. Compare them with ==, != or in.",
+                self.rule,
+            )
         is_plain = (left.kind, right.kind) == ("name", "literal")
         switches = self.switches(left, symbol, right.value, counted) if is_plain else ()
         return [Clause(_compared(a, symbol, b), switches)]
@@ -321,11 +330,15 @@ class _Binder:
                 f"{node.text} must be compared with a number, outside any other count.", self.rule
             )
         if node.kind != "arithmetic":
-            raise RuleError(f"{node.text!r} is a condition, where a value must stand.", self.rule)
+            raise RuleError(
+                f"{node.text!r} is a condition, but a value is needed there.", self.rule
+            )
         parts = [self.value(operand) for operand in node.operands]
         for part, operand in zip(parts, node.operands, strict=True):
             if part.is_text:
-                raise RuleError(f"{operand.text} is a label, and takes no arithmetic.", self.rule)
+                raise RuleError(
+                    f"{operand.text} is a label, so it can't be used in arithmetic.", self.rule
+                )
 
         def read(X: Tensor) -> Tensor:
             result = parts[0].read(X)

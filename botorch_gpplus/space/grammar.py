@@ -82,7 +82,9 @@ def parse(rule: str) -> Node:
     if not isinstance(rule, str):
         raise RuleError(f"A forbid rule must be text, such as 'heat > 35', got {rule!r}.")
     if len(rule) > MAX_LENGTH:
-        raise RuleError(f"it is too long, at {len(rule)} characters of at most {MAX_LENGTH}.", rule)
+        raise RuleError(
+            f"it is too long. It has {len(rule)} characters, and the limit is {MAX_LENGTH}.", rule
+        )
     return _Reader(rule).tree()
 
 
@@ -197,8 +199,8 @@ class _Reader:
             return RuleError("it ends too early.", self.rule)
         token = self.tokens[position]
         return RuleError(
-            f"{what or repr(token[0])} is not allowed at character {token.start() + 1}. A rule has "
-            "parameter names (in `backticks` unless they are one word), numbers, quoted labels, "
-            "+ - * / // % **, < <= > >= == !=, in, and, or, not, and count(...).",
+            f"{what or repr(token[0])} is not allowed at character {token.start() + 1}. A rule may "
+            "contain parameter names (in `backticks` unless they are one word), numbers, quoted "
+            "labels, + - * / // % **, < <= > >= == !=, in, and, or, not, and count(...).",
             self.rule,
         )

@@ -8,7 +8,9 @@ from torch import Tensor
 
 
 class Borehole(SyntheticTestFunction):
-    """Water flow through a borehole, over r_w, r, T_u, H_u, T_l, H_l, L and K_w.
+    """The flow of water through a borehole.
+
+    The eight inputs are r_w, r, T_u, H_u, T_l, H_l, L and K_w, in that order.
 
     Example:
         >>> function = Borehole()
@@ -36,12 +38,12 @@ class Borehole(SyntheticTestFunction):
 
 
 class BoreholeMixed(Borehole):
-    """`Borehole` with r_w and H_l as five unordered levels each, drawn from `seed`.
+    """`Borehole` with two categorical inputs: r_w and H_l have five unordered levels each.
 
     Args:
-        seed: Fixes the value behind each level.
-        noise_std: Of the Gaussian noise to add, if any.
-        negate: Flip the sign.
+        seed: The seed from which the numeric value of each level is drawn.
+        noise_std: The standard deviation of the Gaussian noise to add, if any.
+        negate: Whether to flip the sign of the result.
 
     Example:
         >>> function = BoreholeMixed()
@@ -68,7 +70,9 @@ class BoreholeMixed(Borehole):
 
 
 class Sinusoidal(SyntheticTestFunction):
-    """2 sin x on [−2π, 2π] from source 0; source 1 adds the bias 0.3x² − 0.7x + 1.
+    """A sine with two sources. The inputs are x, in [−2π, 2π], and the code of the source.
+
+    Source 0 gives 2 sin x. Source 1 adds the bias 0.3x² − 0.7x + 1.
 
     Example:
         >>> function = Sinusoidal()
@@ -86,7 +90,10 @@ class Sinusoidal(SyntheticTestFunction):
 
 
 class Beam(SyntheticTestFunction):
-    """Mid-span deflection in m, over width, height, length (m), load (N/m) and modulus (GPa).
+    """The deflection at the middle of a beam, in metres.
+
+    The inputs are the width, height and length in metres, the load in N/m, and Young's modulus in
+    GPa.
 
     Example:
         >>> function = Beam()
@@ -103,11 +110,11 @@ class Beam(SyntheticTestFunction):
 
 
 class MixedHartmannMultiSource(SyntheticTestFunction):
-    """Hartmann-6, to minimise, with two categorical inputs and three sources.
+    """The Hartmann-6 function with two categorical inputs and three sources, to be minimised.
 
-    Columns 0-3 are numeric, 4 and 5 have four and five unordered levels, and 6 is the source.
-    Source 0 is the truth. Sources 1 and 2 are shifted, rescaled and tilted, and their values
-    look better than the truth's.
+    Columns 0 to 3 are numeric. Columns 4 and 5 have four and five unordered levels. Column 6 is the
+    source, of which 0 is the target. Sources 1 and 2 are shifted, rescaled and tilted, so that
+    their values look better than the target's.
 
     Example:
         >>> function = MixedHartmannMultiSource()

@@ -53,5 +53,5 @@ def test_with_sources_objectives_and_batches(quick_fits):
     trace = cost_trace(client)
     assert 24 < trace["cumulative_cost"].max() <= 30
     assert (trace[["expected_error_y", "expected_error_w"]].iloc[6:] >= 0).all(axis=None)
-    with pytest.raises(ValueError, match="drop patience"):
+    with pytest.raises(ValueError, match="takes no patience"):
         make_client(acquisition="learn", patience=3)

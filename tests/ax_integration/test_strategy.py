@@ -383,7 +383,7 @@ def test_analyses_and_cross_validation():
     "options, message",
     [
         ({"source": "methd"}, "source 'methd' is not a parameter. Did you mean 'method'"),
-        ({"source": "x"}, "'lab' is no number"),
+        ({"source": "x"}, "'lab' is not a number"),
         ({"target_source": "lba"}, "target_source 'lba'.*Did you mean 'lab'"),
         ({"target_source": None}, "target_source must name"),
         ({"costs": {"lab": 5}}, r"costs has no entry for the sources \['cheap'\]"),
@@ -401,7 +401,7 @@ def test_analyses_and_cross_validation():
             {"candidates": candidate_rows().drop(columns="metal")},
             "candidates has no column 'metal'",
         ),
-        ({"candidates": candidate_rows().replace(0.9, 1.9)}, "'x' leaves the bounds.*rows 7"),
+        ({"candidates": candidate_rows().replace(0.9, 1.9)}, "'x' lies outside the bounds.*rows 7"),
         (
             {"candidates": candidate_rows().replace(0.9, np.nan)},
             "'x' has missing values, in rows 7",

@@ -17,10 +17,12 @@ _SYMBOLS = {"failed": "x", "running": "circle-open", "abandoned": "x-open"}
 
 
 def cost_curve(trace: pd.DataFrame | Mapping[str, pd.DataFrame]) -> go.Figure:
-    """The best target value against cost; or the expected error, if the aim was to learn.
+    """Plot the best target value against the cost so far.
+
+    For an active learning campaign, the expected error is plotted instead.
 
     Args:
-        trace: A `cost_trace`, or several by name.
+        trace: The table that `cost_trace` returns, or a dict of such tables by name.
 
     Example:
         >>> plots.cost_curve({"with the simulator": fused, "without": single}).show()
@@ -41,10 +43,10 @@ def cost_curve(trace: pd.DataFrame | Mapping[str, pd.DataFrame]) -> go.Figure:
 
 
 def source_history(trace: pd.DataFrame) -> go.Figure:
-    """Which source, or what fidelity, each trial used. A cross is a failed trial.
+    """Plot the source or the fidelity of each trial. A cross marks a failed trial.
 
     Args:
-        trace: A `cost_trace`.
+        trace: The table that `cost_trace` returns.
 
     Example:
         >>> plots.source_history(cost_trace(client)).show()

@@ -25,11 +25,13 @@ from botorch_gpplus.analysis.view import Subject, view_of
 
 @panel_per_response
 def latent_map(subject: Subject, column: Any) -> go.Figure:
-    """The levels of a categorical or source column; ellipses are one standard deviation.
+    """Draw a map of a categorical or source column, on which near levels behave alike.
+
+    The ellipses show one standard deviation of each position. See `analysis.latent_positions`.
 
     Args:
         subject: A fitted model or `Emulator`.
-        column: Its name, or its position in a bare model.
+        column: The column's name, or its index if `subject` is a BoTorch model.
 
     Example:
         >>> plots.latent_map(emulator, "solvent").show()
@@ -68,7 +70,9 @@ def latent_map(subject: Subject, column: Any) -> go.Figure:
 
 @panel_per_response
 def predicted_against_observed(subject: Subject) -> go.Figure:
-    """Leave-one-out predictions with 95% intervals, by source. A cross is a discounted row.
+    """Plot the leave-one-out predictions against the observed values, with 95% intervals.
+
+    Each source has its own colour. A cross marks a row that the fit ignored as an outlier.
 
     Args:
         subject: A fitted model or `Emulator`.
@@ -102,12 +106,13 @@ def predicted_against_observed(subject: Subject) -> go.Figure:
 
 @panel_per_response
 def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = None) -> go.Figure:
-    """Each source's noise-free prediction along one input, with its 95% band.
+    """Plot each source's noise-free prediction along one input, with its 95% interval.
 
     Args:
         subject: A fitted model or `Emulator`.
         column: The input to vary.
-        at: Values of other inputs. The rest are at their median or commonest level.
+        at: A dict of values for other inputs. The rest are held at their median, or at their most
+            common level.
 
     Example:
         >>> plots.source_slices(emulator, "heat", at={"solvent": "THF"}).show()
@@ -115,7 +120,7 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
     view = view_of(subject)
     position, layout, point = view.position(column), view.model.layout, view.designs()[0]
     if position == layout.source_dim:
-        raise ValueError("A slice shows every source: choose another column to vary.")
+        raise ValueError("A slice already shows every source, so choose another column to vary.")
     for i in view.design_dims:
         point[i] = view.X[:, i].mode().values if i in layout.levels else view.X[:, i].median()
     for name, value in (at or {}).items():
@@ -146,10 +151,10 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
 
 @panel_per_response
 def sensitivity(subject: Subject | pd.DataFrame) -> go.Figure:
-    """Bars of Sobol indices, from a model or from a table that `sobol` returned.
+    """Plot the Sobol indices of each input as bars.
 
     Args:
-        subject: A fitted model, an `Emulator`, or such a table.
+        subject: A fitted model, an `Emulator`, or a table that `analysis.sobol` returned.
 
     Example:
         >>> plots.sensitivity(emulator).show()

@@ -29,7 +29,7 @@ MAX_COLUMNS, MAX_PAIRED, POINTS = 3, 6, 600
 
 
 def calibration(subject: Any) -> go.Figure:
-    """The prior and posterior density of each calibration parameter.
+    """Plot the prior and the posterior density of each calibration parameter.
 
     Args:
         subject: A calibrated `Emulator`, `CalibrationGP` or `JointCalibrationGP`.
@@ -59,11 +59,14 @@ def calibration(subject: Any) -> go.Figure:
 
 
 def calibration_pairs(subject: Any, parameters: Sequence[Any] | None = None) -> go.Figure:
-    """Posterior draws of each pair of parameters. A slanted cloud is a trade-off.
+    """Plot posterior samples of each pair of calibration parameters.
+
+    A slanted cloud means that the two parameters trade off against each other.
 
     Args:
         subject: A calibrated `Emulator`, `CalibrationGP` or `JointCalibrationGP`.
-        parameters: Those to show. If None, up to six: the best identified and most correlated.
+        parameters: The parameters to show. By default, up to six are shown: those that are best
+            identified or most correlated.
 
     Example:
         >>> plots.calibration_pairs(emulator, ["stiffness", "mass"]).show()
@@ -76,7 +79,9 @@ def calibration_pairs(subject: Any, parameters: Sequence[Any] | None = None) -> 
     for name in set(parameters) - set(found.names):
         raise ValueError(f"There is no parameter {name!r}. {suggestion(name, found.names)}")
     if len(parameters) < 2:
-        raise ValueError("A pair plot needs two parameters or more: use plots.calibration.")
+        raise ValueError(
+            "A pair plot needs two parameters or more. For one, use plots.calibration."
+        )
     draws = dict(zip(found.names, found.samples()[:POINTS].T.float().numpy(), strict=True))
     size = len(parameters) - 1
     gaps = {"horizontal_spacing": 0.02, "vertical_spacing": 0.02}
@@ -92,10 +97,10 @@ def calibration_pairs(subject: Any, parameters: Sequence[Any] | None = None) -> 
 
 @torch.no_grad()
 def calibrated_fit(subject: Any) -> go.Figure:
-    """By how much each simulator, at the fitted parameters, misses each measurement.
+    """Plot the difference between each calibrated simulator and each measurement.
 
-    Misses are in standard deviations of the measurement's noise, and the band holds 95% of those
-    that noise explains. Bars are the 95% intervals of the simulator's value.
+    The differences are in standard deviations of the measurement's noise. If noise were their only
+    cause, 95% would lie in the grey band. The bars are the 95% intervals of the simulator's value.
 
     Args:
         subject: A calibrated `Emulator`, `CalibrationGP` or `JointCalibrationGP`.

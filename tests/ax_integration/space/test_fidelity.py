@@ -113,9 +113,9 @@ class TestPlumbing:
     [
         ({"target_source": 200, "costs": {20: 1, 200: 2, 400: 3}}, "must be an end of 'cells'"),
         ({"costs": {50: 1, 400: 20}}, "an entry for each end"),
-        ({"costs": {"coarse": 1, 400: 20}}, "'coarse' is no number"),
+        ({"costs": {"coarse": 1, 400: 20}}, "'coarse' is not a number"),
         ({"initial": {10: 3}}, "outside the bounds"),
-        ({"acquisition": "composite"}, "no rule for a continuous fidelity"),
+        ({"acquisition": "composite"}, "not defined for a continuous fidelity"),
     ],
 )
 def test_what_cannot_be_meant_is_refused(options, message):

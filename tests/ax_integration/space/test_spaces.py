@@ -164,5 +164,5 @@ def test_a_source_may_have_parameters_of_its_own():
 
 
 def test_a_constraint_on_a_dependent_parameter_is_refused():
-    with pytest.raises(UnsupportedError, match="State it in forbid"):
+    with pytest.raises(UnsupportedError, match="as a rule in forbid"):
         make_client(TREE, rules=["angle + x <= 50"], **SINGLE).get_next_trials(1)
