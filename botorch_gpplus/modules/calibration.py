@@ -105,10 +105,10 @@ class CalibrationParameters(EnsembleModule):
         return self.natural(self.raw())
 
     def forward(self, numeric: Tensor) -> Tensor:
-        position = [self.layout.numeric_dims.index(i) for i in self.layout.calibration_priors]
-        values = self.values()
-        filler = values.new_zeros(*values.shape[:-1], numeric.shape[-1])
-        filler[..., position] = values
+        # Indexing by a list would keep the fit's gradient from being replayed on a tape.
+        values = dict(zip(self.layout.calibration_priors, self.values().unbind(-1), strict=True))
+        unused = torch.zeros_like(next(iter(values.values())))
+        filler = torch.stack([values.get(i, unused) for i in self.layout.numeric_dims], -1)
         return torch.where(numeric.isnan(), filler.unsqueeze(-2), numeric)
 
 
