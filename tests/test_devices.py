@@ -24,9 +24,9 @@ LIMITS = {
 
 @pytest.fixture
 def device(quick_fits, monkeypatch):
-    monkeypatch.setattr(population, "MAX_STEPS", 6)
+    monkeypatch.setattr(population, "LADDER", population.LADDER[::20])
     monkeypatch.setattr(posterior, "SWEEPS", 2)
-    monkeypatch.setattr(posterior, "TARGET_R_HAT", 99)
+    monkeypatch.setattr(posterior, "MAX_ROUNDS", 2)
     monkeypatch.setattr(posterior, "MAX_DISAGREEMENT", 99)
     second_device.reads.clear()
     with second_device.emulated() as emulated:

@@ -16,13 +16,16 @@ from benchmarks import data
 from benchmarks.flyer_plates.kennedy_ohagan import Emulators
 from benchmarks.runner import Job
 from botorch_gpplus import CalibrationGP, JointCalibrationGP
-from botorch_gpplus.calibration.posterior import draw_parameters
+from botorch_gpplus.calibration.posterior import MAX_ROUNDS, draw_parameters
 from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
 
-HELD_OUT, RUNS, PARAMETERS, SWEEPS = 20, 400, 11, 24
+HELD_OUT, RUNS, PARAMETERS = 20, 400, 11
+# Our rounds of sweeps for each experiment: a fifth of the default's limit, to keep the study short.
+ROUNDS = 4
 # The variance of a measured velocity over its value, as in SEPIA's example.
 NOISE = 0.01
-Calibrator = Callable[[Tensor], Tensor]
+# Maps an experiment to draws of the parameters, and to what the method reports of its chains.
+Calibrator = Callable[[Tensor], tuple[Tensor, dict[str, float]]]
 
 
 def _ours(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
@@ -44,7 +47,7 @@ def _ours(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
     fitted = JointCalibrationGP(*models_for(first))
     fit_gpytorch_mll(SumMarginalLogLikelihood(fitted.likelihood, fitted), seed=0)
 
-    def calibrate(y: Tensor) -> Tensor:
+    def calibrate(y: Tensor) -> tuple[Tensor, dict[str, float]]:
         models = models_for(y)
         for model, known in zip(models, fitted.models, strict=True):
             # Each keeps its own centre and scale, which one row in a thousand hardly moves.
@@ -52,19 +55,23 @@ def _ours(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
                 prefix="outcome_transform."
             )
             model.load_state_dict(state, keep_transforms=False)
-        draw_parameters(models, torch.Generator().manual_seed(0), SWEEPS)
-        return models[0].calibration_samples(4000, seed=0)
+        draw_parameters(models, torch.Generator().manual_seed(0), ROUNDS - MAX_ROUNDS)
+        return models[0].calibration_samples(4000, seed=0), {
+            "Largest R-hat": float(models[0].findings.disagreement.max()),
+            "Least effective sample size": float(models[0].findings.effective_draws.min()),
+        }
 
     return calibrate
 
 
 def _peer(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
     emulators = Emulators(U, Y)
-    return lambda y: emulators.calibrate(y, NOISE * y)
+    return lambda y: (emulators.calibrate(y, NOISE * y), {})
 
 
-# The peer is rerun with every version, since the two are timed against each other.
 METHODS = {"GP+": _ours, "Kennedy-O'Hagan": _peer}
+# To time the two against each other on a new machine, delete the peer's stored result.
+PEERS = ["Kennedy-O'Hagan"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
@@ -80,7 +87,8 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
     start = time.process_time()
     calibrate = METHODS[method](U[-RUNS:], Y[-RUNS:], measured[0])
     middle = time.process_time()
-    draws = torch.stack([calibrate(y) for y in measured])
+    samples, reports = zip(*map(calibrate, measured), strict=True)
+    draws = torch.stack(samples)
     lower, upper = draws.quantile(draws.new_tensor([0.025, 0.975]), 1)
     truth = U[:HELD_OUT]
     return {
@@ -90,7 +98,7 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
         "Error": (draws.mean(1) - truth).square().mean(0).sqrt().tolist(),
         "Seconds to fit": middle - start,
         "Seconds for each experiment": (time.process_time() - middle) / HELD_OUT,
-    }
+    } | pd.DataFrame(reports).median().to_dict()
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -102,4 +110,7 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
     table = pd.DataFrame(columns, results["names"].iloc[0])
     table.loc["Mean"] = table.mean()
-    return {"flyer-plates": table, "flyer-plate-times": results.filter(like="Seconds")}
+    return {
+        "flyer-plates": table,
+        "flyer-plate-times": results.filter(regex="Seconds|R-hat|sample size"),
+    }

@@ -230,13 +230,15 @@ def calibration_summary(subject: Any) -> pd.DataFrame:
         that `correlation`; a `note` in words; and whether the note `warns`. It does if the
         simulator misses the measurements, if the answer rests on what is assumed of the bias, if
         it presses on the prior's edge, or if the draws are no posterior. A parameter is
-        `identified` if the ratio is under a half and there is no warning.
+        `identified` if the ratio is under a half and there is no warning. `r_hat` and `ess`, the
+        effective sample size, describe the chains, and are NaN if none were run.
 
     Example:
         >>> calibration_summary(emulator).loc["drag", ["lower", "upper", "note"]]
     """
     calibration = Calibration.of(subject)
     samples, names, rows = calibration.samples(), calibration.names, []
+    findings = calibration.models[0].findings
     correlations = samples.T.corrcoef().reshape(len(names), -1).nan_to_num().fill_diagonal_(0)
     for i, (draws, related) in enumerate(zip(samples.T, correlations, strict=True)):
         lower, upper = draws.quantile(draws.new_tensor(INTERVAL)).tolist()
@@ -260,6 +262,8 @@ def calibration_summary(subject: Any) -> pd.DataFrame:
                 "correlation": float(related[partner]) if len(names) > 1 else float("nan"),
                 "note": " ".join(note),
                 "warns": warns,
+                "r_hat": float(findings.disagreement[i]),
+                "ess": float(findings.effective_draws[i]),
             }
         )
     return pd.DataFrame(rows, pd.Index(names))

@@ -21,6 +21,7 @@ class Findings(torch.nn.Module):
         quantiles: Of the unconstrained parameters before widening, `LEVELS x k`.
         best: Their values where the bare simulator fits best, `k`.
         disagreement: R̂, `k`.
+        effective_draws: The effective sample size, `k`.
         chance: The posterior probability of a misfit, for each output.
         ratio: The best fit's miss over what noise and emulation explain, for each output.
     """
@@ -28,6 +29,7 @@ class Findings(torch.nn.Module):
     quantiles: Tensor
     best: Tensor
     disagreement: Tensor
+    effective_draws: Tensor
     chance: Tensor
     ratio: Tensor
 
@@ -37,6 +39,7 @@ class Findings(torch.nn.Module):
             "quantiles": (len(LEVELS), parameters),
             "best": (parameters,),
             "disagreement": (parameters,),
+            "effective_draws": (parameters,),
             "chance": (outputs,),
             "ratio": (outputs,),
         }

@@ -1,6 +1,7 @@
 """The density of a model's measured rows, given its simulators' runs."""
 
 import math
+from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -8,13 +9,16 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botorch_gpplus.linalg.leave_one_out import leave_one_out
+from botorch_gpplus.linalg.tape import Tape
 from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.response import without
 from botorch_gpplus.modules.simulator_bias import SimulatorBias
 from botorch_gpplus.modules.terms import Term
 
-# Particles are emulated in groups whose cross-covariances have at most this many entries.
-MAX_ENTRIES = 2**18
+# Particles are emulated in groups whose cross-covariances have at most this many entries,
+# which is 4 MB. If they all fit in one group, their operations are replayed from a tape.
+MAX_ENTRIES = 2**19
 # Of a source with more rows a random choice is read, which can only widen the intervals.
 MAX_MEASUREMENTS, MAX_RUNS = 300, 2000
 # A gradient below this is rounding.
@@ -23,21 +27,6 @@ ROUNDING = 1e-10
 STATED_LOG_STD = 0.5
 # A stated bias of zero counts as this log of a share of the response's spread, which is 6e-6.
 LEAST_LOG_SIZE = -12
-# One entry of a correlation matrix takes about as long as this many multiplications.
-CORRELATION_COST = 200
-
-
-class Emulation(NamedTuple):
-    """What the runs say of the measured rows, per unit of gain: `outputs x particles x m (x m)`."""
-
-    mean: Tensor
-    covariance: Tensor
-
-    def where(self, accepted: Tensor, other: "Emulation") -> "Emulation":
-        return Emulation(
-            self.mean.where(accepted[:, None], other.mean),
-            self.covariance.where(accepted[:, None, None], other.covariance),
-        )
 
 
 class Moments(NamedTuple):
@@ -96,6 +85,15 @@ class Measurements:
         self.factor = psd_safe_cholesky(covariance + torch.diag_embed(noise))
         self.weights = torch.cholesky_solve(residual.unsqueeze(-1), self.factor)
         self.num_samples = self.factor.shape[-3]
+        # Runs may be rougher than the emulator can resolve, and then their leave-one-out errors
+        # exceed its variance. Measurements are at least as rough as the smoothest simulator. A
+        # learnt noise includes that roughness, but to a stated one it must be added.
+        known, (errors, _) = held.noise_is_known(self.X), leave_one_out(covariance, noise, residual)
+        excess = errors.error.square() - errors.variance + noise * ~known[..., self.runs]
+        used = (self.layout.sources(runs) * ~outlier_mask[..., None, self.runs, None]).squeeze(-3)
+        by_source = excess.mean(-2, keepdim=True) @ used / used.sum(-2, keepdim=True).clamp_min(1)
+        least = by_source[..., self.simulators].amin(-1, keepdim=True).clamp_min(0)
+        self.roughness = least * known[..., self.rows]
         self.shared = {
             code: _overlap(held.terms(self._inputs(code)), self.run_terms)
             for code in (None, *self.simulators)
@@ -109,21 +107,7 @@ class Measurements:
         spread = getattr(held.covar_module.discrepancy, "spread", self.y.new_ones(())).flatten()
         relative = model.stated_bias() / (3**0.5 * spread)
         self.stated_size = relative.log().clamp_min(LEAST_LOG_SIZE).view(-1, 1, 1)
-        # The step in the nuisances that multiplies the size of the bias by e.
-        self.growth = self.y.new_tensor(
-            [
-                (part.name == "log_size") / part.module.specs[part.name].scale
-                for part in self.parameters
-                for _ in part.entries
-            ]
-        )
         self._loaded = 0
-
-    @property
-    def cost(self) -> float:
-        """About the multiplications for one particle."""
-        rows = len(self.rows) + len(self.runs)
-        return self.outputs * len(self.rows) * rows * (rows + CORRELATION_COST)
 
     def _inputs(self, simulator: int | None) -> Tensor:
         X = self.X[..., self.rows, :]
@@ -156,7 +140,7 @@ class Measurements:
         for (module, name, path), value, theirs, own in zip(
             found, values, by_runs, by_measured, strict=True
         ):
-            # The rest of the kernel stays, so that an `Emulation` depends on ζ alone.
+            # The rest of the kernel stays, so that an emulation depends on ζ alone.
             may_move = isinstance(module, SimulatorBias) or not path.startswith("covar_module")
             entries = ((theirs == 0) & (own > ROUNDING) & may_move).nonzero()[:, 0]
             free.append(_Free(module, name, path, value.detach().clone(), entries))
@@ -173,7 +157,7 @@ class Measurements:
                 parameter.data = part.samples.index_select(rank, index)
             if len(part.entries):
                 flat = parameter.data.view(*points.shape[:-1], -1)
-                flat[..., part.entries] = spec.loc + spec.scale * points
+                flat.index_copy_(-1, part.entries, spec.loc + spec.scale * points)
         calibration = self.moving.covar_module.numeric.calibration
         for column, values in zip(self.layout.calibration_priors, zeta.T, strict=True):
             getattr(calibration, f"zeta_{column}").data.copy_(values)
@@ -215,7 +199,7 @@ class Measurements:
         values = values.expand(*self.layout.batch_shape, self._loaded, *shape)
         return values.reshape(self.outputs, self._loaded, *shape)
 
-    def _emulate(self, simulator: int | None, with_covariance: bool) -> list[Tensor]:
+    def _emulate(self, simulator: int | None, with_covariance: bool) -> Tensor:
         terms, rows = self.moving.terms(self._inputs(simulator)), len(self.rows)
         shape, gain = (*self.layout.batch_shape, self._loaded, -1, -1), terms[0].loadings
         own = [Term((t.loadings / gain).expand(shape), t.features) for t in terms]
@@ -225,33 +209,36 @@ class Measurements:
             for term in own
         ]
         cross = self.held.covariance(stacked, runs)
-        parts = [self._flat(self._by_particle(cross @ self.weights, rows).squeeze(-1), rows)]
-        if with_covariance:
-            explained = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
-            explained = self._by_particle(explained, rows)
-            covariance = self.moving.covariance(own, own) - explained @ explained.mT
-            parts.append(self._flat(covariance, rows, rows))
-        return parts
+        mean = self._flat(self._by_particle(cross @ self.weights, rows), rows, 1)
+        if not with_covariance:
+            return mean
+        explained = torch.linalg.solve_triangular(self.factor.mT, cross, upper=True, left=False)
+        explained = self._by_particle(explained, rows)
+        covariance = self.moving.covariance(own, own) - explained @ explained.mT
+        return torch.cat([mean, self._flat(covariance, rows, rows)], -1)
 
-    def _in_groups(self, zeta: Tensor, *options: Any) -> list[Tensor]:
-        """Every group has the same number of particles for each sample; the last is padded."""
+    def emulate(
+        self, zeta: Tensor, simulator: int | None = None, with_covariance: bool = True
+    ) -> Tensor:
+        """What the runs say of the measured rows, per unit of gain: the dear part of `moments`.
+
+        The result is `outputs x particles x m x (1 + m)`: the mean, and beside it the covariance.
+        A `simulator` stands in for the measured sources.
+        """
+        # Every group has the same number of particles for each sample, and the last is padded.
         entries = self.outputs * self.num_samples * len(self.rows) * len(self.runs)
         rounds = math.ceil(len(zeta) / self.num_samples)
         groups = math.ceil(rounds / max(1, MAX_ENTRIES // entries))
         size = math.ceil(rounds / groups) * self.num_samples
         results = []
         for index in (torch.arange(groups * size, device=zeta.device) % len(zeta)).split(size):
-            self._load(zeta[index], zeta.new_zeros(self.outputs, size, self.size))
-            results.append(self._emulate(*options))
-        return [torch.cat(parts, 1)[:, : len(zeta)] for parts in zip(*results, strict=True)]
-
-    def emulate(self, zeta: Tensor, simulator: int | None = None) -> Emulation:
-        """The dear part of `moments`. A `simulator` stands in for the measured sources."""
-        return Emulation(*self._in_groups(zeta, simulator, True))
+            self._load(zeta.index_select(0, index), zeta.new_zeros(self.outputs, size, self.size))
+            results.append(self._emulate(simulator, with_covariance))
+        return torch.cat(results, 1)[:, : len(zeta)]
 
     def simulate(self, zeta: Tensor, simulator: int) -> Tensor:
         """A simulator's mean response at the measured rows, `outputs x particles x m`."""
-        (mean,) = self._in_groups(zeta, simulator, False)
+        mean = self.emulate(zeta, simulator, with_covariance=False).squeeze(-1)
         self._load(zeta, zeta.new_zeros(self.outputs, len(zeta), self.size))
         X = self._inputs(simulator)
         gain = self.moving.terms(X)[0].loadings.squeeze(-1)
@@ -260,29 +247,45 @@ class Measurements:
         )
 
     def moments(
-        self, zeta: Tensor, nuisance: Tensor, emulation: Emulation, simulator: int | None = None
+        self, zeta: Tensor, nuisance: Tensor, emulation: Tensor, simulator: int | None = None
     ) -> Moments:
         """Add the nuisances to an emulation that was made with the same `zeta` and `simulator`."""
         self._load(zeta, nuisance)
         terms, rows = self.moving.terms(self._inputs(simulator)), len(self.rows)
         gain = self._flat(terms[0].loadings.squeeze(-1), rows)
-        covariance = emulation.covariance * (gain.unsqueeze(-1) * gain.unsqueeze(-2))
+        covariance = emulation[..., 1:] * (gain.unsqueeze(-1) * gain.unsqueeze(-2))
         if bias := [
             t for t, shared in zip(terms, self.shared[simulator], strict=True) if not shared
         ]:
             covariance += self._flat(self.moving.covariance(bias, bias), rows, rows)
         # The mean is always the measurements', since it holds any bias of a stated form.
         residual = self.y[..., None, self.rows] - self.moving.mean(self._inputs(None))
-        noise = self.moving.train_noise(self.X, self.rows)
-        residual = self._flat(residual, rows) - gain * emulation.mean
+        noise = self.moving.train_noise(self.X, self.rows) + self.roughness
+        residual = self._flat(residual, rows) - gain * emulation[..., 0]
         return Moments(residual, covariance, self._flat(noise, rows))
 
-    def log_density(self, zeta: Tensor, nuisance: Tensor, emulation: Emulation) -> Tensor:
+    def log_density(self, zeta: Tensor, nuisance: Tensor, emulation: Tensor) -> Tensor:
         """Of the measurements and the nuisances, `outputs x particles`, up to a constant."""
         squares, log_determinant = surprise(
             self.moments(zeta, nuisance, emulation), self.outlier_mask
         )
         return self.log_prior(nuisance) - 0.5 * (squares + log_determinant)
+
+    def replayed(self, function: Callable[..., Tensor], *examples: Tensor) -> Callable[..., Tensor]:
+        """`function` without Python's overhead, for arguments shaped like the `examples`.
+
+        The first has a row for each particle. A tape keeps every matrix, so large ones get none.
+        """
+        rows = len(self.rows) + len(self.runs)
+        if self.outputs * len(examples[0]) * len(self.rows) * rows > MAX_ENTRIES:
+            return function
+
+        def unpacked(flat: Tensor) -> tuple[Tensor]:
+            parts = flat.split([example.numel() for example in examples])
+            return (function(*map(Tensor.view_as, parts, examples)),)
+
+        tape = Tape(unpacked, torch.cat([example.flatten() for example in examples]))
+        return lambda *values: tape(torch.cat([value.flatten() for value in values]))[0]
 
 
 def _chosen(sources: Tensor, among: Tensor, limit: int) -> Tensor:

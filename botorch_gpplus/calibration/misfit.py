@@ -26,9 +26,6 @@ SLACK = 0.5
 UNSURE_VARIANCE = 4
 # If only all responses together fail the test, those with this χ² per row are blamed.
 BLAMED = 2
-# While widening, this share of the moves are random walks, up to these many e-folds longer than the
-# gaps between particles. That is a factor of 55, beyond nearly every draw of the hidden ratio.
-WALK_SHARE, STRETCH_E_FOLDS = 0.7, 4
 
 
 class Misfit(NamedTuple):
@@ -72,7 +69,7 @@ def _tamed(moments: Moments) -> Moments:
 def find_misfit(population: Population) -> Misfit:
     """A χ² test of the particle at which the bare simulator comes closest to the measurements."""
     simulators, predictions, scores = [], [], []
-    for part, nuisance in zip(population.parts, population.nuisances, strict=True):
+    for part, nuisance in zip(population.parts, population.nuisances(), strict=True):
         options = [
             _tamed(
                 part.moments(population.zeta, nuisance, part.emulate(population.zeta, code), code)
@@ -109,19 +106,18 @@ def find_misfit(population: Population) -> Misfit:
 
 def hidden_bias(population: Population, misfit: Misfit, stated: Tensor) -> Tensor:
     """A draw of the hidden part's size, `responses x particles`. `stated` is NaN if unknown."""
-    spread = (HIDDEN_SPREAD * population.draw.normal(population.count)).exp()
+    spread = (HIDDEN_SPREAD * torch.randn(population.count, **population.options)).exp()
     stated = stated.unsqueeze(-1)
     return (HIDDEN_RATIO * spread * misfit.size).where(stated.isnan(), stated.maximum(misfit.size))
 
 
-def widen(population: Population, misfit: Misfit, hidden: Tensor, sweeps: int) -> Tensor:
-    """Draws of the true ζ, `sweeps x particles x k`, around each particle's fitted one.
+def widen(population: Population, misfit: Misfit, hidden: Tensor, moves: int) -> list[Tensor]:
+    """Draws of the true ζ after each move, `particles x k`, around each particle's fitted one.
 
     Their density is the prior's times exp(−Σ d² / 2h²), where d is the root mean squared change
     in a simulated response at the measured rows, and h its `hidden` bias. So the widening follows
     the simulator's own sensitivities and trade-offs, and stays inside the prior.
     """
-    draw, count = population.draw, population.count
     models = list(zip(population.parts, misfit.simulators, strict=True))
     fitted = [part.simulate(population.zeta, code) for part, code in models]
     tolerance = hidden.square() + (SLACK * misfit.error).square()
@@ -134,12 +130,11 @@ def widen(population: Population, misfit: Misfit, hidden: Tensor, sweeps: int) -
         return population.log_prior(zeta) - 0.5 * (torch.cat(changes) / tolerance).sum(0)
 
     zeta, value, trace = population.zeta, population.log_prior(population.zeta), []
-    for _ in range(sweeps):
-        # The particles start far closer together than they will end, so some steps are long.
-        step = draw.differences(count)(zeta) * (STRETCH_E_FOLDS * draw.uniform(count, 1)).exp()
-        moved, ratio = draw.of(zeta, step, walks=draw.uniform(count) < WALK_SHARE)
+    move = population.move(0)
+    for _ in range(moves):
+        moved, ratio = move.propose(zeta)
         new = density(moved)
-        accepted = draw.accepts(new - value + ratio)
+        accepted = move.accepts(new - value + ratio)
         zeta, value = moved.where(accepted.unsqueeze(-1), zeta), new.where(accepted, value)
         trace.append(zeta)
-    return torch.stack(trace)
+    return trace

@@ -39,8 +39,10 @@ def effort_of(model: Any) -> Effort:
         )
     if layout.calibration_priors:
         # Its chains must be long. With several simulators they need three times as long again,
-        # since the biases trade off against the parameters.
-        effort = effort if fits_in_groups(model) else effort_for(max(rows, 200))
+        # since the biases trade off against the parameters. Beyond 200 rows it gets the effort of a
+        # table twice its size: the second stage draws the parameters again, and more cheaply.
+        rows = 200 if rows <= 200 else 2 * rows
+        effort = effort if fits_in_groups(model) else effort_for(rows)
         return effort._replace(
             transitions=effort.transitions * (3 if layout.num_sources > 2 else 1)
         )

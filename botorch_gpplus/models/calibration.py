@@ -258,7 +258,7 @@ def _draw_together(
     fitter = fitter or models[0].fitter
     assert isinstance(fitter, Sampler)
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-    draw_parameters(models, torch.Generator().manual_seed(seed), fitter.num_transitions)
+    draw_parameters(models, torch.Generator().manual_seed(seed), fitter.num_transitions or 0)
 
 
 def _checked_bias(given: Any, model: CalibrationGP) -> list[float | None]:

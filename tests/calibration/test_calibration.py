@@ -1,12 +1,16 @@
 import pytest
 import torch
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.distributions import Beta, Gamma, LogNormal, Normal, Uniform
 
 from botorch_gpplus import CalibrationGP, paper_defaults
 from botorch_gpplus.analysis import calibration_summary
 from botorch_gpplus.calibration import posterior
+from botorch_gpplus.calibration.measurements import Measurements
+from botorch_gpplus.calibration.population import Move, convergence
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.modules import BasisMean, Polynomial, ProbabilisticCalibration
+from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
 from tests.helpers import fit, moments
 
 
@@ -102,19 +106,90 @@ def test_bad_calibration_input():
             CalibrationGP(data, Y, source_dim=2, calibration_priors=priors)
 
 
+def test_two_values_that_fit_alike_share_the_posterior():
+    X, Y = study(lambda x, a: (a - 2) ** 2 * (1 + x), [2.6])
+    model = fit(CalibrationGP(X, Y, source_dim=-1, calibration_priors={1: Uniform(1.0, 3.0)}))
+    samples, row = model.calibration_samples(2000), calibration_summary(model).loc[1]
+    assert 0.35 < (samples > 2).double().mean() < 0.65
+    assert (samples - 2).abs().median() == pytest.approx(0.6, abs=0.03)
+    assert row.r_hat < 1.05 and row.ess > 300
+
+
+def test_the_move_keeps_a_known_distribution():
+    """A Beta(2, 5) variable as a logit, and a normal one about three times its value."""
+    beta, options = Beta(2.0, 5.0, validate_args=False), {"dtype": torch.double}
+
+    def density(points):
+        share = points[:, 0].sigmoid()
+        value = beta.log_prob(share) + (share * (1 - share)).log()
+        return value + Normal(3 * share, 0.1).log_prob(points[:, 1])
+
+    move, trace = Move(torch.arange(2), torch.tensor([True, False]), options), []
+    points = torch.randn(400, 2, **options)
+    for _ in range(300):
+        moved, ratio = move.propose(points)
+        accepted = move.accepts(density(moved) - density(points) + ratio)
+        trace.append(points := moved.where(accepted.unsqueeze(-1), points))
+    logit, other = torch.cat(trace[100:]).T
+    share = logit.sigmoid()
+    found = [share.mean(), share.std(), (other - 3 * share).std()]
+    assert found == pytest.approx([2 / 7, (10 / 392) ** 0.5, 0.1], rel=0.02)
+
+
+def test_the_effective_sample_size_is_that_of_an_autoregression():
+    trace = [torch.randn(2000, 1)]
+    for _ in range(199):
+        trace.append(0.6 * trace[-1] + 0.8 * torch.randn(2000, 1))
+    r_hat, effective = convergence(torch.stack(trace))
+    assert r_hat < 1.001 and effective == pytest.approx(200 * 2000 * 0.4 / 1.6, rel=0.1)
+
+
+@pytest.mark.parametrize("known, expected", [([0], 0.2**2), ([0, 1], 0), ([], 0)])
+def test_roughness_of_the_runs_is_added_to_a_stated_noise_only(known, expected):
+    """The simulator has a ripple that its runs can't resolve. `known` kinds of row have a noise."""
+    X, Y = study(lambda x, a: a * x, [2.0], measured=2, simulated=98)
+    Y[2:] += 0.2 * 2**0.5 * (1e4 * X[2:, :1]).sin()
+    variances = torch.full_like(Y, torch.nan)
+    for kind in known:
+        variances[X[:, -1] != kind] = [0.02**2, 0.2**2][kind]
+    model = CalibrationGP(
+        *(X, Y, variances),
+        source_dim=-1,
+        calibration_priors={1: Uniform(1.0, 3.0)},
+        likelihood=CalibrationLikelihood(partly_observed=True),
+    )
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    model.fit_hyperparameters(mll, fitter=Sampler(num_chains=1, num_transitions=8))
+    added = Measurements(model).roughness * model.outcome_transform.stdvs.square()
+    assert added.flatten().tolist() == pytest.approx([expected] * 2, abs=0.01)
+
+
 @pytest.mark.filterwarnings("ignore::botorch_gpplus.calibration.findings.CalibrationWarning")
-def test_more_transitions_never_shorten_the_sampling(monkeypatch, quick_fits):
-    monkeypatch.setattr(posterior, "disagreement", lambda trace: torch.tensor([9.0]))
+def test_sampling_stops_when_good_or_at_a_limit_that_transitions_raise(monkeypatch, quick_fits):
     sweeps = []
 
-    def run(population, count):
-        sweeps[-1] += count
-        return population.zeta.expand(count, -1, -1)
+    def sweep(population):
+        sweeps[-1] += 1
+        return population.zeta
 
-    monkeypatch.setattr(posterior.Population, "run", run)
+    monkeypatch.setattr(posterior.Population, "anneal", lambda population: None)
+    monkeypatch.setattr(posterior.Population, "sweep", sweep)
     X, Y = study(wave, [2.3], measured=3, simulated=8)
-    for transitions in (None, 4, 14):  # the quick default makes 3
+    for transitions, found in [(None, (1, 500)), (None, (1, 300)), (None, (9, 500)), (4, (9, 500))]:
+        monkeypatch.setattr(posterior, "convergence", lambda _, f=found: torch.tensor(f)[:, None])
         sweeps.append(0)
         model = CalibrationGP(X, Y, source_dim=-1, calibration_priors={1: Uniform(1.0, 3.0)})
         fit(model, fitter=Sampler(num_transitions=transitions, max_iterations=1))
-    assert sweeps[0] <= sweeps[1] < sweeps[2]
+    assert sweeps == [10, 200, 200, 240]
+
+
+def test_a_replayed_density_is_the_plain_one(quick_fits):
+    X, Y = study(wave, [2.3], measured=4, simulated=10)
+    model = CalibrationGP(X, Y, source_dim=-1, calibration_priors={1: Uniform(1.0, 3.0)})
+    model.fit_hyperparameters(ExactMarginalLogLikelihood(model.likelihood, model))
+    with torch.no_grad():
+        population = posterior.Population([Measurements(model)], 8, torch.Generator())
+        population.anneal()
+        part, zeta = Measurements(model), population.zeta
+        plain = part.log_density(zeta, *population.nuisances(), part.emulate(zeta))
+    torch.testing.assert_close(population.values[1, 1:], plain)

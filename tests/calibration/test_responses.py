@@ -12,7 +12,7 @@ from benchmarks.misfit.simulators import SIMULATORS, experiment
 from botorch_gpplus import Emulator, analysis
 from botorch_gpplus.analysis import plots
 from botorch_gpplus.calibration import posterior
-from botorch_gpplus.calibration.population import disagreement
+from botorch_gpplus.calibration.population import convergence
 
 PRIORS = {"stiffness": Uniform(1.0, 3.0), "mass": Uniform(1.0, 3.0)}
 TRUTH = pd.Series({"stiffness": 2.2, "mass": 1.6})
@@ -132,8 +132,9 @@ def test_a_truth_beyond_the_prior_presses_on_its_edge():
 def test_chains_that_disagree_are_not_called_a_posterior(monkeypatch):
     draws = torch.randn(6, 80, 1)
     apart = draws + (torch.arange(80) < 20).view(-1, 1) * 3
-    assert disagreement(draws) < 1.05 and disagreement(apart) > 1.2
-    monkeypatch.setattr(posterior, "disagreement", lambda trace: disagreement(apart))
+    assert convergence(draws)[0] < 1.05 and convergence(apart)[0] > 1.2
+    monkeypatch.setattr(posterior, "convergence", lambda trace: convergence(apart))
+    monkeypatch.setattr(posterior, "MAX_ROUNDS", 1)
     with pytest.warns(Warning, match="chains disagree"):
         row = summary_of(experiment(SIMULATORS["Machine"], 100)[0])
     assert "not a credible interval" in row["note"] and not row["identified"]
