@@ -3,20 +3,37 @@
 from typing import Any, NamedTuple
 
 from botorch_gpplus.linalg import fits_in_groups
+from botorch_gpplus.linalg.subsets import needs_one_group
 
-# A big table's transitions, and the rows that its samples may hold between them, at 6 kB each.
-BIG_TRANSITIONS, BIG_ROWS = 10, 120_000
-FEWEST_TRANSITIONS, FEWEST_DRAWS, MOST_BIG_DRAWS = 3, 2, 4
+# The rows that a big table's draws may hold between them, at 6 kB each, and the fewest draws.
+BIG_ROWS, FEWEST_DRAWS = 120_000, 2
+# Labels alone have no length scales, so their posterior is broad and round as a rule. Half the
+# transitions cover it, within these limits, and a longer optimisation than this only overfits it.
+LABEL_TRANSITIONS, LABEL_OPTIMISATION = (3, 10), 0.175
+# A larger table of labels gets the usual effort, which by then is small.
+MAX_LABEL_ROWS = 500
 
 
 class Effort(NamedTuple):
-    """`warm_transitions` are a warm start's, and `optimisation` is a share of `max_iterations`."""
+    """The sampler's settings.
+
+    Attributes:
+        warm_transitions: A warm start's.
+        optimisation: A share of `max_iterations`.
+        transitions_if_exact: If the rows then prove nearly exact, the fit optimises in full and
+            makes this many more. Zero turns that check off.
+    """
 
     chains: int
     transitions: int
     draws_per_chain: int
     warm_transitions: int = 1
     optimisation: float = 1.0
+    transitions_if_exact: int = 0
+
+
+# The most that a big table gets. A small target has one group, so it can afford several chains.
+MANY_GROUPS, ONE_GROUP = Effort(1, 10, 4), Effort(4, 10, 3)
 
 
 def effort_for(rows: int) -> Effort:
@@ -27,16 +44,21 @@ def effort_for(rows: int) -> Effort:
         return Effort(4, 36, 6, warm_transitions=3)
     if rows <= 500:
         return Effort(2, 30, 6, warm_transitions=2)
-    return Effort(1, 16, 6) if rows <= 1500 else Effort(1, FEWEST_TRANSITIONS, FEWEST_DRAWS)
+    return Effort(1, 16, 6)
+
+
+def _big_effort(model: Any, rows: int) -> Effort:
+    most = ONE_GROUP if needs_one_group(model.train_inputs[0], model.layout) else MANY_GROUPS
+    draws = max(FEWEST_DRAWS, BIG_ROWS // rows)
+    chains = min(most.chains, draws)
+    return most._replace(chains=chains, draws_per_chain=min(most.draws_per_chain, draws // chains))
 
 
 def effort_of(model: Any) -> Effort:
     layout, rows = model.layout, model.train_targets.shape[-1]
     effort = effort_for(rows)
     if fits_in_groups(model):
-        effort = Effort(
-            1, BIG_TRANSITIONS, max(FEWEST_DRAWS, min(MOST_BIG_DRAWS, BIG_ROWS // rows))
-        )
+        effort = _big_effort(model, rows)
     if layout.calibration_priors:
         # Its chains must be long. With several simulators they need three times as long again,
         # since the biases trade off against the parameters. Beyond 200 rows it gets the effort of a
@@ -46,10 +68,11 @@ def effort_of(model: Any) -> Effort:
         return effort._replace(
             transitions=effort.transitions * (3 if layout.num_sources > 2 else 1)
         )
-    if layout.numeric_dims or layout.has_cheap_rows or layout.descriptors or rows > 500:
+    if layout.numeric_dims or layout.has_cheap_rows or layout.descriptors or rows > MAX_LABEL_ROWS:
         return effort
-    # Without length scales the posterior is broad and round. A long optimisation only overfits it,
-    # and half the transitions cover it, or 0.3 of them from about a hundred rows.
-    share = min(0.5, max(32 / rows, 0.3))
-    transitions = max(min(effort.transitions, FEWEST_TRANSITIONS), int(share * effort.transitions))
-    return effort._replace(transitions=transitions, optimisation=0.7 * share * effort.optimisation)
+    fewest, most = LABEL_TRANSITIONS
+    return effort._replace(
+        transitions=min(max(effort.transitions // 2, fewest), most),
+        optimisation=LABEL_OPTIMISATION,
+        transitions_if_exact=effort.transitions,
+    )

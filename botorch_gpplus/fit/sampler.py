@@ -11,7 +11,8 @@ from botorch_gpplus.fit.effort import Effort, effort_of
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, MEDIUM, SLOW, Chains
 from botorch_gpplus.fit.initialize import FIRST_WARM_UP, forget, initialize, judge, review
 from botorch_gpplus.fit.objective import Objective
-from botorch_gpplus.fit.optimize import best_of, check_counts
+from botorch_gpplus.fit.optimize import best_of, check_counts, maximize
+from botorch_gpplus.fit.refine import refine
 from botorch_gpplus.fit.widening import widen
 from botorch_gpplus.robust.extrapolation import overreaches
 
@@ -19,6 +20,8 @@ WARM_UP_SHARE = 0.4
 # After this many transitions sampling stops if the draws agree: if their differences make less than
 # this share of the predictive variance.
 FIRST_CHECK, AGREEMENT = 10, 0.03
+# Rows are nearly exact if the others predict them to within this share of the results' spread.
+NEARLY_EXACT = 0.15
 # A warm start is not tried once the rows have grown by this factor and this many more, as the warp
 # may have changed.
 MAX_GROWTH, SPARE_ROWS = 1.5, 6
@@ -115,6 +118,13 @@ class Sampler:
                 chains.replace_stragglers()
             trace.append(chains.points)
         trace = trace[warm_up - first :]
+        if self.num_transitions is None:
+            if effort.transitions_if_exact and _is_nearly_exact(chains):
+                chains.restart(maximize(chains.objective, chains.points, self.max_iterations)[0])
+                full = effort._replace(transitions=effort.transitions_if_exact)
+                return self._sample(chains, full._replace(transitions_if_exact=0))
+            if (optimum := refine(chains)) is not None:
+                trace = [optimum]
         keep = min(effort.draws_per_chain, len(trace))
         _store(chains, [trace[(i + 1) * len(trace) // keep - 1] for i in range(keep)])
         chains.objective.model.get_buffer("fit_record")[0] = chains.objective.y.shape[-1]
@@ -159,6 +169,15 @@ class Sampler:
         draws = torch.cat([samples, *trace], -2)
         _store(chains, [draws[..., -effort.draws_per_chain * effort.chains :, :]])
         return chains, torch.cat(trace, -2)
+
+
+def _is_nearly_exact(chains: Chains) -> bool:
+    """If so, the posterior is narrow, and a short run ends far from it."""
+    objective, kept = chains.objective, ~chains.objective.outlier_mask
+    error = objective.held_out(chains.points)(objective.outlier_mask).pooled()[0]
+    values = objective.ensemble.response.read(objective.inputs(), objective.y).values.squeeze(-2)
+    centred = values - (values * kept).sum(-1, keepdim=True) / kept.sum(-1, keepdim=True)
+    return bool(((error * kept).norm(dim=-1) < NEARLY_EXACT * (centred * kept).norm(dim=-1)).any())
 
 
 def _store(chains: Chains, samples: list[Tensor]) -> None:

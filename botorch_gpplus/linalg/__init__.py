@@ -13,6 +13,8 @@ __all__ = ["BlockSolver", "ExactSolver", "Solver", "fits_in_groups", "is_big"]
 
 # A table of more rows is approximated.
 EXACT_ROWS = 2000
+# Above this many rows, the groups give more draws than the whole likelihood does, in less time.
+EXACT_FIT_ROWS = 1500
 # A calibration's gradients are dearer, and its second stage conditions exactly on the runs anyway.
 EXACT_CALIBRATION_ROWS = 600
 
@@ -27,5 +29,6 @@ def is_big(X: Tensor, limit: int | None = None) -> bool:
 
 def fits_in_groups(model: Any) -> bool:
     """Whether a model's hyperparameters are fitted on groups of its rows."""
-    limit = EXACT_CALIBRATION_ROWS if model.layout.calibration_priors else None
-    return is_big(model.train_inputs[0], limit)
+    if model.layout.calibration_priors:
+        return is_big(model.train_inputs[0], EXACT_CALIBRATION_ROWS)
+    return is_big(model.train_inputs[0], min(EXACT_ROWS, EXACT_FIT_ROWS))

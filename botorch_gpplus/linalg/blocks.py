@@ -7,6 +7,7 @@ within a cell are exact, and so are all those of an inducing row.
 """
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -216,6 +217,34 @@ class BlockSolver(Solver):
             return total
 
         return shift
+
+
+def low_rank_density(
+    ensemble: Ensemble, terms: list[Term], inducing: Tensor, noise: Tensor, residual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The log density of the residuals if each row were a cell of its own, which is FITC.
+
+    It is differentiable, and −inf if a factorisation fails. Each row's variance of g comes with it.
+    """
+    chosen, identity = select(terms, inducing), torch.eye(len(inducing), out=noise.new_empty(0))
+    factor, failed = torch.linalg.cholesky_ex(
+        ensemble.covariance(chosen, chosen) * (1 + JITTER * identity)
+    )
+    precision, pull, lefts = identity, 0 * identity[:1], []
+    for start in range(0, noise.shape[-1], BlockSolver.rows_at_once):
+        rows = slice(start, start + BlockSolver.rows_at_once)
+        own = select(terms, rows)
+        loadings = whiten(ensemble.covariance(own, chosen), factor)
+        lefts.append((ensemble.variance(own) - loadings.square().sum(-1)).clamp_min(0))
+        weighted = loadings / (noise[..., rows] + lefts[-1]).unsqueeze(-1)
+        precision = precision + loadings.mT @ weighted
+        pull = pull + residual[..., None, rows] @ weighted
+    left = torch.cat(lefts, -1)
+    root, also_failed = torch.linalg.cholesky_ex(precision)
+    variance = noise + left
+    apart = ((math.tau * variance).log() + residual.square() / variance).sum(-1)
+    shared = whiten(pull, root)[..., 0, :].square() - 2 * root.diagonal(dim1=-2, dim2=-1).log()
+    return (0.5 * (shared.sum(-1) - apart)).where(failed + also_failed == 0, -math.inf), left
 
 
 def _solve(factor: Tensor, columns: Tensor) -> Tensor:

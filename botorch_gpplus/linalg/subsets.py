@@ -18,6 +18,11 @@ RUN_LENGTHS = (1, 1, 1, 1, 4, 4, 4, 16, 16, 16, 64, 64)
 # The most rows that the target, and the other small sources together, get in the first group and
 # among the inducing rows.
 GROUP_QUOTA, INDUCING_QUOTA = (250, 150), (512, 256)
+# A target is small if it has at most this many rows. One group is enough to learn the other sources
+# if it has this many rows for each numeric input and each level.
+SMALL_TARGET_ROWS, ROWS_PER_INPUT = 60, 10
+# Of that one group's other rows, this share is the small sources' neighbours. The rest is random.
+NEIGHBOUR_SHARE = 1 / 3
 # Inducing rows are chosen among this many times their number.
 POOL = 3
 
@@ -51,6 +56,19 @@ def pilot_rows(X: Tensor, layout: Layout, count: int, generator: torch.Generator
     return torch.as_tensor(chosen, device=X.device)
 
 
+def needs_one_group(X: Tensor, layout: Layout) -> bool:
+    """Whether the target is so small that more groups would only teach about the other sources.
+
+    They would settle the hyperparameters at what suits those sources alone, and take the time that
+    several chains need to explore what the target's rows leave open.
+    """
+    if layout.calibration_priors or layout.fidelity_dim is not None:
+        return False
+    inputs = len(layout.numeric_dims) + sum(layout.levels[column] for column in layout.cat_dims)
+    rows = int(layout.on_target(one_table(X)).sum())
+    return 0 < rows <= SMALL_TARGET_ROWS and ROWS_PER_INPUT * inputs <= GROUP_ROWS
+
+
 def likelihood_groups(X: Tensor, layout: Layout) -> list[Tensor]:
     """Disjoint groups of rows, whose likelihoods are summed in place of the whole table's.
 
@@ -66,7 +84,13 @@ def likelihood_groups(X: Tensor, layout: Layout) -> list[Tensor]:
         # Every row's nearest comes before any row's second nearest.
         near = tree.query(tree.data[few], min(len(X), len(few) + wanted))[1].T.ravel()
         near = near[np.sort(np.unique(near, return_index=True)[1])]
-        groups.append(np.concatenate([few, near[free[near]][:wanted]]))
+        near = near[free[near]]
+        if needs_one_group(X, layout):
+            near, order = near[: int(NEIGHBOUR_SHARE * wanted)], _shuffled(len(X))
+            free[near] = False
+            rows = np.concatenate([few, near, order[free[order]][: wanted - len(near)]])
+            return [torch.as_tensor(rows, device=X.device)]
+        groups.append(np.concatenate([few, near[:wanted]]))
         free[groups[0]] = False
     count = min(len(RUN_LENGTHS), -(-free.sum() // GROUP_ROWS))
     for length in reversed(RUN_LENGTHS[:count]):

@@ -7,7 +7,8 @@ import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 
 from ax_integration import attach_results, best_trial
-from botorch_gpplus import Emulator, analysis, linalg, progress
+from botorch_gpplus import Emulator, LatentVariableGP, analysis, linalg, progress
+from botorch_gpplus.fit import effort, initialize, refine
 from botorch_gpplus.linalg import BlockSolver, ExactSolver, blocks, subsets
 from tests.ax_integration.loop import make_client, measure, run
 from tests.helpers import fit, inputs, moments, multi_source, response
@@ -56,6 +57,36 @@ def test_with_one_cell_it_is_exact(monkeypatch):
     torch.testing.assert_close(*(solver(groups) for solver in pair))
     outlier_mask = torch.arange(120) % 50 == 9
     torch.testing.assert_close(*(solver.held_out(outlier_mask) for solver in pair))
+
+
+def test_the_low_rank_density_is_the_gaussian_of_its_dense_covariance(monkeypatch):
+    monkeypatch.setattr(BlockSolver, "rows_at_once", 16)
+    model, inducing = multi_source(*lopsided(40)), torch.arange(3, 40, 4)
+    X, ensemble = model.train_inputs[0], model.ensemble
+    K, noise, residual = (part[0] for part in ensemble(X, model.train_targets))
+    Q = K[:, inducing] @ torch.linalg.solve(K[inducing][:, inducing], K[inducing])
+    dense = torch.distributions.MultivariateNormal(0 * noise, Q + (K - Q + noise).diag().diag())
+    value, _ = blocks.low_rank_density(ensemble, ensemble.terms(X), inducing, noise, residual)
+    assert value.item() == pytest.approx(dense.log_prob(residual).item(), rel=1e-6)
+
+
+def test_the_whole_table_shows_an_effect_that_is_too_weak_for_the_groups(monkeypatch):
+    monkeypatch.setattr(subsets, "RUN_LENGTHS", (1, 1))
+    monkeypatch.setattr(refine, "RANK", 40)
+    monkeypatch.setattr(initialize, "PILOT_ROWS", 50)
+    X = torch.rand(4500, 2, dtype=torch.double)
+    weak = 0.004 * torch.sin(4 * X[:, 1:])
+    truth = torch.sin(3 * X[:, :1]) + weak
+    Y = truth + 0.01 * torch.randn_like(truth)
+    model = fit(LatentVariableGP(X[:4000], Y[:4000], robust=False, learn_warp=False))
+    assert (moments(model, X[4000:])[0] - truth[4000:]).std() < 0.6 * weak.std()
+
+
+def test_a_small_target_gets_one_group_and_several_chains():
+    model = multi_source(*lopsided())
+    (group,) = subsets.likelihood_groups(model.train_inputs[0], model.layout)
+    assert len(group.unique()) == 50 and set(range(8)) <= set(group.tolist())
+    assert effort.effort_of(model).chains > 1
 
 
 def big_table():
