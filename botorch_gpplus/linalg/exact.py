@@ -1,6 +1,7 @@
 """One Cholesky factor for each sample."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
@@ -22,6 +23,8 @@ from botorch_gpplus.modules.response import without
 
 # Test rows are taken in parts whose cross-covariances together have at most this many entries.
 MAX_ENTRIES = 2**18
+# Up to this many training rows, a product with the factor's inverse is quicker than a solve.
+MAX_INVERTED_ROWS = 200
 
 
 class ExactSolver(Solver):
@@ -37,9 +40,19 @@ class ExactSolver(Solver):
         self.terms = ensemble.terms(X)
         self.rows_at_once = MAX_ENTRIES // self.whitened.numel()
 
+    @cached_property
+    def _inverse(self) -> Tensor:
+        identity = torch.eye(self.factor.shape[-1], out=self.factor.new_empty(0))
+        return whiten(identity, self.factor).mT.contiguous()
+
     def __call__(self, X: Tensor) -> Conditional:
         terms, q = self.ensemble.terms(as_rows(X)), X.shape[-2]
-        explained = whiten(self.ensemble.covariance(terms, self.terms), self.factor)
+        cross = self.ensemble.covariance(terms, self.terms)
+        # A full part is one of many as a rule, and they repay the inversion.
+        if len(X) == self.rows_at_once and cross.shape[-1] <= MAX_INVERTED_ROWS:
+            explained = cross @ self._inverse.mT
+        else:
+            explained = whiten(cross, self.factor)
         prior = self._prior(terms, q)
         return Conditional(
             in_groups(explained @ self.whitened, q)[..., 0],

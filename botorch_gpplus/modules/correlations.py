@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule
+from botorch_gpplus.modules.terms import covers
+
+LOG2_E = 1 / math.log(2)
 
 
 def distance_factors(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,8 +21,9 @@ def distance_factors(a: Tensor) -> tuple[Tensor, Tensor]:
 
 def negative_squared_distance(a: Tensor, b: Tensor) -> Tensor:
     """−‖aᵢ − bⱼ‖² as one matrix product, so its gradient is two more."""
-    left, right = distance_factors(a)
-    return left @ (right if b is a else distance_factors(b)[1]).mT
+    own, other = ((x * x).sum(-1, keepdim=True).neg() for x in (a, b))
+    left = torch.cat([a + a, own, torch.ones_like(own)], -1)
+    return left @ torch.cat([b, torch.ones_like(other), other], -1).mT
 
 
 class Correlation(EnsembleModule):
@@ -174,7 +178,14 @@ class LearntSmoothness(RadialCorrelation):
         return self.logit_roughness.sigmoid()
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        return _Blend.apply(negative_squared_distance(a, b), self.weight())
+        exponent, weight = negative_squared_distance(a, b), self.weight()
+        if not covers(exponent, weight):
+            return _Blend.apply(exponent, weight)
+        # `profile`'s value alone, in place and in powers of two, which are quicker than those of e.
+        power = exponent.mul_(LOG2_E).clamp_max_(-1e-30)
+        decay = (power * (-0.1 / LOG2_E)).rsqrt_().mul_(power)  # −r log₂e, with r² = 10 d²
+        rough = torch.add(power, decay, alpha=0.3).sub_(0.3 * LOG2_E).mul_(decay.exp2_())
+        return power.exp2_().mul_(1 - weight).addcmul_(rough, weight / (-0.3 * LOG2_E))
 
     @staticmethod
     def profile(exponent: Tensor, weight: Any) -> Profile:

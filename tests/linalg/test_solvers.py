@@ -89,6 +89,13 @@ def test_a_small_target_gets_one_group_and_several_chains():
     assert effort.effort_of(model).chains > 1
 
 
+def test_many_rows_at_once_are_predicted_as_a_few_with_gradients_are():
+    model, X = fit(multi_source(*lopsided(30))), inputs(150, 1)
+    slow = model.posterior(X.clone().requires_grad_())
+    model.mixture.solver.rows_at_once = 50
+    torch.testing.assert_close(moments(model, X), (slow.mean, slow.variance))
+
+
 def big_table():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.random(200), "metal": np.resize(["Fe", "Cu", "Ni"], 200)})
