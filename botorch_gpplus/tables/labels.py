@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -30,7 +30,8 @@ def find_labels(
         declared: The user has said that these are labels, so "Co" and "CO" may both be.
         known: Labels that are certainly right, such as a search space's. They are not returned
             unless they occur.
-        sources: They name sources, of which one with a single row is suspect in itself.
+        sources: They name sources. A mistyped one would become a source of its own, so they are
+            held to be mistyped more readily.
     """
     refuse_gaps(values)
     items = [plain(value) for value in values]
@@ -40,9 +41,32 @@ def find_labels(
     if errors := set(filter(is_formula_error, counts)):
         broken = [item in errors for item in items]
         refuse(values, broken, "has a spreadsheet's errors", "Mend the formula, or drop the rows.")
-    _refuse_twins(values, items, declared, known)
+    _refuse_twins(values, items, visible if declared else _bare if sources else folded, known)
     _doubt_rare_labels(values, items, known, sources)
     return sorted(counts, key=label_order)
+
+
+def spelt_alike(values: pd.Series, sources: bool) -> pd.Series:
+    """The column with the most common spelling of each word: "steel" for "Steel" and "STEEL ".
+
+    Case may tell formulas apart, such as Co and CO, so those stay as they are. It tells no two
+    `sources` apart.
+    """
+    counts, groups = Counter(v for v in values if isinstance(v, str)), defaultdict(list)
+    for label in sorted(counts, key=lambda label: (-counts[label], len(label), label)):
+        groups[folded(label)].append(label)
+    usual = {
+        label: group[0]
+        for group in groups.values()
+        if sources or any(map(_is_word, group))
+        for label in group[1:]
+    }
+    return values.astype(object).map(lambda v: usual.get(v, v) if isinstance(v, str) else v)
+
+
+def _is_word(label: str) -> bool:
+    """Rather than a symbol or a formula, as Co and CoCl2 are."""
+    return len(label.strip()) > 3 and not re.search(r"\d|.[A-Z]", label)
 
 
 def label_order(label: Label) -> tuple[bool, Label]:
@@ -50,13 +74,18 @@ def label_order(label: Label) -> tuple[bool, Label]:
     return isinstance(label, str), label
 
 
-def _refuse_twins(values: pd.Series, items: list[Label], declared: bool, known: Sequence) -> None:
+def _refuse_twins(
+    values: pd.Series, items: list[Label], essence: Callable[[str], str], known: Sequence
+) -> None:
     counts, seen = Counter(items), {}  # type: ignore[var-annotated]
     for label in [*known, *sorted(counts.keys() - set(known), key=str)]:
-        twin = seen.setdefault((visible if declared else folded)(str(label)), label)
+        twin = seen.setdefault(essence(str(label)), label)
         if twin is not label and label not in known:
             rare = label if twin in known else min(twin, label, key=counts.__getitem__)
-            problem = f"has labels {twin!r} and {label!r}, that differ only by case, spaces or type"
+            problem = (
+                f"has labels {twin!r} and {label!r}, that differ only by case, spaces, punctuation "
+                "or type"
+            )
             by_case = visible(str(twin)) != visible(str(label)) and not len(known)
             way_out = "name the column in `categorical`" if by_case else "rename one"
             remedy = f"Spell them alike, or {way_out} if they are different things."
@@ -67,7 +96,7 @@ def _doubt_rare_labels(
     values: pd.Series, items: list[Label], known: Sequence, sources: bool
 ) -> None:
     counts = Counter(item for item in items if isinstance(item, str))
-    common = [label for label, count in counts.items() if count >= _COMMON]
+    common = [label for label, count in counts.items() if count >= (2 if sources else _COMMON)]
     common += [label for label in known if isinstance(label, str) and label not in common]
     most = max(counts.values(), default=0)
     for label, count in counts.items():
@@ -94,7 +123,7 @@ def _is_a_total(label: str) -> bool:
 def _is_typing_error(typed: str, meant: str, loosely: bool) -> bool:
     """Whether `typed` is `meant` with a typing error of the finger, rather than its sibling."""
     if folded(typed) == folded(meant):
-        return len(meant) > 3 and not re.search(r"\d|.[A-Z]", meant)  # not a formula, as CoCl2 is
+        return _is_word(meant)
     if _bare(typed) == _bare(meant):
         return True
     if typed[1:] != meant[1:] and (meant.isupper() or typed[:1].lower() == meant[:1].lower()):

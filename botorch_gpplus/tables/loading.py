@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import median_low
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from botorch_gpplus.tables import grids
@@ -142,7 +143,7 @@ def _typed(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
     marks = functools.cache(lambda: decimal_marks(map(readings, cells)))  # seldom needed, and slow
     for i, values in numeric.items():
         blank = [isinstance(cell, str) and bool(_BLANK.fullmatch(cell)) for cell in values.tolist()]
-        table.isetitem(i, with_numbers(values.mask(blank), marks).to_numpy())
+        table.isetitem(i, with_numbers(values.mask(np.array(blank, bool)), marks).to_numpy())
     return table.infer_objects()
 
 

@@ -48,9 +48,8 @@ class Matcher:
         return []
 
 
-def with_names(table: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
-    """The table with each header spelt as in `names`, wherever only one match is possible."""
-    known = [name for name in dict.fromkeys(names) if name is not None]
+def with_names(table: pd.DataFrame, known: Sequence[Hashable]) -> pd.DataFrame:
+    """The table with each header spelt as in `known`, wherever only one match is possible."""
     match, headers = Matcher(known), defaultdict(list)
     as_words = Matcher([str(name).replace("_", " ") for name in known])
     for header in table.columns:

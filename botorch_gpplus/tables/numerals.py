@@ -15,6 +15,9 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 _BY_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE | re.ASCII)
+# As ledgers write it. Without decimals it may be a grade or a charge, such as "2-".
+_TRAILING_MINUS = re.compile(r"^(\d.*[.,]\d+)-$")
 
 
 def readings(cell: Any) -> dict[str, float]:
@@ -22,6 +25,9 @@ def readings(cell: Any) -> dict[str, float]:
     if not isinstance(cell, str):
         return {}
     text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
+    if _INFINITE.fullmatch(text):
+        return dict.fromkeys(_BY_MARK, float(text))
+    text = _TRAILING_MINUS.sub(r"-\1", text)
     return {
         mark: float(text.translate(_TO_PYTHON[mark]))
         for mark, pattern in _BY_MARK.items()

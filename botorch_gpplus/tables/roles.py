@@ -9,7 +9,7 @@ import pandas as pd
 from botorch_gpplus.tables.cells import Label, Name, is_blank, plain
 from botorch_gpplus.tables.header import column_of, is_unnamed
 from botorch_gpplus.tables.kinds import looks_categorical, refuse_ids
-from botorch_gpplus.tables.labels import find_labels
+from botorch_gpplus.tables.labels import find_labels, spelt_alike
 from botorch_gpplus.tables.matching import Matcher
 from botorch_gpplus.tables.messages import TableError, refuse, suggestion
 from botorch_gpplus.tables.reading import Column
@@ -61,7 +61,9 @@ def find_columns(
                 refuse_ids(values, is_categorical, only_input=len(names) == 1)
         labels = None
         if is_categorical:
-            labels = find_labels(values, declared=name in categorical, sources=name in last)
+            declared, sources = name in categorical, name in last
+            values = values if declared else spelt_alike(values, sources)
+            labels = find_labels(values, declared, sources=sources)
         columns.append(Column(name, labels, may_be_blank=name in priors))
     return columns
 

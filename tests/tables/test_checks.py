@@ -185,6 +185,25 @@ def test_case_matters_when_the_user_says_so():
         read(with_column(["steel"] * 23 + ["Steel"]), categorical=["c"])
 
 
+def test_a_word_in_several_spellings_is_one_label():
+    table = with_column(["steel", "zinc", "steel", "Steel", "STEEL ", "ｓｔｅｅｌ"], rows=6)
+    for rows in (table, table[::-1].astype({"c": "category"})):
+        assert read(rows)[0].labels == ["steel", "zinc"]
+    assert list(read(table)[0].read(table)) == [0, 1, 0, 0, 0, 0]
+    sources = with_column(["HF", "HF", "hf", "LF"]).assign(x=np.linspace(0, 1, 24) ** 2)
+    assert read(sources, source="c")[-1].labels == ["HF", "LF"]
+
+
+@pytest.mark.parametrize(
+    "typed, times, said",
+    [("real.", 1, TableError), ("real.", 5, TableError), ("rael", 1, TableWarning)],
+)
+def test_a_mistyped_source_does_not_pass_for_a_new_one(typed, times, said):
+    table = with_column(["real"] * 2 + [typed] * times + ["model"] * 24)
+    with pytest.raises(said, match=f"'real' and '{typed}'|'{typed}' beside 'real'"):
+        read(table.assign(x=np.linspace(0, 1, 24) ** 2), source="c")
+
+
 def test_labels_are_checked_against_known_ones():
     assert tables.find_labels(pd.Series(["CO", "Co", "Ni"]), known=["Co", "CO"]) == [
         "CO",

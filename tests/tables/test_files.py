@@ -58,6 +58,7 @@ TEXTS = {
     "case": TEXT.upper(),
     "digits as numbers": TEXT.replace("007", "7"),
     "typographic minus": TEXT.replace("-3", "−3"),
+    "trailing minus": TEXT.replace("-3", "3.0-"),
     "separate accents": TEXT.replace("ü", "u\u0308"),
     "Markdown": f"```csv\n{TEXT}```\n",
 }
@@ -110,12 +111,19 @@ def test_the_table_is_found_in_a_workbook(tmp_path):
         (TEXT.replace("950.5", "950,5"), "Row 3 .*more cells than the header"),
         (TEXT.replace("007", '"007'), "unclosed quotation mark"),
         (TEXT.replace("wear", "WEAR,Wear"), "Did you mean 'WEAR' or 'Wear'"),
+        (TEXT.replace("950.5", "Inf"), "'load' has infinite values, in rows 3"),
+        (TEXT.replace("-3", "(3)"), r"'load' .*rows 4 \('\(3\)'\)"),
         ("\n \n", "is empty"),
     ],
 )
 def test_what_would_need_a_guess(tmp_path, text, message):
     with pytest.raises(TableError, match=message):
         read(saved(tmp_path, text))
+
+
+def test_a_header_alone_is_refused(tmp_path):
+    with pytest.raises(TableError, match="has no rows"):
+        Emulator.fit(saved(tmp_path, "load,steel,wear\n"), "wear", categorical=["steel"])
 
 
 def test_a_label_matches_only_if_no_other_can(tmp_path):
