@@ -1,5 +1,6 @@
 """Every use of Ax's private attributes. tests/ax_integration/test_hooks.py pins each one."""
 
+import copy
 from typing import Any
 
 from ax.api.client import Client
@@ -9,6 +10,8 @@ from ax.core.generator_run import GeneratorRun
 from ax.core.parameter import Parameter
 from ax.core.types import TParamValue
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generators.torch.botorch_modular.surrogate import Surrogate
+from botorch.utils.datasets import SupervisedDataset
 
 
 def experiment_of(client: Any) -> Experiment:
@@ -49,6 +52,22 @@ def restore_edits(parameter: Parameter, backfill: TParamValue, default: TParamVa
 def save_trials(client: Any, trials: list[BaseTrial]) -> None:
     """Write the trials to the client's own database, if it has one, in one go."""
     client._save_or_update_trials_in_db_if_possible(experiment_of(client), trials)
+
+
+def with_outcomes(surrogate: Surrogate, outcomes: list[str]) -> Surrogate:
+    """A view of Ax's surrogate that has only the training data of these outcomes."""
+    view = copy.copy(surrogate)
+    view._training_data = [
+        SupervisedDataset(
+            data.X, data.Y[..., [i]], feature_names=data.feature_names, outcome_names=[name]
+        )
+        for name in outcomes
+        for data in surrogate.training_data
+        for i, own in enumerate(data.outcome_names)
+        if own == name
+    ]
+    view._outcomes = outcomes
+    return view
 
 
 def set_class(strategy: GenerationStrategy, kind: type[GenerationStrategy]) -> None:

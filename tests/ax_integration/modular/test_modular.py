@@ -15,7 +15,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 
-from ax_integration import hooks
+from ax_integration import SubsetAcquisition, hooks
 from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
@@ -112,15 +112,31 @@ def test_what_is_missing_is_named(config, options, error, message):
         ask(own_strategy([WIDE, METHOD, METAL], MultiSourceGP, config, **options))
 
 
+def tracked(model, everywhere, **options):
+    """The tracking metric sorts before the objective, and is best where that is worst."""
+    client = own_strategy([WIDE], model, botorch_acqf_class=LogExpectedImprovement, **options)
+    for index, trial in hooks.experiment_of(client).trials.items():
+        if everywhere or index % 3 == 0:
+            client.attach_data(index, {"hardness": -trial.arm.parameters["x"]})
+    return client
+
+
 @pytest.mark.parametrize("model", [SingleTaskGP, LatentVariableGP])
-def test_expected_improvement_needs_axs_switch_beside_a_tracking_metric(model):
-    """Ax drops a tracking metric from the model, but not from the data that give the best value."""
-
-    def asked(**switch):
-        client = own_strategy([WIDE], model, botorch_acqf_class=LogExpectedImprovement, **switch)
-        tell(client, {"x": 1.5}, y=1.44, hardness=3.0)
-        return ask(client)[0]["x"]
-
+def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric(model):
+    """Once Ax has mended this, `SubsetAcquisition` is no longer needed."""
     with pytest.raises(NotImplementedError, match="block designs"):
-        asked()
-    assert asked(fit_tracking_metrics=False) == pytest.approx(0.3, abs=0.35)
+        ask(tracked(model, everywhere=False))
+    (point,) = ask(tracked(model, everywhere=False, fit_tracking_metrics=False))
+    assert point["x"] == pytest.approx(0.3, abs=0.35)
+
+
+@pytest.mark.parametrize(
+    "model, everywhere", [(LatentVariableGP, False), (LatentVariableGP, True), (SingleTaskGP, True)]
+)
+def test_with_our_wrapper_it_works_and_the_metric_is_still_predicted(model, everywhere, tmp_path):
+    tracked(model, everywhere, acquisition_class=SubsetAcquisition).save_to_json_file(
+        path := tmp_path / "a.json"
+    )
+    client = Client.load_from_json_file(path)
+    assert ask(client)[0]["x"] == pytest.approx(0.3, abs=0.35)
+    assert client.predict([{"x": 1.0}])[0]["hardness"][0] == pytest.approx(-1, abs=0.3)
