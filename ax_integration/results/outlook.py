@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from ax.exceptions.core import AxOptimizationWarning
+from scipy import stats
 from torch import Tensor
 
 from ax_integration.adapter.predictions import MIN_RESULTS
@@ -28,6 +29,8 @@ NUM_DESIGNS, NUM_LEADERS, NUM_NEARBY, NUM_ROUNDS = 512, 4, 128, 6
 NODES = torch.linspace(-5, 5, 101, dtype=torch.double, device="cpu")
 # A design can be the predicted best if it is at least this likely to run, and meet the constraints.
 MIN_CHANCE = 0.5
+# Below this, Student's t has no mean. The model's prior on the target's scale is worth as much.
+MIN_DEGREES_OF_FREEDOM = 2
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,8 @@ class Outlook:
 
     def predicted_best(self, objective: int) -> PredictedBest | None:
         """The design with the best expected value; None if none is likely to be feasible."""
-        view = self.view(self.trial_data.opt_config.objectives[objective])
+        outcome = self.trial_data.opt_config.objectives[objective]
+        view = self.view(outcome)
 
         def merit(X: Tensor) -> Tensor:
             expected = _expectation(self._worth(objective, view.quantiles(X, NODES)))
@@ -81,8 +85,20 @@ class Outlook:
         row, value = self._maximum(merit)
         if not math.isfinite(value):
             return None
-        mean, _, lower, upper = view.forecast(row.unsqueeze(0)).flatten().tolist()
-        return PredictedBest(self._parameters(row), mean, lower, upper)
+        X, ends = row.unsqueeze(0), stats.t.interval(0.95, self._degrees_of_freedom(outcome))
+        lower, upper = view.quantiles(X, X.new_tensor(ends)).flatten().tolist()
+        return PredictedBest(self._parameters(row), view.predict(X)[0].item(), lower, upper)
+
+    def _degrees_of_freedom(self, outcome: Outcome) -> int:
+        """Of the Student's t that takes the place of the posterior's Gaussian in an interval.
+
+        The model's priors are scaled by the spread of the target's own results, which a few of them
+        often understate. As in a regression, the target's offset takes one degree, and its slope on
+        the other sources a second.
+        """
+        rows = measuring(self.trial_data.training_data, outcome)
+        count = sum(record.source == self.trial_data.settings.target_source for record in rows)
+        return max(MIN_DEGREES_OF_FREEDOM, count - (1 if count == len(rows) else 2))
 
     def expected_gain(self, objective: int) -> float | None:
         """None while the target has no result to improve on."""

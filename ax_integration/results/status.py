@@ -23,7 +23,7 @@ from ax_integration.results.trust import source_trust
 from ax_integration.strategy import trial_data_of
 
 LINE_LENGTH = 100
-# In simulated campaigns, intervals were too narrow with 5 target results, and right with 12.
+# In simulated campaigns, an unrelated source inflated the gain with 2 or 5 target results.
 FEW_RESULTS = 10
 
 
@@ -161,7 +161,7 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
             trial_data, _sought(trial_data, names, i), gains[name]
         )
     if outlook is not None and len(trial_data.results()) < FEW_RESULTS:
-        answers["Caution"] = "The target has few results, so the intervals may be too narrow."
+        answers["Caution"] = "The target has few results, so the expected gain may be too high."
     several = len(names) > 1
     return CampaignStatus(
         experiment.name if experiment.has_name else "Campaign",

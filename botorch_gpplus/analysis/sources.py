@@ -57,7 +57,7 @@ def agreement(model: LatentVariableGP, X: Tensor, own: Tensor) -> dict[str, floa
 
     Each joint posterior draw of both gives one correlation. The draws come from one Gaussian,
     which has averaged over how closely the sources may be tied, so their spread is too small. The
-    interval adds the sampling error of a correlation from r rows: 1 / √r on Fisher's z scale.
+    interval adds the sampling error of a correlation from r rows: 1 / √(r − 3) on Fisher's z scale.
     """
     view = view_of(model)
     draws = view.draws(torch.stack([X, own])[:, :NUM_DESIGNS])
@@ -67,7 +67,7 @@ def agreement(model: LatentVariableGP, X: Tensor, own: Tensor) -> dict[str, floa
     spread = (variance[:, 0] * (variance[:, 1] + noise)).sqrt().clamp_min(1e-300)
     correlations = (centred.prod(1).mean(-1) / spread).clamp(-_NEARLY_ONE, _NEARLY_ONE)
     centre, *ends = draw_interval(correlations).atanh().tolist()
-    margin = Z_95 / math.sqrt(_rows_to_compare(view, own))
+    margin = Z_95 / math.sqrt(max(1, _rows_to_compare(view, own) - 3))
     below, above = (math.hypot(end - centre, margin) for end in ends)
     correlation, lower, upper = (
         1.0 if is_target else math.tanh(centre + step) for step in (0, -below, above)
@@ -90,4 +90,4 @@ def _rows_to_compare(view: View, own: Tensor) -> int:
     theirs = ~on_target
     if layout.source_dim is not None:
         theirs = theirs & (view.X[:, layout.source_dim] == own[0, layout.source_dim])
-    return max(1, min(int(on_target.sum()), int(theirs.sum())))
+    return min(int(on_target.sum()), int(theirs.sum()))

@@ -111,6 +111,16 @@ def test_the_predicted_best_is_allowed(options, x):
     assert best.parameters["x"] == pytest.approx(x, abs=0.03)
 
 
+def test_the_interval_has_students_tails():
+    """Eight results of one source leave seven degrees of freedom."""
+    client = line()
+    best = campaign_status(client).predicted_best
+    mean, std = client.predict([best.parameters])[0]["y"]
+    assert [best.lower, best.upper] == pytest.approx(
+        [mean - 2.3646 * std, mean + 2.3646 * std], 1e-3
+    )
+
+
 def test_several_objectives_are_taken_one_by_one():
     status = campaign_status(line("-y, w"))
     designs = {name: best.parameters["x"] for name, best in status.predicted_best.items()}

@@ -1,28 +1,47 @@
 """The status against the truth, in simulated campaigns. Run with -s to see the figures."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from ax.api.configs import RangeParameterConfig
+from botorch.test_functions import Hartmann
+from scipy.stats import norm
 
 from ax_integration import attach_results, campaign_status, hooks
 from ax_integration.adapter.node import fitted_adapter
 from ax_integration.results.outlook import Outlook
 from tests.ax_integration.loop import METHOD, make_client
 
-NAMES, NOISE, CAMPAIGNS, CHEAP_ROWS = ["a", "b", "c"], 0.1, 60, 20
+NAMES, NOISE, CHEAP_ROWS = ["a", "b", "c"], 0.1, 20
+# By the number of target results, the campaigns for each kind of function and each cheap source.
+REPEATS = {2: 2, 5: 8, 12: 4}
+# The cheap source's share of the target's function.
+SHARES = (0.95, 0.7, 0)
 
 
-def random_function(rng):
+def smooth(rng, stretch=1):
     """A draw from a Gaussian process of unit variance, by random Fourier features."""
-    frequencies = rng.normal(size=(3, 200)) / rng.uniform(0.3, 1, (3, 1))
+    frequencies = stretch * rng.normal(size=(3, 200)) / rng.uniform(0.3, 1, (3, 1))
     phases, weights = rng.uniform(0, 2 * np.pi, 200), rng.normal(size=200) / 10
     return lambda X: np.cos(np.asarray(X) @ frequencies + phases) @ weights
 
 
-def simulate(seed):
-    rng, rows, share = np.random.default_rng(seed), (5, 12)[seed % 2], (0.95, 0.7, 0)[seed % 3]
-    target, other = random_function(rng), random_function(rng)
+def rough(rng):
+    """The same with a Matérn-3/2 kernel, whose frequencies follow Student's t."""
+    return smooth(rng, np.sqrt(3 / rng.chisquare(3, 200)))
+
+
+def hartmann(_):
+    """A fixed function with four peaks, and a standard deviation near one."""
+    return lambda X: -Hartmann(3).evaluate_true(torch.tensor(np.array(X))).numpy()
+
+
+def simulate(seed, rows, kind, share):
+    rng = np.random.default_rng(seed)
+    target, other = kind(rng), smooth(rng)
 
     def cheap(X):
         return 1 + share * target(X) + (1 - share**2) ** 0.5 * other(X)
@@ -45,22 +64,32 @@ def simulate(seed):
     leader = tried[table.index.get_loc(status.best.trial_index)]
     return {
         "target rows": rows,
+        "related": share > 0,
+        "function": kind.__name__,
         "best covered": best.lower <= truth <= best.upper,
+        "best width": best.upper - best.lower,
         "correlation covered": trust.lower <= correlation <= trust.upper,
         "correlation width": trust.upper - trust.lower,
         "expected gain": status.expected_gain,
-        "true gain": new - leader if read(new) > status.best.value else 0,
+        # The new design is kept if its reading is the better one. This is the mean over the noise.
+        "true gain": (new - leader) * norm.cdf((new - status.best.value) / NOISE),
     }
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_intervals_and_gains_are_about_right():
-    runs = pd.DataFrame(map(simulate, range(CAMPAIGNS))).astype(float)
-    halves = runs["expected gain"] > runs["expected gain"].median()
-    for groups in (runs["target rows"], halves.rename("high gain")):
-        print(runs.groupby(groups).mean().round(2).to_string())
-    print(total := runs.mean())
-    # Three standard errors below 95%, and a little more for a model that is not the truth's.
+    cases = [
+        (rows, kind, share)
+        for rows, repeats in REPEATS.items()
+        for kind, share, _ in product((smooth, rough, hartmann), SHARES, range(repeats))
+    ]
+    runs = pd.DataFrame([simulate(1000 + i, *case) for i, case in enumerate(cases)])
+    for groups in (["target rows"], ["target rows", "related"], ["target rows", "function"]):
+        print(runs.groupby(groups).mean(numeric_only=True).round(2).to_string())
+    print(runs.groupby("target rows")[["expected gain", "true gain"]].sem().round(2))
+    few, total = runs[runs["target rows"] == 5], runs.mean(numeric_only=True)
+    # Three standard errors below 95%.
+    assert few["best covered"].mean() >= 0.87 and few["correlation covered"].mean() >= 0.87
     assert total["best covered"] >= 0.8 and total["correlation covered"] >= 0.8
     assert 0.6 < total["expected gain"] / total["true gain"] < 1.6
