@@ -53,7 +53,7 @@ def write_overview(client: Any, path: str | os.PathLike[str]) -> None:
         # A plot is drawn before the cards after it have taken their places in the grid.
         '<script>dispatchEvent(new Event("resize"))</script></body></html>'
     )
-    write_atomically(Path(path), text.encode())
+    write_atomically(Path(path).expanduser(), text.encode())
 
 
 def _section(card: AnalysisCard) -> str:

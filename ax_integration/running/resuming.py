@@ -24,9 +24,9 @@ def resume(client: Client, saved: Client, title: str) -> None:
     ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
     space = _with_saved_additions(ours.search_space, theirs.search_space)
     conflicts = list(_trial_conflicts(ours, theirs, space))
-    edits = []
+    edits, is_behind = [], not _facts(theirs) <= _facts(ours)
     # A client that has every saved result is that campaign, whatever was edited in it since.
-    if conflicts or not _facts(theirs) <= _facts(ours):
+    if conflicts or is_behind:
         edits = differences(
             (theirs.search_space, theirs.optimization_config), (space, ours.optimization_config)
         )
@@ -42,7 +42,6 @@ def resume(client: Client, saved: Client, title: str) -> None:
     if edits := [*edits, *_corrections(ours, theirs)]:
         message = f"The campaign in {title} goes on with these edits. {_listed(edits, 20)}."
         warnings.warn(message, UserWarning, stacklevel=5)
-    is_behind = not _facts(theirs) <= _facts(ours)
     if is_behind:
         _catch_up(ours, theirs, space)
     for index, trial in theirs.trials.items():  # with the receipts of jobs

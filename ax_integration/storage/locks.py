@@ -31,10 +31,8 @@ def file_lock(path: Path, title: str, name: str | None = None) -> Iterator[None]
     path, part = path.resolve(), "" if name is None else f".{key_of(name):x}"
     lock = filelock.FileLock(path.with_name(f".{path.name}{part}.lock"))
     try:
-        lock.acquire(timeout=WAIT_SECONDS)
+        held = lock.acquire(timeout=WAIT_SECONDS)
     except filelock.Timeout:
         raise in_use(title) from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
