@@ -11,7 +11,7 @@ import pandas as pd
 from botorch_gpplus.tables.cells import Label, folded, is_formula_error, plain, visible
 from botorch_gpplus.tables.messages import doubt, refuse
 from botorch_gpplus.tables.reading import refuse_gaps
-from botorch_gpplus.tables.summaries import names_a_summary
+from botorch_gpplus.tables.summaries import is_a_total
 
 # A label is common from this many rows, and rare beside one that has this many times its rows.
 _COMMON, _RARE = 3, 10
@@ -109,15 +109,9 @@ def _doubt_rare_labels(
             problem = f"has the rare label {label!r} beside {meant[0]!r}"
             remedy = f"Correct it if it is mistyped. {_IF_MEANT}"
             doubt(values, [item == label for item in items], problem, remedy)
-        elif count == 1 and label == items[-1] and common and _is_a_total(label):
+        elif count == 1 and label == items[-1] and common and is_a_total(label):
             problem = "ends in what looks like a row of totals or averages"
             doubt(values, [item == label for item in items], problem, f"Drop it. {_IF_MEANT}")
-
-
-def _is_a_total(label: str) -> bool:
-    """By name alone, for a total that no longer adds up. Lower case suggests an option instead."""
-    words = label.casefold().strip(" :").removeprefix("grand ").split()
-    return len(words) == 1 and names_a_summary(label) and (label[0].isupper() or "tot" in label)
 
 
 def _is_typing_error(typed: str, meant: str, loosely: bool) -> bool:

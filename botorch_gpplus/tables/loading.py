@@ -4,6 +4,7 @@ import functools
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -17,9 +18,10 @@ from botorch_gpplus.tables import grids
 from botorch_gpplus.tables.cells import is_number, is_placeholder, plain
 from botorch_gpplus.tables.grids import Grid
 from botorch_gpplus.tables.matching import Matcher, with_names
-from botorch_gpplus.tables.messages import TableError
+from botorch_gpplus.tables.messages import TableError, TableWarning
 from botorch_gpplus.tables.numerals import decimal_marks, readings, with_numbers
 from botorch_gpplus.tables.rows import check_type, columns_with_units
+from botorch_gpplus.tables.summaries import ends_in_totals
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Labels = Mapping[Any, Sequence[Any]]
@@ -29,6 +31,7 @@ _TOP_ROWS = 100
 # Among numbers, these are how R, pandas and databases write a blank.
 _BLANK = re.compile(r"n/?a|nan|null", re.IGNORECASE)
 _LEADING_ZERO = re.compile(r"0\d")
+_UNIT_IN_HEADER = re.compile(r"[(\[]([^\d()\[\]][^()\[\]]*)[)\]]$")
 
 
 def read_table(
@@ -59,7 +62,12 @@ def read_table(
         grid = _separated(grids.decoded(content, words, path), match, path)
     if not grid:
         raise TableError(f"{path} is empty.")
-    return _typed(with_names(_below_header(grid, match), known), labels)
+    cells = with_names(_below_header(grid, match), known)
+    if ends_in_totals(table := _typed(cells, labels)):
+        message = f"Row {table.index[-1]} of {path} holds totals or averages, and is left out."
+        warnings.warn(message, TableWarning, stacklevel=2)
+        return _typed(cells.iloc[:-1], labels)
+    return table
 
 
 def _header(grid: Grid, match: Matcher) -> tuple[int, int]:
@@ -134,10 +142,14 @@ def _tidy(cell: Any) -> Any:
 
 def _typed(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
     """The table with numbers in the columns that hold nothing else, but for words like "failed"."""
+    table = table.copy()
+    columns = [
+        values if name in labels else _without_unit(values) for name, values in table.items()
+    ]
     numeric = {
         i: values
-        for i, (name, values) in enumerate(table.items())
-        if _holds_numbers(set(values.dropna().tolist()), labels.get(name))
+        for i, values in enumerate(columns)
+        if _holds_numbers(set(values.dropna().tolist()), labels.get(values.name))
     }
     cells = {cell for values in numeric.values() for cell in values.tolist()}
     marks = functools.cache(lambda: decimal_marks(map(readings, cells)))  # seldom needed, and slow
@@ -145,6 +157,13 @@ def _typed(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
         blank = [isinstance(cell, str) and bool(_BLANK.fullmatch(cell)) for cell in values.tolist()]
         table.isetitem(i, with_numbers(values.mask(np.array(blank, bool)), marks).to_numpy())
     return table.infer_objects()
+
+
+def _without_unit(values: pd.Series) -> pd.Series:
+    """Under the header "load (kg)", the cell "12 kg" is "12"."""
+    if not (unit := _UNIT_IN_HEADER.search(str(values.name))):
+        return values
+    return values.map(lambda v: v.removesuffix(unit[1]).strip() if isinstance(v, str) else v)
 
 
 def _holds_numbers(cells: set[Any], labels: Sequence[Any] | None) -> bool:

@@ -28,6 +28,14 @@ def names_a_summary(value: Any) -> bool:
     return isinstance(value, str) and len(value) < 40 and bool(_WORD.search(value))
 
 
+def is_a_total(label: Any) -> bool:
+    """Whether it is one word for a summary. Lower case suggests an option, such as "mean"."""
+    if not names_a_summary(label):
+        return False
+    words = label.casefold().strip(" :").removeprefix("grand ").split()
+    return len(words) == 1 and (label[0].isupper() or "tot" in label)
+
+
 def refuse_summaries(table: pd.DataFrame, read: list[Hashable], argument: str) -> None:
     """Refuse a row whose numbers, in the columns `read`, sum up or average the other rows."""
     numbers = {name: _numbers(table[name]) for name in read}
@@ -59,6 +67,15 @@ def refuse_summaries(table: pd.DataFrame, read: list[Hashable], argument: str) -
                 f"other rows, such as {values[row, column]:g} in column {list(numbers)[column]!r}. "
                 "Drop it, or if it is a result, move it away from the ends of the table."
             )
+
+
+def ends_in_totals(table: pd.DataFrame) -> bool:
+    """Whether the last row is certainly no result: it alone is named as a total, and it adds up."""
+    named = [row for _, word, rows in _named_rows(table) if is_a_total(word) for row in rows]
+    if named != [len(table) - 1]:
+        return False
+    values = np.stack([_numbers(column) for _, column in table.items()], -1)
+    return _sums_up_a_block(values, len(table) - 1, np.arange(len(table)) < len(table) - 1)
 
 
 def _has_odd_label(table: pd.DataFrame, row: int) -> bool:

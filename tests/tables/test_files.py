@@ -121,6 +121,18 @@ def test_what_would_need_a_guess(tmp_path, text, message):
         read(saved(tmp_path, text))
 
 
+def test_a_last_row_of_totals_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(TableWarning, match="Row 5 .*totals or averages, and is left out"):
+        assert read(saved(tmp_path, TEXT + "2147.5,Total,49.25\n")) == CLEAN
+    assert len(tables.read_table(saved(tmp_path, TEXT + "800,Average,3.5\n"))) == 4
+
+
+def test_cells_may_repeat_the_unit_of_their_header(tmp_path):
+    text = "load (kg),gap [m],size (mm)\n12 kg,3 mm,10 mm\n1.5kg,4 m,20 mm\n"
+    table = tables.read_table(saved(tmp_path, text), labels={"size (mm)": []})
+    assert table.to_numpy().tolist() == [[12, "3 mm", "10 mm"], [1.5, "4 m", "20 mm"]]
+
+
 def test_a_header_alone_is_refused(tmp_path):
     with pytest.raises(TableError, match="has no rows"):
         Emulator.fit(saved(tmp_path, "load,steel,wear\n"), "wear", categorical=["steel"])
