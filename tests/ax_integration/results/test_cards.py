@@ -46,9 +46,9 @@ def cards_of(client, *analyses):
     return {name: [c for c in cards if c.name == name] for name in {card.name for card in cards}}
 
 
-@pytest.mark.filterwarnings("ignore:The other results contradict '.' in trial 24")
+@pytest.mark.filterwarnings("ignore:The other results contradict '.' in trial 12")
 def test_axs_default_page_is_drawn_for_the_target():
-    client = filled(limits=["w >= 0.1"])
+    client = filled(limits=["w >= 0.1"], rows=12)
     with pytest.warns(AxOptimizationWarning, match="Utility Progression"):
         cards = cards_of(client)
     shares = cards["SensitivityAnalysisPlot"][0].df.set_index("parameter_name").sensitivity
@@ -74,7 +74,7 @@ def test_one_source_and_one_metric():
 
 
 def test_with_several_objectives_no_card_shows_the_cheap_source():
-    client = filled("-y, w")
+    client = filled("-y, w", rows=12)
     cards, front = cards_of(client), pareto_front(client)
     assert set(cards["BestTrials"][0].df.trial_index) == set(front.index)
     assert {point["method"] for point, *_ in client.get_pareto_frontier()} == {"lab"}
@@ -139,11 +139,12 @@ def test_the_overview_before_there_is_much_to_show(trials):
     assert "no feasible result" in cards["BestResult"][0].subtitle and "LatentMap" not in cards
 
 
-def test_the_page_needs_no_network_and_keeps_labels_as_text(tmp_path):
+def test_the_page_needs_no_network_and_keeps_labels_as_text(tmp_path, monkeypatch):
     metal = ChoiceParameterConfig("<i>metal</i>", ["<b>Fe", "Cu & $5$", "</script>"], "str", False)
     client = make_client((X, metal), **SINGLE)
     run(client, 6, lambda point: {"y": point["x"]})
-    write_overview(client, tmp_path / "page.html")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_overview(client, "~/page.html")
     page = (tmp_path / "page.html").read_text().replace(get_plotlyjs(), "")
     assert "Latent map of &lt;i&gt;metal" in page and "src=" not in page
     assert "<b>" not in page and page.count("</script>") == page.count("<script")

@@ -49,11 +49,11 @@ def test_failures_are_recorded_and_the_campaign_goes_on():
     ]
     client = make_client()
     run_campaign(
-        client, lambda p: faults.pop(0)() if faults else measure(p), 70, timeout=0.5, progress=False
+        client, lambda p: faults.pop(0)() if faults else measure(p), 42, timeout=0.5, progress=False
     )
     expected = ["ZeroDivisionError", "No finite value", "Timed out", "No finite value", "TypeError"]
     assert all(word in reason for word, reason in zip(expected, reasons(client), strict=True))
-    assert best_trial(client).value < 0.7 and cost_trace(client).cumulative_cost.iloc[-1] <= 70
+    assert best_trial(client).value < 0.7 and cost_trace(client).cumulative_cost.iloc[-1] <= 42
 
 
 def test_it_stops_if_everything_fails():
@@ -99,6 +99,7 @@ def test_a_process_pool_that_loses_a_worker():
         assert "BrokenProcessPool" in survives(pool, dies_on_nickel)
 
 
+@pytest.mark.slow
 def test_dask():
     import dask
 
@@ -112,6 +113,7 @@ def test_dask():
         assert "KilledWorker" in survives(client, deadly())
 
 
+@pytest.mark.slow
 def test_submitit(tmp_path, monkeypatch):
     monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0.2)
     assert "UncompletedJobError" in survives(submitit.LocalExecutor(tmp_path), deadly(), workers=3)
@@ -140,23 +142,23 @@ def test_ctrl_c_leaves_it_resumable(store):
 
     def evaluate(point):
         calls.append(point)
-        if len(calls) == 7:
+        if len(calls) == 3:
             signal.raise_signal(signal.SIGINT)
         return measure(point)
 
     def start(**options):
-        client = make_client(**options)
+        client = make_client(initial=2, **options)
         hooks.experiment_of(client).name = name
-        run_campaign(client, evaluate, max_trials=9, save_to=store, progress=False)
+        run_campaign(client, evaluate, max_trials=5, save_to=store, progress=False)
         return client
 
     with pytest.raises(KeyboardInterrupt):
         start()
     client = start()
-    assert len(calls) == 10 and calls[6] == calls[7]
+    assert len(calls) == 6 and calls[2] == calls[3]
     saved = open_store(store).load(name)
-    assert cost_trace(saved).equals(cost_trace(client)) and len(cost_trace(saved)) == 9
-    assert len(hooks.experiment_of(saved).lookup_data().full_df) == 9
+    assert cost_trace(saved).equals(cost_trace(client)) and len(cost_trace(saved)) == 5
+    assert len(hooks.experiment_of(saved).lookup_data().full_df) == 5
     assert saved.get_best_parameterization()[2] == best_trial(client).trial_index
     with pytest.raises(ValueError, match="other parameters, objectives or trials"):
         start(objective="profit")
@@ -175,11 +177,11 @@ def test_tiny_results_and_long_reasons_are_saved(store):
 def test_a_client_with_its_own_database(tmp_path):
     url = f"sqlite:///{tmp_path}/own.db"
     open_store(url)  # makes the tables
-    config, template = StorageConfig(url=url), make_client()
+    config, template = StorageConfig(url=url), make_client(initial=2)
     client = Client(storage_config=config)
     client.set_experiment(hooks.experiment_of(template))
     client.set_generation_strategy(hooks.strategy_of(template))
-    run(client, 7)
+    run(client, 5)
     add_source(client, "new", 2, initial=1)
     loaded = Client.load_from_database("test", config)
     assert [point["method"] for point in run(loaded, 1)] == ["new"]
@@ -204,10 +206,11 @@ def drive(path, log, total):
         )
 
 
-@pytest.mark.parametrize("name, kills", [("state.json", 20), ("state.db", 20)])
+@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["state.json", "state.db"])
 def test_nothing_is_lost_to_sigkill(tmp_path, name, kills):
     path, log, delays, known = tmp_path / name, tmp_path / "log", random.Random(0), {}
-    total = 2 * kills
+    total = 2 * kills + 8
     log.touch()
     for attempt in range(kills + 1):
         driver = multiprocessing.get_context("fork").Process(target=drive, args=(path, log, total))

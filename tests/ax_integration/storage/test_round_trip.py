@@ -104,6 +104,13 @@ def space_and_trials_of(client):
     )
 
 
+def test_a_problem_with_every_edit_comes_back(store):
+    limits = ["y >= 3e-12", "mass<=5", "0.25*shell + -7e-09*liner >= -1.25", "2*heat <= 0"]
+    check_round_trip(store, ("2*y, -0.5*mass", limits), range(len(EDITS)))
+    check_round_trip(store, ("y + -0.5*val.loss", []), [])
+
+
+@pytest.mark.slow
 @settings(
     max_examples=10,
     derandomize=True,
@@ -112,6 +119,10 @@ def space_and_trials_of(client):
 )
 @given(opt_config=aims(), edits=st.sets(st.sampled_from(range(len(EDITS)))))
 def test_any_problem_comes_back(store, opt_config, edits):
+    check_round_trip(store, opt_config, edits)
+
+
+def check_round_trip(store, opt_config, edits):
     name = uuid.uuid4().hex
     client = named(make_client(SPACE, *opt_config, rules=["x + 2*z <= 1.75"]), name)
     results = [1.2345678901e-13, -2.5]
