@@ -100,11 +100,7 @@ def in_groups(values: Tensor, q: int) -> Tensor:
 
 def inner(values: Tensor) -> Tensor:
     """The products of all pairs of rows: `... x q x k` to `... x q x q`."""
-    if values.shape[-2] != 1:
-        return values @ values.mT
-    if values.requires_grad:  # the norm has no gradient at zero
-        return values.square().sum(-1, keepdim=True)
-    return torch.linalg.vector_norm(values, dim=-1, keepdim=True).square()
+    return values.square().sum(-1, keepdim=True) if values.shape[-2] == 1 else values @ values.mT
 
 
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.terms import covers
 
 LOG2_E = 1 / math.log(2)
 
@@ -179,7 +178,8 @@ class LearntSmoothness(RadialCorrelation):
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         exponent, weight = negative_squared_distance(a, b), self.weight()
-        if not covers(exponent, weight):
+        grows = torch.broadcast_shapes(exponent.shape, weight.shape) != exponent.shape
+        if grows or exponent.requires_grad or weight.requires_grad:
             return _Blend.apply(exponent, weight)
         # `profile`'s value alone, in place and in powers of two, which are quicker than those of e.
         power = exponent.mul_(LOG2_E).clamp_max_(-1e-30)

@@ -23,13 +23,6 @@ def select(terms: Sequence[Term], rows: Tensor | slice) -> list[Term]:
     return [Term(a[..., rows, :], None if b is None else b[..., rows, :]) for a, b in terms]
 
 
-def covers(result: Tensor, other: Tensor) -> bool:
-    """Whether an operation on both may overwrite `result`: it has the shape, and no gradient."""
-    pairs = zip(reversed(result.shape), reversed(other.shape), strict=False)
-    fits = result.ndim >= other.ndim and all(theirs in (1, own) for own, theirs in pairs)
-    return fits and not (result.requires_grad or other.requires_grad)
-
-
 def covariance_of(
     left: Sequence[Term], right: Sequence[Term], correlation: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
@@ -38,10 +31,7 @@ def covariance_of(
     for a, b in zip(left, right, strict=True):
         part = a.loadings @ b.loadings.mT
         if a.features is not None and b.features is not None:
-            factor = correlation(a.features, b.features)
-            part = part.mul_(factor) if covers(part, factor) else part * factor
-        if total is not None:
-            part = part.add_(total) if covers(part, total) else part + total
-        total = part
+            part = part * correlation(a.features, b.features)
+        total = part if total is None else total + part
     assert total is not None
     return total
