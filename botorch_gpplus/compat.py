@@ -13,8 +13,10 @@ from botorch_gpplus.modules.base import EnsembleModule, join
 from botorch_gpplus.modules.discrepancy import SourceRelation, heavy_tailed_gain
 from botorch_gpplus.modules.kernels import LatentKernel
 from botorch_gpplus.modules.terms import Term
+from botorch_gpplus.modules.warp import Warp
 
 State = dict[str, Tensor]
+OUT_OF_REACH = 1e-7
 
 # What version 1 lacks in each kind of module, and the values that mean what it did without.
 _ADDED_IN_VERSION_2: dict[str, Callable[[Any], State]] = {
@@ -27,9 +29,7 @@ _ADDED_IN_VERSION_2: dict[str, Callable[[Any], State]] = {
         "merged": torch.ones_like(module.merged),
     },
     "Response": lambda module: {
-        "bend": torch.zeros_like(module.bend),
-        "pivot": torch.zeros_like(module.pivot),
-        "edge": torch.full_like(module.edge, 0.5),
+        "warp": torch.cat(Warp.identity(module.warp[..., :1]), -1),
         "outliers": module.outliers[..., :0, :],
         "rows_seen": torch.zeros_like(module.rows_seen),
     },
@@ -81,6 +81,18 @@ def drop_old_modules(model: Any) -> None:
         model.fit_record.zero_()
 
 
+def _logarithm(bend: Tensor, pivot: Tensor, edge: Tensor) -> Tensor:
+    """Version 2's warp, pivot + log(1 + bend (y − pivot)) / bend, with its tails out of reach.
+
+    `edge` is a fifth of the logarithm's least argument over the training results.
+    """
+    least = (OUT_OF_REACH * edge).clamp_min(torch.finfo(edge.dtype).eps ** 0.75)
+    ends = pivot + (torch.cat([least, 1 / least], -1) - 1) / bend
+    low, high = ends.aminmax(dim=-1, keepdim=True)
+    warp = Warp(bend, bend, pivot, pivot, low, high)
+    return torch.cat(warp, -1).where(bend != 0, torch.cat(Warp.identity(bend), -1))
+
+
 def upgrade_state(model: Any, state: State, prefix: str) -> None:
     """Make `model` and a `state` of any version fit each other."""
     drop_old_modules(model)
@@ -90,6 +102,9 @@ def upgrade_state(model: Any, state: State, prefix: str) -> None:
         kernel.discrepancy = SourceDiscrepancy(kernel).bind(kernel.layout)
         kernel.embed_sources()
         kernel.to(model.train_targets)
+    if f"{prefix}response.bend" in state:
+        old = (state.pop(f"{prefix}response.{name}") for name in ("bend", "pivot", "edge"))
+        state[f"{prefix}response.warp"] = _logarithm(*old)
     for path, module in model.named_modules():
         for kind in type(module).__mro__:
             if added := _ADDED_IN_VERSION_2.get(kind.__name__):

@@ -1,31 +1,29 @@
 """Each training row as the other rows predict it, and the rows that they contradict."""
 
+import numpy as np
 import pandas as pd
 import torch
 from botorch.sampling.pathwise.utils import get_train_targets
-from torch import Tensor
+from scipy import stats
 
 from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
 from botorch_gpplus.linalg.density import Z_95
 from botorch_gpplus.models.scale import Scale
-from botorch_gpplus.robust.outliers import Review
-from botorch_gpplus.robust.table import Table, zero_of
+
+# Real errors have tails at least as heavy as Student's with this many degrees of freedom.
+MAX_FREEDOM = 30
+# An error below this share of the spread of the source's results makes no row suspect.
+NEGLIGIBLE = 0.1
 
 
-def _review(view: View) -> Review:
-    solver = view.model.mixture.solver
-    table = Table(solver.ensemble.response, solver.X, solver.y, zero_of(view.model))
-    return Review(table, solver.held_out)
-
-
-def _table(view: View, review: Review, outlier_mask: Tensor) -> pd.DataFrame:
-    model, scale, X = view.model, Scale(view.model), view.X
-    errors = review.held_out(outlier_mask)
+def _table(view: View) -> pd.DataFrame:
+    model, scale, X, solver = view.model, Scale(view.model), view.X, view.model.mixture.solver
+    errors = solver.held_out(model.discounted)
     # The samples never saw a discounted row, so it needs no correction.
     pairs = zip(errors.pooled(), errors.reweighted(), strict=True)
     error, std = (plain.where(model.discounted, corrected) for plain, corrected in pairs)
-    centre = model.mixture.ensemble.response.read(review.table.X, review.table.y).values[0] - error
+    centre = solver.ensemble.response.read(solver.X, solver.y).values[0] - error
     centre, spread = centre.unsqueeze(-1), std.unsqueeze(-1)
     mean, variance = scale.result_moments(X, centre, spread.square())
     lower, upper = scale.to_results(
@@ -60,8 +58,7 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
     Example:
         >>> leave_one_out(emulator)["z"].abs().nlargest(3)
     """
-    view = view_of(subject)
-    return _table(view, _review(view), view.model.discounted)
+    return _table(view_of(subject))
 
 
 @for_each_response
@@ -69,8 +66,9 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
 def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFrame:
     """The rows of `leave_one_out` that are too far from their prediction, worst first.
 
-    These are the rows that the fit discounted, and those that its test finds when it is less
-    strict. `false_alarm_rate` is about the chance of any of the latter if errors are Gaussian.
+    These are the rows that the fit discounted, and any other whose `z` is too large for
+    Gaussian errors. `false_alarm_rate` is about the chance of any of the latter if errors are
+    Gaussian.
 
     Args:
         subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.
@@ -82,7 +80,10 @@ def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFra
     if not 0 < false_alarm_rate < 1:
         raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")
     view = view_of(subject)
-    review, discounted = _review(view), view.model.discounted
-    suspect = discounted | review.suspects(discounted, false_alarm_rate)
-    table = _table(view, review, suspect)[suspect.cpu().numpy()]
-    return table.sort_values("z", key=abs, ascending=False)
+    table, layout = _table(view), view.model.layout
+    source = layout.sources(view.X)[0].argmax(-1).tolist()
+    by_source = table["observed"].mask(table["discounted"]).groupby(np.array(source))
+    freedom = (by_source.transform("count") - 1).clip(1, MAX_FREEDOM)
+    is_far = table["z"].abs() > stats.t.isf(false_alarm_rate / 2 / len(table), freedom)
+    is_far &= (table["observed"] - table["mean"]).abs() > NEGLIGIBLE * by_source.transform("std")
+    return table[table["discounted"] | is_far].sort_values("z", key=abs, ascending=False)

@@ -50,7 +50,7 @@ def fit_model(
             OptimizationWarning,
             stacklevel=4,
         )
-        forget(mll.model, screen=False)
+        forget(mll.model)
         _fit_fallback(mll, max_attempts=max_attempts, **given)
         return None
     if seed is None:

@@ -39,18 +39,10 @@ class Chains:
         self._jumps = (indices == torch.arange(objective.size, device=points.device)).to(points)
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         self.generator = torch.Generator(points.device).manual_seed(seed)
-        self.restart(points, step)
-
-    def restart(self, points: Tensor, step: float = FIRST_STEP) -> None:
         self.points = points
         self.value, self.gradient = self.objective.value_and_gradient(points)
         self.step = points.new_full((*points.shape[:-1], 1), step)
         self.mass = self._curvature()
-
-    def move_to(self, objective: Objective) -> None:
-        """Carry on under a slightly different objective."""
-        self.objective = objective
-        self.value, self.gradient = objective.value_and_gradient(self.points)
 
     def _draw(self, like: Tensor, normal: bool = False) -> Tensor:
         # Shared by the batch, so a data set's fit does not depend on what it is batched with.

@@ -9,22 +9,19 @@ from botorch_gpplus.fit.hamiltonian import FAST, LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, maximize
 from botorch_gpplus.linalg.subsets import pilot_rows
-from botorch_gpplus.robust.outliers import Review
-from botorch_gpplus.robust.table import Table, zero_of
-from botorch_gpplus.robust.warp_search import EDGE_SHARE, WarpSearch
+from botorch_gpplus.robust.contamination import Contamination, zero_of
+from botorch_gpplus.robust.outliers import Review, screen
+from botorch_gpplus.robust.warp_search import WarpSearch
 
 PILOT_ROWS = 250
-MAX_ROUNDS = 3
-# A row this many times beyond doubt has bent the fit, which then starts again without it.
-MISLEADING = 2.0
+# Outliers hide each other, so the doubts are raised again after a fit without them.
+MAX_ROUNDS = 2
 # A warp is kept if it is this strong, and raises the log density by this much.
 MIN_STRENGTH, MIN_EVIDENCE = 0.5, 4.0
 # Above this gain, with all else held, no optimisation is needed to rule out that there is no warp.
 PLAIN_EVIDENCE = 150.0
 # Transitions before the doubtful rows are judged.
 FIRST_WARM_UP = 5
-# A fall in log density that the chains can't take in their stride.
-SHOCK = 15
 # Starts lie within half the prior's spread, away from where the likelihood is flat.
 START_SPREAD = 0.5
 # The transitions that take the chains out of the pilot's optimum, which overfits its few rows.
@@ -32,87 +29,56 @@ PILOT_TRANSITIONS = 10
 
 
 def review(objective: Objective, points: Tensor) -> Review:
-    return Review(objective.table, objective.held_out(points))
+    table = Contamination.of(objective.model)
+    return Review(table, objective.ensemble.response.warp_at(table.X), objective.held_out(points))
 
 
-def _mask_outliers(model: Any, rows: Tensor) -> None:
+def mask_outliers(model: Any, rows: Tensor) -> None:
     model.response.set_outliers(model.train_inputs[0], model.train_targets, rows)
     model.adapt()
 
 
-def forget(model: Any, screen: bool = True) -> None:
-    """Drop the last fit's warp and outliers. With `screen`, absurd results are masked."""
+def forget(model: Any) -> None:
+    """Drop the last fit's warp and outliers."""
     model.response.set_warp(None)
-    X = model.transform_inputs(model.train_inputs[0]).detach()
-    absurd = Table(model.response, X, model.train_targets, zero_of(model)).absurd()
-    _mask_outliers(model, absurd & (screen and model.response.robust))
+    mask_outliers(model, torch.zeros_like(model.train_targets, dtype=torch.bool))
 
 
 def initialize_response(model: Any, generator: torch.Generator) -> None:
     """Find the warp and the outliers, for a fitter that then takes them as given."""
     forget(model)
     if model.response.robust or model.response.learn_warp:
-        objective, points = initialize(model, 2, 40, generator)
-        if objective.outlier_mask.any():
-            chains = Chains(objective, points, generator)
-            chains.warm_up(FIRST_WARM_UP)
-            judge(chains, FIRST_WARM_UP)
-
-
-def judge(chains: Chains, warm_up: int) -> None:
-    """Turn doubts into verdicts, now that warm chains say how far off a sound row can be."""
-    objective, before = chains.objective, chains.value
-    if not objective.outlier_mask.any():
-        return
-    found = review(objective, chains.points).verdict(objective.outlier_mask)
-    if not torch.equal(found, objective.outlier_mask):
-        chains.move_to(_with_outliers(objective, found))
-        if ((before - chains.value).amin(-1) > SHOCK).any():
-            chains.restart(maximize(chains.objective, chains.points, LEAPFROG_STEPS)[0])
-            chains.warm_up(warm_up // 2)
+        initialize(model, 2, 40, FIRST_WARM_UP, generator)
 
 
 def initialize(
-    model: Any, count: int, iterations: int, generator: torch.Generator, may_warp: bool = True
-) -> tuple[Objective, Tensor]:
-    """Set the model's warp and its doubtful rows; return its objective and `count` high points."""
-    points = None
-    for rounds_left in reversed(range(MAX_ROUNDS)):
-        steps = iterations if points is None else max(1, iterations // 2)
-        objective, points = _maximize_with_warp(model, points, count, steps, generator, may_warp)
-        if not model.response.robust:
-            break
+    model: Any, count: int, iterations: int, warm_up: int, generator: torch.Generator
+) -> Chains:
+    """Set the model's warp and outliers, and return `count` chains after `warm_up` transitions.
+
+    Doubtful rows are left out first, and judged by chains that have never seen them.
+    """
+    robust, fewer = model.response.robust, max(1, iterations // 2)
+    if robust:
+        mask_outliers(model, screen(Contamination.of(model)))
+    objective, points = _maximize_with_warp(model, None, count, iterations, generator)
+    for _ in range(MAX_ROUNDS * robust):
         before = objective.outlier_mask
-        outlier_mask, score = review(objective, points).doubts(
-            before, first=rounds_left == MAX_ROUNDS - 1
-        )
-        if torch.equal(outlier_mask, before):
+        doubts = review(objective, points).doubts(before)
+        if not (doubts & ~before).any():
             break
-        misled = (outlier_mask & ~before & (score > MISLEADING)).any()
-        if not rounds_left or not (
-            misled or (model.response.is_warped and (before & ~outlier_mask).any())
-        ):
-            return _with_outliers(objective, outlier_mask), points
-        _mask_outliers(model, outlier_mask)
-        points = None if misled else points
-    assert points is not None
-    return objective, points
-
-
-def _with_outliers(objective: Objective, outlier_mask: Tensor) -> Objective:
-    """The objective with other rows masked. The warp makes room for those that come back."""
-    model: Any = objective.model
-    response = model.response
-    if response.is_warped:
-        precise, X = objective.ensemble.response, objective.inputs()
-        room = precise.warp_at(X).room(objective.y).masked_fill(outlier_mask, torch.inf)
-        least = room[..., None, :, None].where(precise.layout.sources(X) > 0, torch.inf).amin(-2)
-        shortfall = (precise.edge / EDGE_SHARE - least.unsqueeze(-1)).clamp_min(0)
-        response.pivot = (precise.pivot - shortfall / precise.bend.where(precise.bend != 0, 1)).to(
-            response.pivot
-        )
-    _mask_outliers(model, outlier_mask)
-    return Objective(model, sampling=True)
+        mask_outliers(model, doubts)
+        objective, points = _maximize_with_warp(model, None, count, iterations, generator)
+    chains = Chains(objective, points, generator)
+    chains.warm_up(warm_up)
+    if objective.outlier_mask.any():
+        outliers = review(objective, chains.points).verdict(objective.outlier_mask)
+        if not torch.equal(outliers, objective.outlier_mask):
+            mask_outliers(model, outliers)
+            start = _maximize_with_warp(model, chains.points, count, fewer, generator)
+            chains = Chains(*start, generator)
+            chains.warm_up(warm_up)
+    return chains
 
 
 def _maximize_with_warp(
@@ -121,11 +87,10 @@ def _maximize_with_warp(
     count: int,
     iterations: int,
     generator: torch.Generator,
-    may_warp: bool,
 ) -> tuple[Objective, Tensor]:
     """Optimise from `points`, or from random ones, and give the model the warp that was found."""
     search = None
-    if model.response.learn_warp and may_warp:
+    if model.response.learn_warp:
         X = model.transform_inputs(model.train_inputs[0]).detach().double()
         search = WarpSearch(X, model.train_targets.double(), model.discounted, zero_of(model))
         with X.device:
@@ -137,9 +102,8 @@ def _maximize_with_warp(
         starts = objective.starts(count, generator, START_SPREAD) if points is None else points
         return objective, _ascend(objective, starts, iterations, generator)[0]
 
-    guess = search.first_guess()
-    search.strength.data = guess
-    model.response.set_warp(search.warp(guess * search.active))
+    search.guess()
+    model.response.set_warp(search.warp(search.strengths()))
     model.adapt()
     objective = Objective(model, sampling=True, search=search)
     size = objective.size - objective.search_size

@@ -27,7 +27,6 @@ from botorch_gpplus.modules.correlations import RadialCorrelation
 from botorch_gpplus.modules.ensemble import scatter
 from botorch_gpplus.modules.response import IGNORED, Readings, without
 from botorch_gpplus.modules.terms import select
-from botorch_gpplus.robust.table import Table, zero_of
 from botorch_gpplus.robust.warp_search import WarpSearch
 
 # Starts are evaluated in groups whose covariance matrices together have at most this many entries.
@@ -113,10 +112,6 @@ class Objective(Parameters):
 
     def inputs(self) -> Tensor:
         return self.X if self._transform is None else self._transform(self.X)
-
-    @cached_property
-    def table(self) -> Table:
-        return Table(self.ensemble.response, self.inputs().detach(), self.y, zero_of(self.model))
 
     def _readings(self, X: Tensor) -> Readings:
         if self.search is None:

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from botorch_gpplus.fit.effort import Effort, effort_of
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, MEDIUM, SLOW, Chains
-from botorch_gpplus.fit.initialize import FIRST_WARM_UP, forget, initialize, judge, review
+from botorch_gpplus.fit.initialize import FIRST_WARM_UP, forget, initialize, mask_outliers, review
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts, maximize
 from botorch_gpplus.fit.refine import refine
 from botorch_gpplus.fit.widening import widen
-from botorch_gpplus.robust.extrapolation import overreaches
+from botorch_gpplus.robust.outliers import screen
 
 WARM_UP_SHARE = 0.4
 # After this many transitions sampling stops if the draws agree: if their differences make less than
@@ -28,15 +28,46 @@ MAX_GROWTH, SPARE_ROWS = 1.5, 6
 # It is given up if the log density has fallen by this much, and by that much more for each row.
 # A row that is predicted well costs about one.
 MAX_FALL, MAX_FALL_PER_ROW = 25, 0.25
+# The warp is learnt again if a result stretches the range of its warped values by this share.
+MAX_STRETCH = 0.25
 
 
 def _agree(objective: Objective, draws: list[Tensor]) -> bool:
     """Whether the draws differ little, for every source, in how they predict left-out rows."""
     errors = objective.held_out(torch.cat(draws, -2))(objective.outlier_mask)
     share = errors.error.var(-2) / errors.pooled()[1].square()
-    membership = (objective.table.sources & ~objective.outlier_mask.unsqueeze(-1)).to(share)
+    sources = objective.model.layout.sources(objective.inputs()).squeeze(-3)
+    membership = sources * ~objective.outlier_mask.unsqueeze(-1)
     by_source = (share.unsqueeze(-1) * membership).sum(-2) / membership.sum(-2).clamp_min(1)
     return bool(by_source.max() < AGREEMENT)
+
+
+def _first(effort: Effort) -> int:
+    """The transitions after which the outliers are settled."""
+    return min(int(WARM_UP_SHARE * effort.transitions), FIRST_WARM_UP)
+
+
+def _judge_new_rows(objective: Objective, points: Tensor) -> Objective | None:
+    """The objective without any new outliers, or None if an old one has turned out sound."""
+    model, old = objective.model, objective.outlier_mask
+    is_new = torch.arange(old.shape[-1], device=old.device) >= model.response.rows_seen
+    first = review(objective, points)
+    doubts = first.doubts(old | (screen(first.table) & is_new)) & (old | is_new)
+    if (old & ~doubts).any():
+        return None
+    if not (doubts & ~old).any():
+        return objective
+    mask_outliers(model, doubts)  # or they would inflate the scale by which they are judged
+    outliers = review(Objective(model, sampling=True), points).verdict(doubts)
+    mask_outliers(model, old | (outliers & doubts))
+    return Objective(model, sampling=True)
+
+
+def _outgrows_warp(objective: Objective) -> bool:
+    warp = objective.ensemble.response.warp_at(objective.inputs())
+    low, high, values = warp(warp.low), warp(warp.high), warp(objective.y)
+    beyond = (values - values.clamp(low, high)).abs() > MAX_STRETCH * (high - low)
+    return bool((beyond & (high > low) & ~objective.outlier_mask).any())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,21 +102,19 @@ class Sampler:
         effort = self._effort(model)
         iterations = max(1, int(effort.optimisation * self.max_iterations))
 
-        def from_cold(may_warp: bool) -> tuple[Chains, Tensor]:
+        if resumed := self._resume(model, effort, generator):
+            chains, trace = resumed
+        else:
             forget(model)
-            start = initialize(model, effort.chains, iterations, generator, may_warp)
-            chains = Chains(*start, generator)
-            return chains, self._sample(chains, effort)
-
-        chains, trace = self._resume(model, effort, generator) or from_cold(may_warp=True)
-        if overreaches(model):
-            chains, trace = from_cold(may_warp=False)
+            chains = initialize(model, effort.chains, iterations, _first(effort), generator)
+            trace = self._sample(chains, effort)
         if chains.objective.has_stock:
             # Stock modules hold one value, so they are fitted first and the rest given them.
             objective = Objective(model, sampling=True, fit_stock=False)
             if not objective.size:
                 return None
             chains = Chains(objective, objective.current()[..., -effort.chains :, :], generator)
+            chains.warm_up(_first(effort))
             trace = self._sample(chains, effort)
         return chains.objective.calibration_values(trace)
 
@@ -98,17 +127,15 @@ class Sampler:
         )
 
     def _sample(self, chains: Chains, effort: Effort) -> Tensor:
-        """Warm up, draw, and store the samples. Return all the draws."""
+        """Finish the warm-up, draw, and store the samples. Return all the draws."""
         total = effort.transitions
         trace: list[Tensor] = []
         warm_up = int(WARM_UP_SHARE * total)
-        first = min(warm_up, FIRST_WARM_UP)
+        first = _first(effort)
         layout = chains.objective.model.layout
         may_stop = (
             self.num_transitions is None and layout.numeric_dims and not layout.calibration_priors
         )
-        chains.warm_up(first)
-        judge(chains, first)
         for done in range(first, total):
             if done == FIRST_CHECK and may_stop and _agree(chains.objective, trace[-2:]):
                 warm_up = first
@@ -135,8 +162,8 @@ class Sampler:
     ) -> tuple[Chains, Tensor] | None:
         """Carry on with the last fit's chains, and return them with their draws.
 
-        Not if the data have since grown much or contradict them, if they change what is an
-        outlier, or if a result has come near the warp's floor or ceiling.
+        Not if the data have since grown much or contradict them, if they bear out an outlier, or
+        if a result lies far outside the warp's range.
         """
         rows = model.train_targets.shape[-1]
         cold_rows, last_value, step = model.fit_record.tolist()
@@ -144,20 +171,14 @@ class Sampler:
         if not (self.warm_start and is_near) or model.layout.calibration_priors:
             return None
         objective = Objective(model, sampling=True)
-        samples, outlier_mask = objective.current(), objective.outlier_mask
+        samples = objective.current()
         points = samples[..., -effort.chains :, :].clamp(objective.lower, objective.upper)
         if points.shape[-2] < effort.chains or not objective.size:
             return None
-        response = model.response
-        if response.robust and review(objective, points).overturns(
-            outlier_mask, response.rows_seen
-        ):
+        judged = _judge_new_rows(objective, points) if model.response.robust else objective
+        if judged is None or (model.response.is_warped and _outgrows_warp(judged)):
             return None
-        if response.is_warped:
-            warp = objective.ensemble.response.warp_at(objective.inputs())
-            if ((warp.room(objective.y) < warp.edge) & ~outlier_mask).any():
-                return None
-        chains = Chains(objective, points, generator, step)
+        chains = Chains(judged, points, generator, step)
         if not chains.value.amax(-1).mean() > last_value - MAX_FALL - MAX_FALL_PER_ROW * rows:
             return None
         chains.replace_stragglers()

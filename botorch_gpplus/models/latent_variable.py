@@ -37,7 +37,7 @@ from botorch_gpplus.modules.descriptors import condense
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
-from botorch_gpplus.modules.response import Warp
+from botorch_gpplus.modules.warp import Warp
 from botorch_gpplus.process_state import no_check_of_scaling, no_gpytorch_debug
 
 
@@ -314,11 +314,12 @@ class LatentVariableGP(SingleTaskGP):
         """The warp at untransformed `... x q x d` inputs, in the user's units, as `... x q x m`."""
         rows, several = self.transform_inputs(X), self.num_outputs > 1
         warp = self.response.warp_at(rows.unsqueeze(-3) if several else rows)
-        bend, pivot, edge = (part.mT if several else part.unsqueeze(-1) for part in warp)
-        if hasattr(self, "outcome_transform"):
-            pivot, unit = self.outcome_transform.untransform(pivot, torch.ones_like(pivot), X=rows)
-            bend = bend * unit.rsqrt()
-        return Warp(bend, pivot, edge)
+        warp = Warp(*(part.mT if several else part.unsqueeze(-1) for part in warp))
+        if not hasattr(self, "outcome_transform"):
+            return warp
+        zero = torch.zeros_like(warp.pivot)
+        zero, variance = self.outcome_transform.untransform(zero, zero + 1, X=rows)
+        return warp.in_units(zero, variance.sqrt())
 
     def _apply_noise(
         self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False

@@ -8,7 +8,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from botorch_gpplus.modules.ensemble import Ensemble, stretched
-from botorch_gpplus.modules.response import Warp
+from botorch_gpplus.modules.warp import Warp
 
 
 class Noise(NamedTuple):
@@ -30,7 +30,7 @@ class Noise(NamedTuple):
         inner, outer = self.learnt * learnt, self.given
         if warp is not None:
             # The noise-free response is the mean result, which lies off the median.
-            mean = mean + 0.5 * warp.bend * (self.learnt - inner)
+            mean = mean if learnt else mean + warp.drift(mean, self.learnt)
             if given:
                 shift, outer = warp.with_noise(mean, prediction.variance + inner, outer)
                 mean = mean + shift
@@ -40,7 +40,7 @@ class Noise(NamedTuple):
 
     def of_results(self, y: Tensor, warp: Warp, stated: Tensor | None) -> Tensor:
         """The warped variance of the results y. `stated` replaces it wherever that is not NaN."""
-        stretch = warp.stretch(y)
+        stretch = warp.slope(y).square()
         expected = self.learnt + stretched(self.given, stretch)
         if stated is None:
             return expected

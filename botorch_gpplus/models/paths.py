@@ -95,7 +95,7 @@ class _WarpedPaths(MatheronPath):
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
         (model,) = self.of_model
         warp = model.response.warp_at(x)
-        return warp.inverse(super().forward(x, **kwargs), model.noise_parts(x).learnt)
+        return warp.moments(super().forward(x, **kwargs), model.noise_parts(x).learnt)[0]
 
 
 @DrawMatheronPaths.register(LatentVariableGP)

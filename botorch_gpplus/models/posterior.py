@@ -10,14 +10,14 @@ from torch import Tensor
 
 from botorch_gpplus.models.mixture import MAX_DENSE_POINTS
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
-from botorch_gpplus.modules.response import Warp, expm1_over
+from botorch_gpplus.modules.warp import Warp
 
 
 class WarpedPosterior(GPyTorchPosterior):
-    """A Gaussian posterior taken through the inverse of a warp, which makes it log-normal.
+    """A Gaussian posterior taken through the inverse of a warp.
 
-    Moments, quantiles, densities and samples are exact. `distribution` is the Gaussian with the
-    same mean and covariance, for the parts of BoTorch that need one.
+    Quantiles, densities and samples are exact, and moments come from quadrature. `distribution` is
+    the Gaussian with the same mean and covariance, for the parts of BoTorch that need one.
 
     Args:
         gaussian: The posterior on the warped scale.
@@ -33,13 +33,17 @@ class WarpedPosterior(GPyTorchPosterior):
         interleaved = getattr(source, "_interleaved", True)
 
         def flat(values: Tensor) -> Tensor:
-            values = values.expand_as(mean)
             return (values if interleaved else values.mT).flatten(-2).unsqueeze(-1)
 
         def covariance() -> Tensor:
-            slope = flat(self.warp.growth(self.gaussian.mean, self.gaussian.variance).exp())
-            bend = flat(self.warp.bend)
-            return slope * slope.mT * expm1_over(bend * bend.mT, source.covariance_matrix)
+            std = flat(self.gaussian.variance.sqrt())
+            correlation = source.covariance_matrix / (std * std.mT)
+            terms = self.warp.hermite_coefficients(self.gaussian.mean, self.gaussian.variance)
+            series = torch.zeros_like(correlation)
+            for term in map(flat, reversed(terms.unbind(-1))):
+                series = (series + term * term.mT) * correlation
+            # What the series leaves out of each variance goes to the diagonal.
+            return series.diagonal_scatter(flat(variance).squeeze(-1), dim1=-2, dim2=-1)
 
         if mean.shape[-2] > MAX_DENSE_POINTS and not variance.requires_grad:
             matrix = LazyCovariance.of(flat(variance).squeeze(-1), covariance)
@@ -49,14 +53,17 @@ class WarpedPosterior(GPyTorchPosterior):
             return MultitaskMultivariateNormal(mean, matrix, interleaved=interleaved)
         return Prediction(mean.squeeze(-1), matrix)
 
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return self.warp.moments(self.gaussian.mean, self.gaussian.variance)
+
     @property
     def mean(self) -> Tensor:
-        return self.warp.inverse(self.gaussian.mean, self.gaussian.variance)
+        return self._moments[0]
 
     @property
     def variance(self) -> Tensor:
-        variance = self.warp.variance(self.gaussian.mean, self.gaussian.variance)
-        return variance.clamp_min(torch.finfo(variance.dtype).tiny)
+        return self._moments[1].clamp_min(torch.finfo(self.dtype).tiny)
 
     def quantile(self, value: Tensor) -> Tensor:
         return self.warp.inverse(self.gaussian.quantile(value))
@@ -64,10 +71,8 @@ class WarpedPosterior(GPyTorchPosterior):
     def density(self, value: Tensor) -> Tensor:
         if value.numel() > 1:
             return torch.stack([self.density(part) for part in value])
-        exact = self.warp._replace(edge=torch.full_like(self.warp.edge, 1e-30))
         normal = torch.distributions.Normal(self.gaussian.mean, self.gaussian.variance.sqrt())
-        room = exact.room(value)
-        return (normal.log_prob(exact(value)).exp() / room).where(room > 0, 0)
+        return normal.log_prob(self.warp(value)).exp() * self.warp.slope(value)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         return self.warp.inverse(self.gaussian.rsample(sample_shape))

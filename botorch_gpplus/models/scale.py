@@ -2,25 +2,17 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.models.transforms import Standardize
 from torch import Tensor
 
 from botorch_gpplus.models.assembly import BulkStandardize
 from botorch_gpplus.models.latent_variable import LatentVariableGP
-from botorch_gpplus.modules.response import Warp
+from botorch_gpplus.modules.warp import Warp, quadrature
 
 OUT_OF_REACH = 1e3
-
-
-@cache
-def _hermite() -> tuple[list[float], list[float]]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
-    return nodes.tolist(), (weights / weights.sum()).tolist()
 
 
 class Scale:
@@ -69,8 +61,7 @@ class Scale:
         else:
             values = results if self.transform is None else self.transform(results, X=X)[0]
         if self.model.response.is_warped:
-            warp = self._warp(X)
-            values = warp._replace(edge=1e-9 * warp.edge)(values)
+            values = self._warp(X)(values)
         beyond = (results - self.to_results(X, torch.zeros_like(values))).sign() * OUT_OF_REACH
         return values.where(values.isfinite(), beyond)
 
@@ -78,14 +69,14 @@ class Scale:
         """The mean and variance in the user's units of a Gaussian on this scale."""
         if self.transform is None or self.transform._is_linear:
             if self.model.response.is_warped:
-                warp = self._warp(X)
-                mean, variance = warp.inverse(mean, variance), warp.variance(mean, variance)
+                mean, variance = self._warp(X).moments(mean, variance)
             if self._line is not None:
                 return self._line[0] + self._line[1] * mean, self._line[1].square() * variance
             if self.transform is not None:
                 mean, variance = self.transform.untransform(mean, variance, X=X)
             return mean, variance
-        nodes, weights = (mean.new_tensor(v).view(-1, *[1] * mean.ndim) for v in _hermite())
+        nodes, weights = quadrature(mean.dtype, mean.device)
+        nodes, weights = (v.reshape(-1, *[1] * mean.ndim) for v in (nodes, weights[:, 0]))
         results = self.to_results(X, mean + nodes * variance.sqrt())
         centre = (weights * results).sum(0)
         return centre, (weights * (results - centre).square()).sum(0)
@@ -95,7 +86,7 @@ class Scale:
         model, rows = self.model, self._rows(X)
         mean, covariance = model.mixture.moments(rows)
         if model.response.is_warped:
-            mean = mean + 0.5 * model.response.warp_at(rows).bend * model.noise_parts(rows).learnt
+            mean = mean + model.response.warp_at(rows).drift(mean, model.noise_parts(rows).learnt)
         covariance = (
             covariance.movedim(-3, -1) if model.num_outputs > 1 else covariance.unsqueeze(-1)
         )

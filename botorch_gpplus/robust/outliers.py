@@ -1,31 +1,31 @@
-"""Judges each row by how well the other rows predict it."""
+"""Finds the most probable set of outliers under the contamination model."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.exceptions import InputDataWarning
-from scipy import stats
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_gpplus.linalg.leave_one_out import HeldOut
-from botorch_gpplus.robust.table import FAR, MAX_FREEDOM, MIN_VALUES, Table, by_source
+from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.robust.contamination import NORMAL_MEDIAN, Contamination, log_student
 
-FALSE_ALARM_RATE = 0.001
-# An error below this share of the spread of the source's results is never an outlier.
-NEGLIGIBLE = 0.1
-# A row is doubted if its z is this many times the usual.
-DOUBTFUL = 3.5
-# Outliers stand this many times further out than any other row. A heavy tail has no such gap.
-GAP = 1.6
-# This many times the limit is beyond any tail.
-BEYOND_TAILS = 4
-# A z that is out however little is known, and one within which a row bears witness to its labels.
-MAX_LIMIT, SOUND = 200.0, 3.0
+# A source needs this many distinct results to have an outlier, and keeps all but this share.
+MIN_VALUES, MAX_SHARE = 5, 0.2
+# No prediction is trusted to less than this share of the spread of its source's results.
+RESOLUTION = 0.02
+# A fit bends towards its own rows, so those with these log odds are left out before they are
+# judged.
+DOUBT = math.log(1 / 30)
+# A row within this share of every input's range confirms an error, if it has this share of it, and
+# is this many standard deviations off.
+CLOSE, CONFIRMING, OFF = 0.1, 0.15, 3
 MAX_PASSES = 8
-# Maps the rows' errors, their std and z, and the outlier mask, to scores. Over one is out.
-Score = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class OutlierWarning(InputDataWarning):
@@ -44,96 +44,109 @@ class OutlierWarning(InputDataWarning):
         )
 
 
+def _worst(table: Contamination, log_odds: Tensor) -> Tensor:
+    """The rows with positive log odds, as far as each source's allowance goes."""
+    allowed = (MAX_SHARE * table.rows).floor() * (table.total(table.distinct) >= MIN_VALUES)
+    by_source = log_odds.unsqueeze(-1).where(table.sources, -math.inf)
+    rank = (by_source.argsort(-2, descending=True).argsort(-2) * table.sources).sum(-1)
+    return (log_odds > 0) & (rank < allowed)
+
+
+def screen(table: Contamination) -> Tensor:
+    """The rows that are doubtful before any fit."""
+    return _worst(table, table.log_odds(table.marginal, torch.zeros_like(table.distinct)) - DOUBT)
+
+
 @dataclass
 class Review:
-    """A table, and the samples' predictions of each of its rows from the others."""
+    """A table, the warp of each of its rows, and their predictions from the other rows."""
 
-    table: Table
+    table: Contamination
+    warp: Warp
     held_out: HeldOut
 
-    def doubts(self, outlier_mask: Tensor, first: bool) -> tuple[Tensor, Tensor]:
-        """Rows to leave out of the next fit, and how far each row is beyond doubt.
+    def doubts(self, outlier_mask: Tensor) -> Tensor:
+        """The rows to leave out of the next fit.
 
-        A wrong value inflates the fitted noise and hides behind it, so rows are compared with each
-        other here, and not with what the fit expects.
+        An outlier inflates the fitted noise and hides behind it, so the predictions' standard
+        deviations are shrunk to suit the median error.
         """
-        table, flipped = self.table, self.table.flipped() & first
 
-        def score(error: Tensor, std: Tensor, z: Tensor, outlier_mask: Tensor) -> Tensor:
-            size = table.in_spreads(error)
-            size = (size - by_source(size, table.sources, ~outlier_mask)[0]).abs()
-            centre, usual = by_source(z, table.sources, ~outlier_mask)
-            usual = usual.where(table.rows >= 2 * MIN_VALUES, 1)
-            unusual = ((z - centre) / usual).abs() / DOUBTFUL
-            # The fit has bent towards each row, so the benefit of the doubt is smaller, and a row
-            # that is off by more than the results' whole spread gets none.
-            benefit = table.benefit_of_doubt(error, std * usual, outlier_mask).sqrt()
-            unusual = unusual / benefit.where((size < 1) | table.in_a_tail, benefit.clamp_max(1))
-            # A warp can absorb a outlying value. So at first it is cause for doubt that a result
-            # lies far out, and that the other rows don't predict half of that, or that its sign is
-            # off.
-            unforeseen = size > 0.5 * ((table.y - table.centre) / table.spread).abs()
-            score = unusual.maximum(size / FAR * (unforeseen & first))
-            return (score * (size > NEGLIGIBLE)).maximum(GAP * flipped.to(score))
+        def log_odds(error: Tensor, std: Tensor, outlier_mask: Tensor) -> Tensor:
+            z = (error / std).masked_fill(outlier_mask, torch.nan)
+            bias = self.table.quantile(z, 0.5)
+            usual = self.table.quantile((z - bias).abs(), 0.5) / NORMAL_MEDIAN
+            usual = usual.clamp_max(1).where(self.table.rows >= 2 * MIN_VALUES, 1)
+            return self._log_odds(error - bias * std, std * usual, outlier_mask) - DOUBT
 
-        return self._pursue(score, outlier_mask)
-
-    def _limit(self, false_alarm_rate: float, z: Tensor, outlier_mask: Tensor) -> Tensor:
-        """The z that any sound row exceeds at this rate: Student's, as its scale is estimated."""
-        limits = stats.t.isf(false_alarm_rate / 2 / z.shape[-1], range(1, MAX_FREEDOM + 1))
-        freedom = self.table.freedom(~outlier_mask | (z.abs() < SOUND))
-        return z.new_tensor(limits).clamp_max(MAX_LIMIT)[freedom - 1]
-
-    def suspects(self, outlier_mask: Tensor, false_alarm_rate: float) -> Tensor:
-        """Rows that are too far from their prediction for Gaussian errors."""
-
-        def score(error: Tensor, std: Tensor, z: Tensor, outlier_mask: Tensor) -> Tensor:
-            limit = self._limit(false_alarm_rate, z, outlier_mask)
-            return z.abs() / limit * (self.table.in_spreads(error).abs() > NEGLIGIBLE)
-
-        return self._pursue(score, outlier_mask)[0]
+        return self._most_probable(log_odds, outlier_mask)
 
     def verdict(self, outlier_mask: Tensor) -> Tensor:
-        """The outliers, given samples that were fitted without the rows `outlier_mask`."""
-        return self._judged(outlier_mask)[0]
+        """The outliers, given posterior samples that were fitted without the masked rows."""
+        return self._most_probable(self._log_odds, outlier_mask)
 
-    def overturns(self, outlier_mask: Tensor, seen: Tensor) -> Tensor:
-        """Whether a row after the first `seen` is an outlier, or a masked one clearly is none."""
-        found, scores = self._judged(outlier_mask)
-        new = torch.arange(outlier_mask.shape[-1], device=outlier_mask.device) >= seen
-        return ((found & ~outlier_mask & new) | (outlier_mask & (scores < 0.5))).any()
+    def _log_odds(self, error: Tensor, std: Tensor, outlier_mask: Tensor) -> Tensor:
+        table, warp = self.table, self.warp
+        mean, freedom = warp(table.y) - error, self._freedom(~outlier_mask)
 
-    def _judged(self, outlier_mask: Tensor) -> tuple[Tensor, Tensor]:
-        table = self.table
+        def true(y: Tensor) -> Tensor:
+            slope = warp.slope(y)
+            scale = std.hypot(RESOLUTION * table.spread * slope)
+            predicted = log_student(warp(y) - mean, scale, freedom) + slope.log()
+            # A few rows may have missed a cliff. So with a chance of 1 / n² the prediction is void.
+            return predicted.logaddexp(table.marginal(y) - 2 * table.rows.log())
 
-        def score(error: Tensor, std: Tensor, z: Tensor, outlier_mask: Tensor) -> Tensor:
-            own = self._limit(FALSE_ALARM_RATE, z, outlier_mask) * table.benefit_of_doubt(
-                error, std, outlier_mask
-            )
-            return z.abs() / own * (table.in_spreads(error).abs() > NEGLIGIBLE)
+        return table.log_odds(true, outlier_mask)
 
-        outlier_mask, scores = self._pursue(score, outlier_mask)
-        ordered = scores.sort(descending=True).values
-        apart = ordered[..., :-1] > GAP * ordered[..., 1:]
-        least = ordered[..., :-1].where(apart & (ordered[..., :-1] > 1), torch.inf)
-        least = torch.nn.functional.pad(least, (0, 1), value=torch.inf).amin(-1, keepdim=True)
-        return outlier_mask & (scores >= least.clamp_max(BEYOND_TAILS)), scores
+    def _freedom(self, sound: Tensor) -> Tensor:
+        """A label's only row is judged by how much the other labels differ, and they may be few."""
+        freedom, layout, counted = self.table.freedom, self.table.layout, sound.to(self.table.y)
+        for column in layout.cat_dims:
+            codes = self.table.X[..., column].nan_to_num().long().expand_as(sound)
+            counts = counted.new_zeros(*sound.shape[:-1], layout.levels[column])
+            counts.scatter_add_(-1, codes, counted)
+            others = (counts > 0).sum(-1, keepdim=True) - counted
+            alone = (counts.gather(-1, codes) == counted) & (others > 0)
+            freedom = freedom.minimum((others - 1).clamp_min(1)).where(alone, freedom)
+        return freedom
 
-    def _pursue(self, score_of: Score, outlier_mask: Tensor) -> tuple[Tensor, Tensor]:
-        """Mask the worst rows and unmask the sound ones, until nothing changes."""
-        confirmed, absurd = torch.zeros_like(outlier_mask), self.table.absurd()
+    def _most_probable(self, log_odds_of: Callable[..., Tensor], outlier_mask: Tensor) -> Tensor:
+        """Iterated conditional modes (Besag 1986)."""
+        confirmed = torch.zeros_like(outlier_mask)
         for _ in range(MAX_PASSES):
             error, std = self.held_out(outlier_mask).pooled()
-            z = self.table.standardised(error, std)
-            score = score_of(error, std, z, outlier_mask).nan_to_num(0)
-            confirmed |= self.table.confirmed(
-                outlier_mask & ~absurd & (score > 1), self.table.in_spreads(error), z
-            )
-            score = score.masked_fill(confirmed, 0).masked_fill(absurd, torch.inf)
+            log_odds = log_odds_of(error, std, outlier_mask)
+            confirmed |= self._confirmed(outlier_mask & (log_odds > 0), error, std)
+            log_odds = log_odds.masked_fill(confirmed, -math.inf)
             # Only the worst go at once, since a wrong value makes its neighbours look wrong too.
-            worst = score.masked_fill(outlier_mask, 0).amax(-1, keepdim=True)
-            chosen = self.table.worst(score * (outlier_mask | (score >= worst / 2)))
+            worst = log_odds.masked_fill(outlier_mask, 0).amax(-1, keepdim=True)
+            chosen = _worst(self.table, log_odds.where(outlier_mask | (log_odds >= worst / 2), 0))
             if torch.equal(chosen, outlier_mask):
                 break
             outlier_mask = chosen
-        return outlier_mask, score
+        return outlier_mask
+
+    def _confirmed(self, rows: Tensor, error: Tensor, std: Tensor) -> Tensor:
+        """Those of `rows` with a close neighbour, of any source, that is off in the same way.
+
+        Gross errors strike rows independently, so these are a narrow feature of the response.
+        """
+        table, confirmed = self.table, torch.zeros_like(rows)
+        is_off = (error / std).abs() > OFF
+        error = (table.y - self.warp.inverse(self.warp(table.y) - error)) / table.spread
+        count = min(rows.shape[-1], 2 + table.layout.num_sources)
+        for batch in np.ndindex(rows.shape[:-1]):
+            if not len(own := rows[batch].nonzero()):
+                continue
+            X, y = table.layout.at_source(table.X[batch].nan_to_num()), table.y[batch]
+            width = (X.amax(0) - X.amin(0)).clamp_min(torch.finfo(X.dtype).tiny)
+            width[list(table.layout.levels)] = 1
+            tree = KDTree(((X - X[0]) / width).cpu().numpy())
+            found = tree.query(tree.data[own[:, 0].cpu().numpy()], count, p=np.inf)
+            gap, near = (torch.as_tensor(values, device=X.device) for values in found)
+            share = error[batch][near] / error[batch][own]
+            agrees = (share > CONFIRMING) & (share < 1 / CONFIRMING) & is_off[batch][near]
+            # The very same number at another design is a code, such as 9999 for "no reading".
+            code = (y[near] == y[own]) & (X[near] != X[own]).any(-1)
+            confirmed[batch][own[:, 0]] = (agrees & (gap <= CLOSE) & (near != own) & ~code).any(-1)
+        return confirmed

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.response import Readings, Warp
+from botorch_gpplus.modules.response import Readings
+from botorch_gpplus.modules.warp import Warp
 
 # The distinct results that the target needs for any warp, that the largest source needs, and that
 # any other needs to have a warp of its own.
@@ -15,9 +16,10 @@ TARGET_VALUES, LEADER_VALUES, OWN_VALUES = 5, 8, 10
 # source's, and if they are not.
 ALIKE_PRIOR, APART_PRIOR = 0.3, 2.0
 STRENGTH_PRIOR = 4.0
+# A result that this share of a source's rows have, to the last digit, was clipped.
 COMMON_SHARE = 0.08
-# The mirror image starts at this share of the nearest result's distance from the floor or ceiling.
-EDGE_SHARE = 0.2
+# Avoids 0 / 0 where there is no warp.
+TINY = 1e-9
 
 
 def _alike(own: Tensor, leader: Tensor) -> bool:
@@ -125,73 +127,62 @@ class WarpSearch(EnsembleModule):
                 *map(partial(_plan, target=self.layout.target_source), *flat), strict=True
             )
         )
-        least, second, self.median, last_but_one, greatest, self.unit = marks.unsqueeze(-1).unbind(
-            -3
-        )
-        self.below, self.above = self.median - least, greatest - self.median
+        columns = marks.unsqueeze(-1).unbind(-3)
+        self.least, second, self.median, last_but_one, self.greatest, self.unit = columns
         self.active = sharing.amax(-1, keepdim=True)
         self.sharing = sharing / sharing.sum(-1, keepdim=True).clamp_min(1)
         self.kept = kept[..., None, :, None].to(y.dtype)
         self.membership = (self.sources * self.kept).mT
         self.averaging = self.membership / self.membership.sum(-1, keepdim=True).clamp_min(1)
-        results = y[..., None, :, None]
-        self.offsets = (results - self.sources @ self.median).where(self.kept > 0, 0)
+        self.offsets = (y[..., None, :, None] - self.sources @ self.median).where(self.kept > 0, 0)
         # The density would grow without bound as the floor nears the least result, so the slope
         # there is taken halfway to the next. Clipped results say nothing of the slope.
-        inner = ((least + second) / 2, (last_but_one + greatest) / 2)
+        inner = ((self.least + second) / 2, (last_but_one + self.greatest) / 2)
         self.inner_offsets = self.offsets.clamp(*(self.sources @ (v - self.median) for v in inner))
         clipped = torch.stack(list(map(_clipped, *flat[:3]))).view_as(self.kept)
         self.inner_offsets = self.inner_offsets.masked_fill(clipped, 0)
-        self.centre = self.sources @ (self.averaging @ results.where(self.kept > 0, 0))
-        self.squares = self._centred(self.offsets)[1]
+        self.centre, self.squares = self._centre_and_squares(self.offsets)
 
-    def _centred(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Deviations from each source's mean, and their sum of squares for each source's warp."""
-        deviations = values - self.sources @ (self.averaging @ values)
-        return deviations, self.sharing @ (
-            self.membership @ (deviations * deviations) / self.unit**2
-        ) + 1e-200
+    def _centre_and_squares(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each source's mean, and the sum of squares about those of all that share its warp."""
+        centre = self.averaging @ values
+        squares = self.membership @ (values - self.sources @ centre).square() / self.unit**2
+        return centre, self.sharing @ squares + torch.finfo(values.dtype).tiny ** 0.5
 
     def strengths(self) -> Tensor:
         """`batch x samples x sources x 1`."""
         own = self.weights @ self.deviation if "deviation" in self.specs else 0
         return (self.strength + own) * self.active
 
-    def _shape(self, strengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each source's bend about its median and its gain, and the deviations before the gain."""
-        growth = (strengths + 1e-9).expm1()  # avoids 0/0 at the prior's centre
-        bend = growth / (self.below * growth + (self.below + self.above))
+    def _bent(self, strengths: Tensor) -> tuple[Warp, Tensor, Tensor]:
+        """Each source's warp, and each row's warped result and slope, `batch x samples x n`."""
+        growth = (strengths + TINY).expm1()
+        bend = growth / ((self.median - self.least) * growth + (self.greatest - self.least))
         by_row = self.sources @ bend
-        deviations, squares = self._centred((by_row * self.offsets).log1p() / by_row)
-        return bend, (self.squares / squares).sqrt(), deviations
-
-    def _read(self, strengths: Tensor) -> tuple[Tensor, Tensor]:
-        """The warped results and the slope at each, both `batch x samples x n`."""
-        bend, gain, deviations = self._shape(strengths)
-        bend, gain = self.sources @ bend, self.sources @ gain
-        slope = gain / (1 + bend * self.inner_offsets)
-        return torch.addcmul(self.centre, gain, deviations).squeeze(-1), slope.squeeze(-1)
+        logs = (by_row * self.offsets).log1p() / by_row
+        centre, squares = self._centre_and_squares(logs)
+        gain = (self.squares / squares).sqrt()
+        level = self.median + self.centre - gain * centre
+        warp = Warp(bend, bend / gain, self.median, level, self.least, self.greatest)
+        gain = self.sources @ gain
+        slope = gain / (1 + by_row * self.inner_offsets)
+        return warp, (self.sources @ level + gain * logs).squeeze(-1), slope.squeeze(-1)
 
     def on_rows(self, rows: Tensor | None) -> Readings:
         """The readings of some rows, or of all if None."""
-        values, slope = self._read(self.strengths())
+        _, values, slope = self._bent(self.strengths())
         parts = (values, slope * slope, slope.log() * self.kept.squeeze(-1))
         return Readings(*(part if rows is None else part[..., rows] for part in parts))
 
-    def first_guess(self) -> Tensor:
-        """The strength that makes the results most Gaussian, whatever their inputs."""
-        grid = torch.arange(-24, 25, dtype=torch.double, device=self.active.device).view(-1, 1, 1)
-        score = (self._read(grid * self.active)[1].log() * self.kept.squeeze(-1)).sum(-1)
+    def guess(self) -> None:
+        """Take the strength that makes the results most Gaussian, whatever their inputs."""
+        grid = torch.arange(-24, 25).to(self.active).view(-1, 1, 1)
+        score = (self._bent(grid * self.active)[2].log() * self.kept.squeeze(-1)).sum(-1)
         score = score - 0.5 * (grid.flatten() / STRENGTH_PRIOR) ** 2
-        return grid[score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]
+        self.strength.data = grid[score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]
 
+    @torch.no_grad()
     def warp(self, strengths: Tensor) -> Warp:
-        """The `Response`'s form of the warp at `strengths`, `batch x 1 x sources x 1`."""
-        bend, gain, _ = self._shape(strengths)
-        nearest = torch.minimum(1 - bend * self.below, 1 + bend * self.above)
-        warped = strengths.abs() > 1e-3
-        return Warp(
-            (bend / gain).where(warped, 0),
-            (self.median + (gain - 1) / bend).where(warped, 0),
-            (EDGE_SHARE * nearest / gain).where(warped, 0.5),
-        )
+        """Each source's warp at `strengths`, `batch x 1 x sources x 1`."""
+        pairs = zip(self._bent(strengths)[0], Warp.identity(strengths), strict=True)
+        return Warp(*(own.where(strengths.abs() > TINY**0.5, plain) for own, plain in pairs))

@@ -4,9 +4,11 @@ import copy
 import functools
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 from torch.testing import assert_close
 
 from botorch_gpplus import (
@@ -18,12 +20,15 @@ from botorch_gpplus import (
     optimize_acqf_multi_source,
 )
 from botorch_gpplus.fit import MultiStart, OutlierWarning, Sampler
+from botorch_gpplus.robust.contamination import TYPING_ERRORS as WEIGHTS
+from botorch_gpplus.robust.contamination import Contamination
 from tests.helpers import fit, moments
 
 SHORT = Sampler(num_chains=2, num_transitions=14)
 TYPING_ERRORS = {
     "decimal point": lambda y: 10 * y,
     "decimal point, down": lambda y: y / 10,
+    "wrong digit": lambda y: y + 5,
     "sign": lambda y: -y,
     "no reading": lambda y: 9999 + 0 * y,
     "diverged": lambda y: 1e13 * y,
@@ -58,10 +63,10 @@ def test_a_clean_table_loses_no_row():
     assert discounted(clean()) == [] and analysis.suspect_rows(clean()).empty
 
 
-@pytest.mark.parametrize("slip", TYPING_ERRORS)
-def test_two_slips_in_fifty_are_named_and_cost_little(slip):
+@pytest.mark.parametrize("kind", TYPING_ERRORS)
+def test_two_typing_errors_in_fifty_are_named_and_cost_little(kind):
     X, Y = table()
-    Y[[7, 31]] = TYPING_ERRORS[slip](Y[[7, 31]])
+    Y[[7, 31]] = TYPING_ERRORS[kind](Y[[7, 31]])
     with pytest.warns(OutlierWarning, match=r"rows \[7, 31\]"):
         model = fit(LatentVariableGP(X, Y, fitter=SHORT), seed=0)
     assert error(model) < 1.2 * error(clean())
@@ -82,6 +87,33 @@ def test_a_discounted_row_counts_as_if_it_were_deleted():
     assert_close(moments(model, X), moments(rest, X), rtol=1e-6, atol=1e-8)
 
 
+def test_the_odds_are_those_of_the_contamination_model():
+    X, Y = table(30)
+    Y[3] *= 10
+    model = LatentVariableGP(X, Y, outcome_transform=None)
+    results, y, true = Contamination.of(model), Y[:, 0].numpy(), stats.norm(23, 4)
+    mistyped = sum(w * true.pdf(y / k) / max(abs(k), 1) for k, w in WEIGHTS.items())
+    wild = 1 / 20 / (results.spread + (Y[:, 0] - Y.median()).abs())
+    other = 0.15 * (wild + results.marginal(Y[:, 0]).exp()).numpy()
+    expected = np.log(0.5 / 80 * (mistyped + other)) - true.logpdf(y)
+    found = results.log_odds(lambda v: torch.tensor(true.logpdf(v)), torch.zeros(30).bool())
+    assert found.tolist() == pytest.approx(expected)
+    assert (found > 0).nonzero().tolist() == [[3]]
+
+
+def test_a_cliff_is_no_outlier():
+    X = torch.rand(60, 6, generator=torch.Generator().manual_seed(0), dtype=torch.double)
+    Y = smooth(X) + 150 * (X[:, 2:].sum(-1, True) > X[:, 2:].sum(-1).quantile(0.85))
+    assert discounted(fit(LatentVariableGP(X, Y, fitter=SHORT))) == []
+
+
+def test_many_diverged_runs_are_all_found():
+    X, Y = table()
+    Y[:8] *= 1e9
+    with pytest.warns(OutlierWarning):
+        assert discounted(fit(LatentVariableGP(X, Y, fitter=SHORT))) == list(range(8))
+
+
 def test_it_can_be_turned_off():
     X, Y = table(30)
     Y[7] *= 10
@@ -97,6 +129,7 @@ def test_a_refit_judges_a_new_row_and_takes_back_a_corrected_one():
         state, model = model.state_dict(), LatentVariableGP(X, results, fitter=SHORT)
         model.load_state_dict(state)
         assert discounted(fit(model)) == expected
+        assert model.fit_record[0] == 50  # the rows at the last cold fit
 
 
 def test_the_emulator_names_rows_by_their_labels(tmp_path):
@@ -130,7 +163,7 @@ def test_a_labels_only_row_is_believed_unless_it_is_wild(known_noise, lone, expe
 
 
 @pytest.mark.filterwarnings("ignore:The other rows contradict")
-def test_a_slip_is_found_in_a_label_of_two_rows():
+def test_a_typing_error_is_found_in_a_label_of_two_rows():
     X, Y = table(40)
     labels = torch.tensor([2, 2, *[0, 1] * 19]).unsqueeze(-1)
     Y[0] *= -1
@@ -139,7 +172,7 @@ def test_a_slip_is_found_in_a_label_of_two_rows():
 
 
 @pytest.mark.filterwarnings("ignore:The other rows contradict")
-def test_two_slips_do_not_outvote_their_labels_only_sound_row():
+def test_two_typing_errors_do_not_outvote_their_labels_only_sound_row():
     X, Y = table(40)
     labels = torch.tensor([5, 5, 5, *range(5)] + [0, 1, 2, 3] * 8).unsqueeze(-1)
     Y[0], Y[1] = -Y[0], 9999

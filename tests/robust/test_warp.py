@@ -10,8 +10,10 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Log
 from botorch.optim import optimize_acqf
+from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.sampling.pathwise.utils import get_train_targets
+from gpytorch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from botorch_gpplus import (
@@ -21,8 +23,9 @@ from botorch_gpplus import (
     MultiSourceGP,
 )
 from botorch_gpplus.analysis import prediction_scores
-from botorch_gpplus.fit import Sampler
-from botorch_gpplus.modules.response import Warp
+from botorch_gpplus.fit import OutlierWarning, Sampler
+from botorch_gpplus.models.posterior import WarpedPosterior
+from botorch_gpplus.modules.warp import Warp
 from botorch_gpplus.test_functions import MixedHartmannMultiSource
 from tests.helpers import QUICK, fit, moments
 
@@ -54,18 +57,49 @@ def interval(model, X):
     return model.posterior(X, observation_noise=True).quantile(X.new_tensor([0.025, 0.975]))
 
 
-@pytest.mark.parametrize("bend", [-0.7, 0.0, 2.0])
-def test_the_warp_rises_and_inverts(bend):
-    warp = Warp(*torch.tensor([bend, 0.3, 0.1], dtype=torch.double))
-    y = torch.linspace(-4, 4, 81, dtype=torch.double, requires_grad=True)
+def logarithm(bend, reach=0.9):
+    """Its tails start at this share of the way to the floor, and as far out on the other side."""
+    ends = (0.3 - reach / abs(bend), 0.3 + reach / abs(bend))
+    return Warp(*torch.tensor([bend, bend / 1.5, 0.3, -0.2, *ends], dtype=torch.double))
+
+
+@pytest.mark.parametrize("warp", [logarithm(-0.7), logarithm(2), Warp.identity(torch.ones(()))])
+def test_the_warp_rises_inverts_and_has_linear_tails(warp):
+    y = torch.linspace(-4, 4, 80, dtype=torch.double, requires_grad=True)
     (slope,) = torch.autograd.grad(warp(y).sum(), y)
-    assert (slope > 0).all()
-    assert_close(slope.square(), warp.stretch(y))
-    inside = y[warp.room(y) > warp.edge]
-    assert_close(warp.inverse(warp(inside)), inside)
+    assert (slope > 0).all() and slope[0] == slope[5] and slope[-1] == slope[-5]
+    assert_close(slope, warp.slope(y))
+    assert_close(warp.inverse(warp(y)), y)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
+def test_without_tails_the_posterior_is_log_normal():
+    mean = torch.tensor([0.2, -0.5, 1.0], dtype=torch.double)
+    covariance = mean.new_tensor([[0.5, 0.4, -0.1], [0.4, 0.6, 0], [-0.1, 0, 0.3]])
+    warp = Warp(*mean.new_tensor([1, 1, 1, 0, 1e-12, 1e12]))  # log y
+    posterior = WarpedPosterior(GPyTorchPosterior(MultivariateNormal(mean, covariance)), warp)
+    expected = (mean + covariance.diag() / 2).exp()
+    assert_close(posterior.mean[:, 0], expected)
+    assert_close(
+        posterior.distribution.covariance_matrix, expected.outer(expected) * covariance.expm1()
+    )
+
+
+def test_with_tails_the_moments_match_a_fine_sum():
+    warp, z = logarithm(2), torch.linspace(-12, 12, 20001, dtype=torch.double)
+    weights, y = (-0.5 * (z - 0.2) ** 2 / 0.8).softmax(0), warp.inverse(z)
+    expected = (weights @ y, weights @ (y - weights @ y) ** 2)
+    assert_close(warp.moments(*z.new_tensor([0.2, 0.8])), expected, rtol=2e-3, atol=0)
+
+
+def test_a_warp_is_not_thrown_by_a_misplaced_decimal_point():
+    X, Y = table(50)
+    row = Y.argsort(0)[35]
+    Y[row] *= 10
+    with pytest.warns(OutlierWarning, match=rf"rows \[{row.item()}\]"):
+        model = fit(LatentVariableGP(X, Y, fitter=SHORT), seed=0)
+    assert_close(interval(model, X), interval(skewed(), X), rtol=0.25, atol=0)
+
+
 def test_intervals_match_a_stock_model_that_is_told_the_scale(sign):
     (X, Y), (test_X, test_Y) = table(50), table(1000, seed=1)
     ends = interval(fit(SingleTaskGP(X, Y.log())), test_X).exp()
@@ -145,7 +179,7 @@ def test_a_warp_on_top_of_a_log_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:The other rows contradict")
-def test_a_warp_that_would_run_away_on_a_target_of_few_rows_is_dropped():
+def test_a_warp_does_not_run_away_on_a_target_of_few_rows():
     function = MixedHartmannMultiSource()
     engines = (torch.quasirandom.SobolEngine(7, scramble=True, seed=100 + i) for i in range(4))
     X = torch.cat(
