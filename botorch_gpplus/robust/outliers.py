@@ -69,7 +69,7 @@ class Review:
         """The rows to leave out of the next fit.
 
         An outlier inflates the fitted noise and hides behind it, so the predictions' standard
-        deviations are shrunk to suit the median error.
+        deviations are shrunk to suit the median error, and their degrees of freedom squared.
         """
 
         def log_odds(error: Tensor, std: Tensor, outlier_mask: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class Review:
             bias = self.table.quantile(z, 0.5)
             usual = self.table.quantile((z - bias).abs(), 0.5) / NORMAL_MEDIAN
             usual = usual.clamp_max(1).where(self.table.rows >= 2 * MIN_VALUES, 1)
-            return self._log_odds(error - bias * std, std * usual, outlier_mask) - DOUBT
+            return self._log_odds(error - bias * std, std * usual, outlier_mask, power=2) - DOUBT
 
         return self._most_probable(log_odds, outlier_mask)
 
@@ -85,16 +85,16 @@ class Review:
         """The outliers, given posterior samples that were fitted without the masked rows."""
         return self._most_probable(self._log_odds, outlier_mask)
 
-    def _log_odds(self, error: Tensor, std: Tensor, outlier_mask: Tensor) -> Tensor:
+    def _log_odds(self, error: Tensor, std: Tensor, outlier_mask: Tensor, power: int = 1) -> Tensor:
         table, warp = self.table, self.warp
-        mean, freedom = warp(table.y) - error, self._freedom(~outlier_mask)
+        mean, freedom = warp(table.y) - error, self._freedom(~outlier_mask) ** power
 
         def true(y: Tensor) -> Tensor:
             slope = warp.slope(y)
             scale = std.hypot(RESOLUTION * table.spread * slope)
             predicted = log_student(warp(y) - mean, scale, freedom) + slope.log()
             # A few rows may have missed a cliff. So with a chance of 1 / n² the prediction is void.
-            return predicted.logaddexp(table.marginal(y) - 2 * table.rows.log())
+            return predicted.logaddexp(table.marginal(y) - 2 * math.log(y.shape[-1]))
 
         return table.log_odds(true, outlier_mask)
 
