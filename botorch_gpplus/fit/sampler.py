@@ -59,7 +59,7 @@ def _judge_new_rows(objective: Objective, points: Tensor) -> Objective | None:
         return objective
     mask_outliers(model, doubts)  # or they would inflate the scale by which they are judged
     outliers = review(Objective(model, sampling=True), points).verdict(doubts)
-    mask_outliers(model, old | (outliers & doubts))
+    mask_outliers(model, old | outliers)
     return Objective(model, sampling=True)
 
 

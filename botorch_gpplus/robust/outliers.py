@@ -1,7 +1,6 @@
 """Finds the most probable set of outliers under the contamination model."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +24,6 @@ DOUBT = math.log(1 / 30)
 # A row within this share of every input's range confirms an error, if it has this share of it, and
 # is this many standard deviations off.
 CLOSE, CONFIRMING, OFF = 0.1, 0.15, 3
-MAX_PASSES = 8
 
 
 class OutlierWarning(InputDataWarning):
@@ -68,26 +66,40 @@ class Review:
     def doubts(self, outlier_mask: Tensor) -> Tensor:
         """The rows to leave out of the next fit.
 
-        An outlier inflates the fitted noise and hides behind it, so the predictions' standard
-        deviations are shrunk to suit the median error, and their degrees of freedom squared.
+        An outlier inflates the fitted noise and hides behind it. So the predictions are narrowed to
+        suit the median error, and their tails made lighter.
         """
-
-        def log_odds(error: Tensor, std: Tensor, outlier_mask: Tensor) -> Tensor:
-            z = (error / std).masked_fill(outlier_mask, torch.nan)
-            bias = self.table.quantile(z, 0.5)
-            usual = self.table.quantile((z - bias).abs(), 0.5) / NORMAL_MEDIAN
-            usual = usual.clamp_max(1).where(self.table.rows >= 2 * MIN_VALUES, 1)
-            return self._log_odds(error - bias * std, std * usual, outlier_mask, power=2) - DOUBT
-
-        return self._most_probable(log_odds, outlier_mask)
+        table, (error, std) = self.table, self.held_out(outlier_mask).pooled()
+        z = (error / std).masked_fill(outlier_mask, torch.nan)
+        bias = table.quantile(z, 0.5)
+        usual = table.quantile((z - bias).abs(), 0.5) / NORMAL_MEDIAN
+        error = error - bias * std
+        std = std * usual.clamp_max(1).where(table.rows >= 2 * MIN_VALUES, 1)
+        log_odds = (
+            self._log_odds(error, std, self._freedom(~outlier_mask) ** 2, outlier_mask) - DOUBT
+        )
+        confirmed = self._confirmed(outlier_mask & (log_odds > 0), error, std)
+        return _worst(table, log_odds.masked_fill(confirmed, 0))
 
     def verdict(self, outlier_mask: Tensor) -> Tensor:
-        """The outliers, given posterior samples that were fitted without the masked rows."""
-        return self._most_probable(self._log_odds, outlier_mask)
+        """Those of the masked rows that are outliers, given samples that were fitted without them.
 
-    def _log_odds(self, error: Tensor, std: Tensor, outlier_mask: Tensor, power: int = 1) -> Tensor:
+        Rows that come back may bear out others, so it repeats (iterated conditional modes).
+        """
+        while True:
+            error, std = self.held_out(outlier_mask).pooled()
+            log_odds = self._log_odds(error, std, self._freedom(~outlier_mask), outlier_mask)
+            outliers = outlier_mask & (log_odds > 0)
+            outliers &= ~self._confirmed(outliers, error, std)
+            if torch.equal(outliers, outlier_mask) or not outliers.any():
+                return outliers
+            outlier_mask = outliers
+
+    def _log_odds(
+        self, error: Tensor, std: Tensor, freedom: Tensor, outlier_mask: Tensor
+    ) -> Tensor:
         table, warp = self.table, self.warp
-        mean, freedom = warp(table.y) - error, self._freedom(~outlier_mask) ** power
+        mean = warp(table.y) - error
 
         def true(y: Tensor) -> Tensor:
             slope = warp.slope(y)
@@ -109,22 +121,6 @@ class Review:
             alone = (counts.gather(-1, codes) == counted) & (others > 0)
             freedom = freedom.minimum((others - 1).clamp_min(1)).where(alone, freedom)
         return freedom
-
-    def _most_probable(self, log_odds_of: Callable[..., Tensor], outlier_mask: Tensor) -> Tensor:
-        """Iterated conditional modes (Besag 1986)."""
-        confirmed = torch.zeros_like(outlier_mask)
-        for _ in range(MAX_PASSES):
-            error, std = self.held_out(outlier_mask).pooled()
-            log_odds = log_odds_of(error, std, outlier_mask)
-            confirmed |= self._confirmed(outlier_mask & (log_odds > 0), error, std)
-            log_odds = log_odds.masked_fill(confirmed, -math.inf)
-            # Only the worst go at once, since a wrong value makes its neighbours look wrong too.
-            worst = log_odds.masked_fill(outlier_mask, 0).amax(-1, keepdim=True)
-            chosen = _worst(self.table, log_odds.where(outlier_mask | (log_odds >= worst / 2), 0))
-            if torch.equal(chosen, outlier_mask):
-                break
-            outlier_mask = chosen
-        return outlier_mask
 
     def _confirmed(self, rows: Tensor, error: Tensor, std: Tensor) -> Tensor:
         """Those of `rows` with a close neighbour, of any source, that is off in the same way.
