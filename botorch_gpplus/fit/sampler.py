@@ -29,7 +29,7 @@ MAX_GROWTH, SPARE_ROWS = 1.5, 6
 # A row that is predicted well costs about one.
 MAX_FALL, MAX_FALL_PER_ROW = 25, 0.25
 # The warp is learnt again if a result stretches the range of its warped values by this share.
-MAX_STRETCH = 0.25
+MAX_STRETCH = 0.1
 
 
 def _agree(objective: Objective, draws: list[Tensor]) -> bool:

@@ -18,6 +18,9 @@ ALIKE_PRIOR, APART_PRIOR = 0.3, 2.0
 STRENGTH_PRIOR = 4.0
 # A result that this share of a source's rows have, to the last digit, was clipped.
 COMMON_SHARE = 0.08
+# The linear tails start this share of the results' range beyond them, and at the steep end about
+# this share of the way to the floor or ceiling. A little extrapolation suits smooth simulators.
+TAIL_START = 0.5
 # Avoids 0 / 0 where there is no warp.
 TINY = 1e-9
 
@@ -163,7 +166,12 @@ class WarpSearch(EnsembleModule):
         centre, squares = self._centre_and_squares(logs)
         gain = (self.squares / squares).sqrt()
         level = self.median + self.centre - gain * centre
-        warp = Warp(bend, bend / gain, self.median, level, self.least, self.greatest)
+        reach = TAIL_START * (self.greatest - self.least)
+        ends = (
+            self.least - reach / strengths.relu().exp(),
+            self.greatest + reach / (-strengths).relu().exp(),
+        )
+        warp = Warp(bend, bend / gain, self.median, level, *ends)
         gain = self.sources @ gain
         slope = gain / (1 + by_row * self.inner_offsets)
         return warp, (self.sources @ level + gain * logs).squeeze(-1), slope.squeeze(-1)
