@@ -9,12 +9,12 @@ from torch import Tensor
 
 from botorch_gpplus.fit.effort import Effort, effort_of
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, MEDIUM, SLOW, Chains
-from botorch_gpplus.fit.initialize import FIRST_WARM_UP, forget, initialize, mask_outliers, review
+from botorch_gpplus.fit.initialize import FIRST_WARM_UP, forget, initialize
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts, maximize
 from botorch_gpplus.fit.refine import refine
+from botorch_gpplus.fit.warm_start import resume
 from botorch_gpplus.fit.widening import widen
-from botorch_gpplus.robust.outliers import screen
 
 WARM_UP_SHARE = 0.4
 # After this many transitions sampling stops if the draws agree: if their differences make less than
@@ -22,14 +22,6 @@ WARM_UP_SHARE = 0.4
 FIRST_CHECK, AGREEMENT = 10, 0.03
 # Rows are nearly exact if the others predict them to within this share of the results' spread.
 NEARLY_EXACT = 0.15
-# A warm start is not tried once the rows have grown by this factor and this many more, as the warp
-# may have changed.
-MAX_GROWTH, SPARE_ROWS = 1.5, 6
-# It is given up if the log density has fallen by this much, and by that much more for each row.
-# A row that is predicted well costs about one.
-MAX_FALL, MAX_FALL_PER_ROW = 25, 0.25
-# The warp is learnt again if a result stretches the range of its warped values by this share.
-MAX_STRETCH = 0.1
 
 
 def _agree(objective: Objective, draws: list[Tensor]) -> bool:
@@ -45,29 +37,6 @@ def _agree(objective: Objective, draws: list[Tensor]) -> bool:
 def _first(effort: Effort) -> int:
     """The transitions after which the outliers are settled."""
     return min(int(WARM_UP_SHARE * effort.transitions), FIRST_WARM_UP)
-
-
-def _judge_new_rows(objective: Objective, points: Tensor) -> Objective | None:
-    """The objective without any new outliers, or None if an old one has turned out sound."""
-    model, old = objective.model, objective.outlier_mask
-    is_new = torch.arange(old.shape[-1], device=old.device) >= model.response.rows_seen
-    first = review(objective, points)
-    doubts = first.doubts(old | (screen(first.table) & is_new)) & (old | is_new)
-    if (old & ~doubts).any():
-        return None
-    if not (doubts & ~old).any():
-        return objective
-    mask_outliers(model, doubts)  # or they would inflate the scale by which they are judged
-    outliers = review(Objective(model, sampling=True), points).verdict(doubts)
-    mask_outliers(model, old | outliers)
-    return Objective(model, sampling=True)
-
-
-def _outgrows_warp(objective: Objective) -> bool:
-    warp = objective.ensemble.response.warp_at(objective.inputs())
-    low, high, values = warp(warp.low), warp(warp.high), warp(objective.y)
-    beyond = (values - values.clamp(low, high)).abs() > MAX_STRETCH * (high - low)
-    return bool((beyond & (high > low) & ~objective.outlier_mask).any())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +76,7 @@ class Sampler:
         else:
             forget(model)
             chains = initialize(model, effort.chains, iterations, _first(effort), generator)
-            trace = self._sample(chains, effort)
+            trace = self._sample(chains, effort, generator)
         if chains.objective.has_stock:
             # Stock modules hold one value, so they are fitted first and the rest given them.
             objective = Objective(model, sampling=True, fit_stock=False)
@@ -115,7 +84,7 @@ class Sampler:
                 return None
             chains = Chains(objective, objective.current()[..., -effort.chains :, :], generator)
             chains.warm_up(_first(effort))
-            trace = self._sample(chains, effort)
+            trace = self._sample(chains, effort, generator)
         return chains.objective.calibration_values(trace)
 
     def _effort(self, model: Any) -> Effort:
@@ -126,7 +95,7 @@ class Sampler:
             draws_per_chain=self.draws_per_chain or usual.draws_per_chain,
         )
 
-    def _sample(self, chains: Chains, effort: Effort) -> Tensor:
+    def _sample(self, chains: Chains, effort: Effort, generator: torch.Generator) -> Tensor:
         """Finish the warm-up, draw, and store the samples. Return all the draws."""
         total = effort.transitions
         trace: list[Tensor] = []
@@ -147,9 +116,11 @@ class Sampler:
         trace = trace[warm_up - first :]
         if self.num_transitions is None:
             if effort.transitions_if_exact and _is_nearly_exact(chains):
-                chains.restart(maximize(chains.objective, chains.points, self.max_iterations)[0])
+                start = maximize(chains.objective, chains.points, self.max_iterations)[0]
+                chains = Chains(chains.objective, start, generator)
                 full = effort._replace(transitions=effort.transitions_if_exact)
-                return self._sample(chains, full._replace(transitions_if_exact=0))
+                chains.warm_up(_first(full))
+                return self._sample(chains, full._replace(transitions_if_exact=0), generator)
             if (optimum := refine(chains)) is not None:
                 trace = [optimum]
         keep = min(effort.draws_per_chain, len(trace))
@@ -160,28 +131,10 @@ class Sampler:
     def _resume(
         self, model: Any, effort: Effort, generator: torch.Generator
     ) -> tuple[Chains, Tensor] | None:
-        """Carry on with the last fit's chains, and return them with their draws.
-
-        Not if the data have since grown much or contradict them, if they bear out an outlier, or
-        if a result lies far outside the warp's range.
-        """
-        rows = model.train_targets.shape[-1]
-        cold_rows, last_value, step = model.fit_record.tolist()
-        is_near = cold_rows and rows <= MAX_GROWTH * cold_rows + SPARE_ROWS
-        if not (self.warm_start and is_near) or model.layout.calibration_priors:
+        """Carry on with the last fit's chains, and return them with their draws."""
+        if not self.warm_start or (resumed := resume(model, effort.chains, generator)) is None:
             return None
-        objective = Objective(model, sampling=True)
-        samples = objective.current()
-        points = samples[..., -effort.chains :, :].clamp(objective.lower, objective.upper)
-        if points.shape[-2] < effort.chains or not objective.size:
-            return None
-        judged = _judge_new_rows(objective, points) if model.response.robust else objective
-        if judged is None or (model.response.is_warped and _outgrows_warp(judged)):
-            return None
-        chains = Chains(judged, points, generator, step)
-        if not chains.value.amax(-1).mean() > last_value - MAX_FALL - MAX_FALL_PER_ROW * rows:
-            return None
-        chains.replace_stragglers()
+        chains, samples = resumed
         trace = []
         for _ in range(effort.warm_transitions):
             chains.advance(LEAPFROG_STEPS, adaptation=SLOW)

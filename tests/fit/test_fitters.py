@@ -58,6 +58,19 @@ def test_a_warm_start_does_a_fraction_of_the_work(monkeypatch):
     assert fit(unrelated).likelihood.noise.min() > 0.1 and len(calls) > cold / 4
 
 
+def test_warm_starts_keep_up_with_a_cold_fit():
+    """Five rows leave some chains calling it all noise. Later rows must get rid of those."""
+    X = torch.tensor([[0.48, 0.56, 0.99, 0.04, 0.25, 0.84, 0.91, 0.33, 0.29, 0.7]]).T.double()
+    test_X, model = torch.linspace(0, 1, 50).double().unsqueeze(-1), None
+    for rows in range(5, 11):
+        last, model = model, LatentVariableGP(X[:rows], (5 * X[:rows]).sin())
+        model.load_state_dict((last or model).state_dict())
+        fit(model, seed=rows)
+    cold = fit(LatentVariableGP(X, (5 * X).sin()), seed=0)
+    warm_std, cold_std = (m.posterior(test_X).variance.mean().sqrt() for m in (model, cold))
+    assert model.fit_record[0] == 5 and warm_std < 4 * cold_std
+
+
 def test_large_data_start_from_a_subset(monkeypatch):
     monkeypatch.setattr(initialize, "PILOT_ROWS", 20)
     X, Y = training_data(60)
