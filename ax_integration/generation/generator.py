@@ -247,9 +247,10 @@ class GPPlusGenerator(Generator):
             if budget is None:
                 raise SearchSpaceExhausted("No untried point was found.")
             spent = budget_state_of(trial_data).spent
+            rest = "a target trial, and without one cheap trials could not change the result"
             raise OptimizationShouldStop(
-                f"{spent:g} of the budget of {budget:g} is spent. The rest does not buy a target "
-                "trial, and without one cheap trials could not change the result."
+                f"{spent:g} of the budget of {budget:g} is spent. The rest does not buy "
+                f"{rest if self.settings.source else 'another trial'}."
             )
         parameters = request.parameters(row)
         (cost,) = trial_data.costs.expected([parameters])

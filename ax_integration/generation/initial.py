@@ -28,7 +28,7 @@ TARGET_SHARE, ALONE, BESIDE_CHEAP = 0.25, (5, 16), (3, 8)
 CHEAP_LIMITS = (10, 30)
 # Under the default acquisition the cheap sources are screened. The target then starts with this
 # many trials, and the cheap sources together with the cost of that many target trials.
-SCREENING_TARGET_ROWS, SCREENING_SPEND = 2, 1.5
+SCREENING_TARGET_ROWS, SCREENING_SPEND = 1, 1.5
 # This share of a screened source's design is spread over the space first.
 SPREAD_SHARE = 0.4
 

@@ -18,28 +18,34 @@ from botorch_gpplus.acquisition.objectives import Limits, ObjectivesAndConstrain
 from botorch_gpplus.acquisition.outlier_check import OutlierCheck
 from botorch_gpplus.acquisition.target_information import TargetInformation
 from botorch_gpplus.models.scale import TargetScale
+from botorch_gpplus.modules.discrepancy import SourceRelation
 
 # No trial is free: this share of the target's cost is added to a cheap trial's. Without it, a
 # source that costs next to nothing would be asked for however little it says.
 OVERHEAD = 0.02
 # Money that is left after the last target trial buys nothing, so that trial's value is divided by
 # this, and the useful cheap trials come first.
-LAST_TRIAL_DISCOUNT = 100
+LAST_TRIAL_DISCOUNT = 10
+# A trial that collects what the model knows sees this share of the objectives' standard deviation.
+COLLECTING = 0.3
 # A lower fidelity may cost at most this share of the target. A dearer one would win by a hair, and
 # still leave the target to be paid for.
 MAX_COST_SHARE = 0.5
 # A repeat must promise this many standard deviations of the noise. The best design's own repeats
 # fall below that after about a dozen.
 MIN_REPEAT_GAIN = 0.01
+# Keeps the log of a share finite.
+TINY = 1e-12
 
 
 class CostAwareExpectedImprovement(TargetInformation):
-    """log[EI(x) ρ²(x, s) / cost(x, s)], for a trial of source s at the design x.
+    """log[EI(x) ρ²(x, s) trust(s) / cost(x, s)], for a trial of source s at the design x.
 
     EI is the target's expected improvement. ρ² is the share of the target's posterior variance at x
     that the trial would remove. Gantzler et al. (doi:10.1039/d3dd00117b) use the correlation ρ in
-    place of its square. With constraints, EI is weighted by the chance of feasibility. With several
-    objectives it is the expected hypervolume improvement.
+    place of its square. The trust is E[r²]², where r is the source's correlation with the target
+    over the whole space. With constraints, EI is weighted by the chance of feasibility. With
+    several objectives it is the expected hypervolume improvement.
 
     The target has to improve on its own designs. A cheap trial has to improve on the best that is
     predicted of any design tried, since the target can collect that without it. A fiftieth of the
@@ -49,6 +55,9 @@ class CostAwareExpectedImprovement(TargetInformation):
     a row that have cost as much as one, where each counts as a sixth at least, or as a twentieth
     with a `budget`. Training rows count in their order. The last target trial that the budget
     allows waits for the useful cheap ones. A lower fidelity costs at most half of the target.
+
+    The target's first trial, and the last that the budget allows, collect what the model knows:
+    their EI is taken with 0.3 of the standard deviation.
 
     If a source's best result looks like an outlier, the target is evaluated once close beside it,
     which tells a typing error from a narrow optimum.
@@ -177,18 +186,45 @@ class CostAwareExpectedImprovement(TargetInformation):
             parts.append(torch.stack([mean[:, 0], variance[..., 0].sqrt(), share]))
         mean, std, share = torch.cat(parts, -1)
         share = (share * self.measured(X))[:, self.opt_config.objective_outputs].mean(-1)
-        return mean, std, share.clamp(1e-12, 1)
+        return mean, std, share.clamp(TINY, 1)
+
+    @cached_property
+    @torch.no_grad()
+    def _log_trust(self) -> Tensor:
+        """For each source. ρ² alone stays high for one that the model merely can't rule out."""
+        squares = []
+        for model in self.fantasy_models:
+            relation = getattr(model.covar_module, "discrepancy", None)
+            own = self.pending.new_ones(model.num_outputs, self.layout.num_sources)
+            if isinstance(relation, SourceRelation):
+                own = relation.correlations().square().mean(-2).to(own).view_as(own)
+            squares.append(own)
+        return (
+            2 * torch.cat(squares)[self.opt_config.objective_outputs].mean(0).clamp_min(TINY).log()
+        )
+
+    @cached_property
+    def _exploration(self) -> Tensor:
+        """The factor on each output's standard deviation, in a target trial's EI."""
+        factor = self.pending.new_ones(self.model.num_outputs)
+        is_last = self.budget_state.has_one_trial_left(self.target_cost)
+        if not self._is_screening and (is_last or not self.on_target(self._tried).any()):
+            factor[self.opt_config.objective_outputs] = COLLECTING
+        return factor
 
     def value(self, X: Tensor) -> Tensor:
         cost = self.cost(X)
         if self.layout.has_cheap_rows and not self._is_screening:
             mean, std, share = self.moments(X)
             is_last = self.budget_state.has_one_trial_left(self.target_cost)
-            target = self.improvement(mean, std) - is_last * math.log(LAST_TRIAL_DISCOUNT)
+            target = self.improvement(mean, std * self._exploration)
+            target = target - is_last * math.log(LAST_TRIAL_DISCOUNT)
             cheap = self.cheap_improvement(mean, std) - (OVERHEAD * self.target_cost / cost).log1p()
+            cheap = cheap + self.layout.sources(X)[0] @ self._log_trust
             gain = target.where(self.on_target(X), cheap) + share.log()
         else:
-            gain = self.improvement(*self.gaussians(X))
+            mean, std = self.gaussians(X)
+            gain = self.improvement(mean, std * self._exploration)
         for check in self.checks:
             gain = gain.logaddexp(check(X)).where(self.on_target(X), gain)
         return gain - cost.log()

@@ -19,6 +19,9 @@ from botorch_gpplus.modules.terms import Term
 CHEAP_ANGLE, TARGET_ANGLE = (-2.5, 2.0, math.pi), (-2.5, 1.5, math.pi / 2)
 # The standard deviation of a source's log scale is this, plus one over its degrees of freedom.
 LEAST_SCALE_DOUBT = 0.3
+# The priors of the log of a discrepancy's inverse length scales, over the shared ones. It is a
+# little smoother as a rule, and each input may matter a few times more or less to it.
+OWN_RATE, OWN_INPUT_RATE = (-0.5, 0.7), (0.0, 0.8)
 
 
 def heavy_tailed_gain(raw: Tensor) -> Tensor:
@@ -48,8 +51,8 @@ class SourceRelation(EnsembleModule):
         # A few rows leave both in several modes, which leapfrog steps would not cross.
         self.add_normal("raw_angle", shape, 0.0, 1.0, jumps=True)
         self.add_normal("raw_scale", shape, 0.0, 1.0, jumps=True)
-        self.add_normal("log_rate", shape, -0.5, 0.7)
-        self.add_normal("log_input_rate", (shape[0], len(layout.numeric_dims)), 0.0, 0.8)
+        self.add_normal("log_rate", shape, *OWN_RATE)
+        self.add_normal("log_input_rate", (shape[0], len(layout.numeric_dims)), *OWN_INPUT_RATE)
         self.add_statistic("spread", shape)
         self.add_statistic("scale_doubt", shape)
         priors = [CHEAP_ANGLE] * layout.num_sources
@@ -68,6 +71,13 @@ class SourceRelation(EnsembleModule):
         """φ, `batch x samples x sources x 1`."""
         centre, width, greatest = self.angle_prior.split(1, -1)
         return greatest * torch.addcmul(centre, width, self.raw_angle).sigmoid()
+
+    def correlations(self) -> Tensor:
+        """Each source's with the target, `batch x samples x sources`."""
+        shared, target = self.angles().cos().squeeze(-1), self.layout.target_source
+        correlations = shared * shared[..., target, None]
+        correlations[..., target] = 1
+        return correlations
 
     def terms(
         self, sources: Tensor, features: Tensor, amplitude: Tensor
