@@ -60,7 +60,7 @@ class _TraceAnalysis(CampaignAnalysis):
 
 
 class CostTracePlot(_TraceAnalysis):
-    """The card of `plots.cost_curve`.
+    """A card that plots the best target value against cost.
 
     Example:
         >>> client.compute_analyses([CostTracePlot()])
@@ -71,7 +71,7 @@ class CostTracePlot(_TraceAnalysis):
 
 
 class SourceHistoryPlot(_TraceAnalysis):
-    """The card of `plots.source_history`.
+    """A card that plots each trial's source.
 
     Example:
         >>> client.compute_analyses([SourceHistoryPlot()])

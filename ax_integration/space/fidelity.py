@@ -39,7 +39,7 @@ class Fidelity:
         given = [v for v, _ in settings.initial] if isinstance(settings.initial, list) else []
         lower, upper = self.axis.limits
         cheap = [parameter.cast(v) for v in given if v != self.target and lower <= v <= upper]
-        self.starts = list(dict.fromkeys([self.target, *(cheap or self.ladder(3))]))
+        self.starts = list(dict.fromkeys([self.target, *(cheap or self.ladder()[:1])]))
 
     def _check(self, under_way: bool) -> None:
         """Under way, the bounds may have been moved away from what the settings say."""
@@ -72,15 +72,15 @@ class Fidelity:
                 f"initial names {outside}, which lie outside the bounds of {name!r}."
             )
 
-    def ladder(self, count: int = NUM_RUNGS) -> list[Any]:
-        """Up to `count` values from the far end to the target, with costs in equal ratios."""
+    def ladder(self) -> list[Any]:
+        """A few values from the far end to the target, with costs in equal ratios."""
         places = np.linspace(float(self.coordinate < 0.5), self.coordinate, GRID_SIZE)
         costs = np.linspace(1, GUESSED_RATIO, GRID_SIZE)
         if self.settings.costs:
             knots = np.transpose(sorted(self.settings.cost_of.items()))
             given = np.interp(self.axis.natural(torch.tensor(places)).numpy(), *knots)
             costs = np.maximum.accumulate(given) if given[-1] > given[0] else costs
-        rungs = np.interp(np.geomspace(costs[0], costs[-1], count), costs, places)
+        rungs = np.interp(np.geomspace(costs[0], costs[-1], NUM_RUNGS), costs, places)
         cheap = [self.axis.decode(torch.tensor(place)) for place in [places[0], *rungs[1:-1]]]
         return list(dict.fromkeys([*cheap, self.target]))
 
