@@ -12,7 +12,9 @@ LONE_GAP = 1000
 MIN_RESULTS = 3
 
 
-def penalties(losses: Sequence[float], designs: Sequence[int]) -> np.ndarray:
+def penalties(
+    losses: Sequence[float], designs: Sequence[int], usual_size: float = 0.0
+) -> np.ndarray:
     """A mask of the values that stand for "broken", such as 1e6 among losses near 1.
 
     A skewed response is not taken for one: its large values differ, and lead up to the largest.
@@ -20,13 +22,15 @@ def penalties(losses: Sequence[float], designs: Sequence[int]) -> np.ndarray:
     Args:
         losses: One source's values of one objective, less being better. NaN where missing.
         designs: A number for each, which replicates share.
+        usual_size: Of the other sources' values. A source that is only asked near an optimum of
+            zero has no size of its own.
     """
     values, design = np.asarray(losses, dtype=float), np.asarray(designs)
     levels = np.unique(values[np.isfinite(values)])
     least = np.inf
     for count in range(len(levels) - 1, 0, -1):
         worst, rest = levels[count], levels[:count]
-        size = max(np.abs(rest).max(), np.ptp(rest))
+        size = max(np.abs(rest).max(), np.ptp(rest), usual_size)
         shared = len(np.unique(design[values == worst])) > 1
         if not (size and (count >= MIN_RESULTS or shared)):
             break

@@ -107,14 +107,17 @@ class TrialData:
         found: dict[int, Record] = {}
         for design, group in enumerate(replicates(self.having(State.DONE))):
             by_source[group[0].source] += [(design, record) for record in group]
-        for rows in by_source.values():
+        for source, rows in by_source.items():
             designs, records = zip(*rows, strict=True)
+            others = [r for r in (*self.having(State.DONE), *self.history) if r.source != source]
             for i, objective in enumerate(self.opt_config.objectives):
                 values = np.array([objective.read(r.measurements)[0] for r in records])
                 # Beside a set point, a good result's distance is no measure of the usual size.
                 has_set_point = i in self.opt_config.set_points
                 losses = np.abs(values) if has_set_point else -self.opt_config.signs[i] * values
-                mask = penalties(losses.tolist(), designs)
+                sizes = np.abs([objective.read(r.measurements)[0] for r in others])
+                usual = np.sort(np.append(sizes[np.isfinite(sizes)], 0))
+                mask = penalties(losses.tolist(), designs, float(usual[len(usual) // 2]))
                 found |= {id(r): r for r, flagged in zip(records, mask, strict=True) if flagged}
         return sorted(found.values(), key=lambda record: record.trial_index)
 

@@ -49,7 +49,7 @@ class CostAwareExpectedImprovement(TargetInformation):
 
     The target has to improve on its own designs. A cheap trial has to improve on the best that is
     predicted of any design tried, since the target can collect that without it. A fiftieth of the
-    target's cost is added to its own.
+    target's cost is added to its own. With one source, ρ² only decides among repeats.
 
     A cheap trial must leave enough of the `budget` for a target trial. It may not follow others in
     a row that have cost as much as one, where each counts as a sixth at least, or as a twentieth
@@ -238,7 +238,9 @@ class CostAwareExpectedImprovement(TargetInformation):
         gain = self.improvement(mean, std) + share.log()
         for check in self.checks:
             gain = gain.logaddexp(check(X))
-        return gain > (MIN_REPEAT_GAIN * noise[:, objectives].sqrt()).log().sum(-1)
+        worth = gain > (MIN_REPEAT_GAIN * noise[:, objectives].sqrt()).log().sum(-1)
+        # With one source the value has no ρ², and would pick the best design again and again.
+        return worth if self.layout.has_cheap_rows else worth & (gain == gain.max())
 
 
 class SafeAcquisition(CostAwareExpectedImprovement):

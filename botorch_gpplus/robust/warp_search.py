@@ -184,7 +184,7 @@ class WarpSearch(EnsembleModule):
 
     def guess(self) -> None:
         """Take the strength that makes the results most Gaussian, whatever their inputs."""
-        grid = torch.arange(-24, 25).to(self.active).view(-1, 1, 1)
+        grid = self.active.new_tensor(range(-24, 25)).view(-1, 1, 1)
         score = (self._bent(grid * self.active)[2].log() * self.kept.squeeze(-1)).sum(-1)
         score = score - 0.5 * (grid.flatten() / STRENGTH_PRIOR) ** 2
         self.strength.data = grid[score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.analytic import _log_ei_helper
 from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.cost import AffineFidelityCostModel
@@ -80,6 +81,8 @@ def test_the_default_is_the_targets_improvement_times_the_share_explained(proble
         after = model.condition_on_observations(row, X.new_zeros(1, 1))
         share = 1 - moments(after, target)[1] / moments(model, target)[1]
         gain = LogExpectedImprovement(model, bests[source], maximize=False)(target) + share.log()
+        cosines = model.covar_module.discrepancy.angles().detach().cos()
+        gain = gain + source * 2 * cosines.prod(-2).square().mean().log()
         cost = COSTS[source] + source * COSTS[0] / 50
         assert_close(acquisition(row), gain[0] - np.log(cost), atol=1e-5, rtol=1e-5)
     test = inputs(5)
@@ -189,14 +192,22 @@ def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budge
         assert acquisition.allowed(model.at_source(cheap[-1:]))
 
 
-def test_only_the_last_target_evaluation_is_discounted(problem):
+def test_only_the_last_target_evaluation_collects_and_is_discounted(problem):
     X = inputs(20, 1)
     free, two_more, last = (
         CostAwareExpectedImprovement(problem[0], COSTS, budget=budget).value(X[:, 0])
         for budget in (None, 20, 19)
     )
     assert_close(two_more, free)
-    assert_close(free - last, (X[:, 0, 3] == 0).double() * np.log(100))
+    model, on_target = problem[0], X[:, 0, 3] == 0
+    assert_close(last[~on_target], free[~on_target])
+    mean, std = marginals(model, X[on_target, 0])
+    best = moments(model, problem[2][problem[2][:, 3] == 0])[0].max().item()
+    wide, narrow = (
+        _log_ei_helper(torch.tensor((mean - best) / s)) + torch.tensor(s).log()
+        for s in (std, 0.3 * std)
+    )
+    assert_close((free - last)[on_target], wide - narrow + np.log(10))
 
 
 def test_the_best_so_far_is_the_best_in_the_given_context(problem):

@@ -84,7 +84,7 @@ def with_cell(table, column, value):
         (lambda t: with_cell(t, "métal", " "), "'métal' has missing values, in rows 4"),
         (lambda t: with_cell(t, "métal", "cu "), "'métal' has labels 'Cu' and 'cu '.*rows 4"),
         (lambda t: with_cell(t, "métal", "Cu\u200b"), "differ only by case, spaces"),
-        (lambda t: with_cell(t, "from", "Lab"), "'from' has labels 'Lab' and 'lab'.*rows 4"),
+        (lambda t: with_cell(t, "from", "lab."), r"'lab\.'"),
         (
             lambda t: with_cell(t, "x", "1,5"),
             r"'x' has numbers stored as text, in rows 4 \('1,5'\)\.",

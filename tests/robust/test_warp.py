@@ -100,6 +100,7 @@ def test_a_warp_is_not_thrown_by_a_misplaced_decimal_point():
     assert_close(interval(model, X), interval(skewed(), X), rtol=0.25, atol=0)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
 def test_intervals_match_a_stock_model_that_is_told_the_scale(sign):
     (X, Y), (test_X, test_Y) = table(50), table(1000, seed=1)
     ends = interval(fit(SingleTaskGP(X, Y.log())), test_X).exp()

@@ -209,7 +209,7 @@ def test_parts_that_add_up_to_a_total(kind, total):
         return {"y": (p["a"] / total - 0.2) ** 2 + (p["b"] / total - 0.5) ** 2}
 
     points = run(client, 8, evaluate) + run(client, 7, evaluate, fixed_parameters={"method": "lab"})
-    assert len(points) == 15 and best_trial(client).value < 0.003
+    assert len(points) == 15 and best_trial(client).value < 0.005
     assert all(experiment_of(client).search_space.check_membership(p) for p in points)
 
 

@@ -93,7 +93,7 @@ def test_a_request_that_breaks_a_constraint_is_named():
 
 
 @pytest.mark.parametrize("options, error", [({}, 1.0), ({"budget": 60}, np.nan)])
-def test_noise_makes_the_strategy_repeat_the_close_rivals(options, error, quick_fits):
+def test_noise_makes_the_strategy_repeat_the_close_rivals(options, error):
     means, rng = {"Fe": 0.0, "Cu": 0.3, "Ni": 12.0}, np.random.default_rng(0)
     client = make_client([METAL], **SINGLE | options)
     points = run(client, 14, lambda p: {"y": (means[p["metal"]] + rng.normal(), error)})
@@ -194,3 +194,8 @@ def test_running_out_of_memory_is_not_taken_for_a_numerical_failure(monkeypatch)
     monkeypatch.setattr(surrogates, "fit_gpytorch_mll", broken)
     with pytest.raises(torch.OutOfMemoryError):
         client.get_next_trials(1)
+
+
+def test_an_ordinary_result_beside_nearly_perfect_ones_is_no_penalty():
+    losses = [1e-6, 2e-5, 4e-5, 0.3]
+    assert penalties(losses, range(4)).any() and not penalties(losses, range(4), 0.1).any()

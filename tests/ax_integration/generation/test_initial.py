@@ -38,7 +38,7 @@ def test_the_cheap_source_is_searched_before_the_target_is_asked_again(sign, lis
     client = make_client((X, Z, METHOD), "-y" if sign > 0 else "y", candidates=table, **OPTIONS)
     run(client, 13, lambda point: {"y": sign * measure(point)["y"]})
     points = design(client)
-    assert [point["method"] for point in points] == ["lab"] * 2 + ["cheap"] * 10
+    assert [point["method"] for point in points] == ["lab"] + ["cheap"] * 10
     # At random, one design in nine comes this near.
     assert min(map(bowl, points)) < 0.06**2
 
@@ -52,15 +52,15 @@ def test_screening_keeps_to_outcome_constraints_and_fixed_parameters():
 
 def test_the_whole_design_can_be_run_at_once():
     client = make_client((X, Z, METHOD), **OPTIONS)
-    points = client.get_next_trials(12).values()
-    assert len({tuple(point.values()) for point in points}) == 12
+    points = client.get_next_trials(11).values()
+    assert len({tuple(point.values()) for point in points}) == 11
 
 
 def test_every_source_has_its_spread_points_before_any_is_screened():
     method = ChoiceParameterConfig("method", ["a", "b", "lab"], "str", is_ordered=False)
     client = make_client((X, Z, method), costs={"a": 1, "b": 1, "lab": 8}, initial=None)
-    order = [point["method"] for point in client.get_next_trials(14).values()]
-    assert order == ["lab"] * 2 + [*"aaabbb"] * 2
+    order = [point["method"] for point in client.get_next_trials(13).values()]
+    assert order == ["lab"] + [*"aaabbb"] * 2
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_the_design_goes_on_without_a_model(monkeypatch):
 
     monkeypatch.setattr(surrogates, "fit", fail)
     client = make_client((X, Z, METHOD), **OPTIONS)
-    assert run(client, 12, measure) == design(client) and len(design(client)) == 12
+    assert run(client, 11, measure) == design(client) and len(design(client)) == 11
 
 
 @pytest.mark.usefixtures("quick_fits")
