@@ -27,8 +27,7 @@ def main(simulations: int = 1000) -> None:
     # As in SEPIA's example, a measured velocity has a variance of 0.01 times its value.
     measured = table.query("kind == 'experiment'")[velocities].iloc[0]
     errors = (0.01 * measured) ** 0.5
-    # We allow the simulator to be off by a tenth of each velocity's spread. Taken as nearly exact,
-    # it fits only on separate islands of the parameters, and the fit warns that chains disagree.
+    # We allow the simulator to be off by a tenth of each velocity's spread.
     bias = 0.1 * table[velocities].std()
     known = {"sem": errors.to_dict(), "bias": bias.to_dict()}
     emulator = Emulator.fit(table, velocities, "kind", calibration_priors=priors, seed=0, **known)

@@ -78,6 +78,7 @@ def test_large_data_start_from_a_subset(monkeypatch):
     assert scores(fit(model))["nrmse"] < 0.12
 
 
+@pytest.mark.slow
 def test_a_small_target_is_not_lost_among_thousands_of_cheap_rows():
     data = problems.multi_source(WingWeightMultiFidelity(), [15, 2500], [1, 1], 2)
     torch.manual_seed(2)

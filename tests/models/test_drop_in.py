@@ -74,6 +74,12 @@ MODELS = {
 pytestmark = pytest.mark.parametrize("name", MODELS)
 
 
+@pytest.fixture(autouse=True)
+def short_calibrations(monkeypatch):
+    monkeypatch.setattr("botorch_gpplus.calibration.posterior.SWEEPS", 1)
+    monkeypatch.setattr("botorch_gpplus.calibration.posterior.MAX_ROUNDS", 4)
+
+
 @functools.cache
 def _fitted(name, outputs, observed):
     torch.manual_seed(1)

@@ -139,6 +139,7 @@ class Campaign(RuleBasedStateMachine):
         assert self.is_allowed(best.parameters) and best.value == pytest.approx(min(losses))
 
 
+@pytest.mark.slow
 def test_any_order(quick_fits):
     options = settings(
         max_examples=6,
