@@ -14,6 +14,8 @@ BESIDE, SETTLED, REACH = 0.005, 0.02, 0.05
 # Where no design is that near, the value falls by this factor with each later result in the
 # vicinity. A cheap source's result starts one such step down.
 FADING, VICINITY = 0.3, 0.25
+# Rounds off the value's ridge, so that it has a gradient there.
+SMOOTHING = BESIDE / 5
 
 
 class OutlierCheck:
@@ -53,5 +55,5 @@ class OutlierCheck:
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map `n x d` rows to the logs of their `n` values, if there are any `points`."""
-        off = ((self._distance(X) - BESIDE).square() + (BESIDE / 5) ** 2).sqrt()
+        off = ((self._distance(X) - BESIDE).square() + SMOOTHING**2).sqrt()
         return (self.log_values - off / REACH).amax(-1)

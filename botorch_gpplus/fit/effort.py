@@ -1,5 +1,6 @@
 """How much work the sampler does for a table of each size and kind."""
 
+import math
 from typing import Any, NamedTuple
 
 from botorch_gpplus.linalg import fits_in_groups
@@ -36,15 +37,20 @@ class Effort(NamedTuple):
 MANY_GROUPS, ONE_GROUP = Effort(1, 10, 4), Effort(4, 10, 3)
 
 
+# For tables of up to so many rows. More rows pin the hyperparameters down, and make each gradient
+# dearer. With few, a gradient's time is overhead, so many short chains are quicker than few long.
+EFFORTS = {
+    48: Effort(12, 12, 2, warm_transitions=2, optimisation=0.5),
+    200: Effort(4, 36, 6, warm_transitions=3),
+    500: Effort(2, 30, 6, warm_transitions=2),
+    math.inf: Effort(1, 16, 6),
+}
+# A calibration needs long chains, so up to this many rows it gets the effort of this many.
+CALIBRATION_ROWS = 200
+
+
 def effort_for(rows: int) -> Effort:
-    """More rows pin the hyperparameters down, and make each gradient dearer."""
-    if rows <= 48:  # a gradient's time is overhead, so many short chains are quicker than few long
-        return Effort(12, 12, 2, warm_transitions=2, optimisation=0.5)
-    if rows <= 200:
-        return Effort(4, 36, 6, warm_transitions=3)
-    if rows <= 500:
-        return Effort(2, 30, 6, warm_transitions=2)
-    return Effort(1, 16, 6)
+    return next(effort for limit, effort in EFFORTS.items() if rows <= limit)
 
 
 def _big_effort(model: Any, rows: int) -> Effort:
@@ -60,10 +66,10 @@ def effort_of(model: Any) -> Effort:
     if fits_in_groups(model):
         effort = _big_effort(model, rows)
     if layout.calibration_priors:
-        # Its chains must be long. With several simulators they need three times as long again,
-        # since the biases trade off against the parameters. Beyond 200 rows it gets the effort of a
+        # With several simulators its chains must be three times as long,
+        # since the biases trade off against the parameters. A larger one gets the effort of a
         # table twice its size: the second stage draws the parameters again, and more cheaply.
-        rows = 200 if rows <= 200 else 2 * rows
+        rows = CALIBRATION_ROWS if rows <= CALIBRATION_ROWS else 2 * rows
         effort = effort if fits_in_groups(model) else effort_for(rows)
         return effort._replace(
             transitions=effort.transitions * (3 if layout.num_sources > 2 else 1)

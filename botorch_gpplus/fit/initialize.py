@@ -8,11 +8,15 @@ from torch import Tensor
 from botorch_gpplus.fit.hamiltonian import FAST, LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, maximize
+from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
 from botorch_gpplus.robust.contamination import Contamination, zero_of
 from botorch_gpplus.robust.outliers import Review, screen
 from botorch_gpplus.robust.warp_search import WarpSearch
 
+# The default optimisation only has to bring the chains near the posterior.
+ITERATIONS = 40
+# A table of twice this many rows first goes most of the way on a subset of this size.
 PILOT_ROWS = 250
 # Outliers hide each other, so the doubts are raised again after a fit without them.
 MAX_ROUNDS = 2
@@ -48,7 +52,7 @@ def initialize_response(model: Any, generator: torch.Generator) -> None:
     """Find the warp and the outliers, for a fitter that then takes them as given."""
     forget(model)
     if model.response.robust or model.response.learn_warp:
-        initialize(model, 2, 40, FIRST_WARM_UP, generator)
+        initialize(model, 2, ITERATIONS, FIRST_WARM_UP, generator)
 
 
 def initialize(
@@ -146,6 +150,6 @@ def _ascend(
         for _ in range(PILOT_TRANSITIONS):
             chains.advance(LEAPFROG_STEPS, adaptation=FAST)
         starts = best_of(chains.points, chains.value, starts.shape[-2])
-        iterations = iterations if rows <= 1500 else max(1, iterations // 3)
+        iterations = iterations if rows <= EXACT_FIT_ROWS else max(1, iterations // 3)
     points, values = maximize(objective, starts, iterations)
     return points.where(values.isfinite().unsqueeze(-1), best_of(points, values)), values

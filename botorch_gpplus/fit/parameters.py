@@ -18,6 +18,9 @@ from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.noise_draws import NoiseDraws
 from botorch_gpplus.robust.warp_search import WarpSearch
 
+# A stock module's starts vary by this share of the usual spread.
+STOCK_SPREAD = 0.2
+
 
 @dataclass(frozen=True)
 class _Slot:
@@ -175,7 +178,9 @@ class Parameters:
         """Random points; those of stock modules stay near the values that the user gave them."""
         noise = torch.randn(count, self.size, generator=generator, dtype=torch.double, device="cpu")
         stock = self._per_entry([float(slot.stock) for slot in self.slots])
-        points = stock * self.current()[..., :1, :] + spread * (1 - 0.8 * stock) * noise.to(stock)
+        points = stock * self.current()[..., :1, :] + spread * (
+            1 - (1 - STOCK_SPREAD) * stock
+        ) * noise.to(stock)
         return points.clamp(self.lower, self.upper)
 
     def _values(self, points: Tensor) -> Iterator[tuple[_Slot, Tensor]]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_gpplus.fit.effort import Effort, effort_of
 from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, MEDIUM, SLOW, Chains
-from botorch_gpplus.fit.initialize import FIRST_WARM_UP, forget, initialize
+from botorch_gpplus.fit.initialize import FIRST_WARM_UP, ITERATIONS, forget, initialize
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts, maximize
 from botorch_gpplus.fit.refine import refine
@@ -60,7 +60,7 @@ class Sampler:
     num_chains: int | None = None
     num_transitions: int | None = None
     draws_per_chain: int | None = None
-    max_iterations: int = 40
+    max_iterations: int = ITERATIONS
     warm_start: bool = True
 
     def __post_init__(self) -> None:

@@ -7,6 +7,8 @@ from botorch_gpplus.modules.base import EnsembleModule, join
 
 # Descriptors that correlate as much as this are one descriptor.
 COLLINEAR = 0.98
+# The prior spread of the log weights of a column with many descriptors: a few of them matter.
+UNEVENNESS = 1.3
 # More distinct descriptors than the first are replaced by as many principal components as the
 # second. A table of results can't weigh more, and what is dropped counts as the levels' own.
 MAX_DESCRIPTORS, MAX_COMPONENTS = 24, 12
@@ -39,7 +41,7 @@ class LevelDescriptors(EnsembleModule):
         self.register_buffer("doubt", torch.block_diag(*doubts), persistent=False)
         self.register_buffer("variable", variable, persistent=False)
         # How far the log weights of a column's descriptors may differ. A lone one has no rivals.
-        unevenness = 1.3 * (1 - 1 / variable.sum(-1)).sqrt() @ variable
+        unevenness = UNEVENNESS * (1 - 1 / variable.sum(-1)).sqrt() @ variable
         self.register_buffer("unevenness", unevenness, persistent=False)
         self.has_gaps = bool(self.doubt.any())
         self.add_normal("log_weight", (1, len(values)), -1.2, 1.0)

@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+# A source's variance moves towards the pooled one, which is worth this many rows. Its log changes
+# within the first limits, or within the second if it has three rows or fewer.
+POOLED_ROWS, CORRECTION, FEW_ROWS_CORRECTION = 4, (-1, 3), (0, 10)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -107,7 +111,7 @@ class Layout:
         own = torch.where(squares > 1e-12 * pooled, squares / freedom.clamp_min(1), pooled)
         # A few rows can be close together by chance, but a source may also be in other units.
         # Two or three say so little that they may only raise the spread.
-        correction = 4 / (freedom + 4) * (pooled / own).log()
-        few = (pooled / own).log().clamp(0, 10)
-        correction = torch.where(freedom > 2, correction.clamp(-1, 3), few)
+        correction = POOLED_ROWS / (freedom + POOLED_ROWS) * (pooled / own).log()
+        few = (pooled / own).log().clamp(*FEW_ROWS_CORRECTION)
+        correction = torch.where(freedom > 2, correction.clamp(*CORRECTION), few)
         return centre, (own * correction.exp()).sqrt()

@@ -15,7 +15,11 @@ TARGET_VALUES, LEADER_VALUES, OWN_VALUES = 5, 8, 10
 # The prior spread of a source's strength about the shared one, if its results are like the largest
 # source's, and if they are not.
 ALIKE_PRIOR, APART_PRIOR = 0.3, 2.0
-STRENGTH_PRIOR = 4.0
+# They are alike if the median is in neither outer fifth of the largest's, and if together they span
+# at most this many times its range.
+PARTS, ALIKE_RANGE = 5, 1.5
+# The strength's prior spread, and the strongest first guess, which is about ten decades.
+STRENGTH_PRIOR, MAX_GUESS = 4.0, 24
 # A result that this share of a source's rows have, to the last digit, was clipped.
 COMMON_SHARE = 0.08
 # The linear tails start this share of the results' range beyond them, and at the steep end about
@@ -27,9 +31,9 @@ TINY = 1e-9
 
 def _alike(own: Tensor, leader: Tensor) -> bool:
     """Whether two sorted sets of results have about the same middle and range."""
-    central = leader[len(leader) // 5] <= own.median() <= leader[-1 - len(leader) // 5]
+    central = leader[len(leader) // PARTS] <= own.median() <= leader[-1 - len(leader) // PARTS]
     union = own[-1].maximum(leader[-1]) - own[0].minimum(leader[0])
-    return bool(central and union <= 1.5 * (leader[-1] - leader[0]))
+    return bool(central and union <= ALIKE_RANGE * (leader[-1] - leader[0]))
 
 
 def _plan(
@@ -184,7 +188,7 @@ class WarpSearch(EnsembleModule):
 
     def guess(self) -> None:
         """Take the strength that makes the results most Gaussian, whatever their inputs."""
-        grid = self.active.new_tensor(range(-24, 25)).view(-1, 1, 1)
+        grid = self.active.new_tensor(range(-MAX_GUESS, MAX_GUESS + 1)).view(-1, 1, 1)
         score = (self._bent(grid * self.active)[2].log() * self.kept.squeeze(-1)).sum(-1)
         score = score - 0.5 * (grid.flatten() / STRENGTH_PRIOR) ** 2
         self.strength.data = grid[score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]

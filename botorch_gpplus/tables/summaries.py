@@ -22,10 +22,14 @@ _CHANCE_IF_NAMED, _CHANCE_IF_UNNAMED = 0.05, 5e-4
 _CHANCE_OF_ODD_LABEL = 0.02
 _MAX_DESIGN_LEVELS = 7
 _MAX_NAMED_ROWS = 200
+# Longer text is a remark.
+_MAX_TITLE_LENGTH = 40
+# A sum that is not this many times its largest term may be part of the design, with this chance.
+_DWARFS, _CHANCE_OF_DESIGNED_SUM = 2.5, 0.02
 
 
 def names_a_summary(value: Any) -> bool:
-    return isinstance(value, str) and len(value) < 40 and bool(_WORD.search(value))
+    return isinstance(value, str) and len(value) < _MAX_TITLE_LENGTH and bool(_WORD.search(value))
 
 
 def is_a_total(label: Any) -> bool:
@@ -131,8 +135,10 @@ def _chances(row: np.ndarray, others: np.ndarray, spread_too: bool = False) -> n
         chance = min(1, rounding / column.std()) if np.ptp(column) else 1
         if abs(value - column.sum()) <= rounding:
             # Shares of a whole, and doublings, add up by design; a sum of many dwarfs each.
-            dwarfs = abs(value) > 2.5 * np.abs(column).max()
-            chances[i] = chance / len(column) ** 2 if dwarfs else max(chance, 0.02)
+            dwarfs = abs(value) > _DWARFS * np.abs(column).max()
+            chances[i] = (
+                chance / len(column) ** 2 if dwarfs else max(chance, _CHANCE_OF_DESIGNED_SUM)
+            )
         elif abs(value - column.mean()) <= rounding:
             # The centre point of a design is its mean, and is a result.
             symmetric = np.isclose(2 * column.mean(), column.min() + column.max(), 1e-9, 0)
