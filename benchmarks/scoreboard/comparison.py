@@ -111,6 +111,26 @@ class Comparison:
             "CPU s": float(np.mean(self.each(problem, lambda r: r["seconds"]))),
         }
 
+    def advice(self, problems: Sequence[str]) -> pd.DataFrame:
+        """By the sources' correlation with the target, and the cheapest one's share of its cost."""
+        good, partly, misleading, _ = (_of_kind(problems, kind) for kind in KINDS)
+        cheap = [name for name in good if min(PROBLEMS[name].costs) <= 0.1]
+        groups = {
+            "0.9 or more, at a tenth of the cost or less": cheap,
+            "0.9 or more, at a fifth of the cost": [name for name in good if name not in cheap],
+            "0.4 to 0.9": partly,
+            "under 0.4": misleading,
+        }
+        rows = {
+            f"Correlation {title}": {
+                "Problems": len(names),
+                "Regret over BoTorch on the target alone": self.over(SINGLE, names),
+                "Regret over Optuna on the target alone": self.over(OPTUNA, names),
+            }
+            for title, names in groups.items()
+        }
+        return pd.DataFrame(rows).T
+
     def tables(self, problems: Sequence[str]) -> dict[str, pd.DataFrame]:
         run = {problem for problem, _ in self.ours}
         problems = [problem for problem in problems if problem in run]
@@ -131,5 +151,6 @@ class Comparison:
         return {
             "campaigns-summary": pd.DataFrame(summary),
             "campaigns": pd.DataFrame(rows).T,
+            "campaigns-advice": self.advice(problems),
             "campaigns-peers": pd.DataFrame(peers).T,
         }
