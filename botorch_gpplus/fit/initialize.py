@@ -72,15 +72,17 @@ def initialize(
         if not (doubts & ~before).any():
             break
         mask_outliers(model, doubts)
-        objective, points = _maximize_with_warp(model, None, count, iterations, generator)
+        # An outlier can lead a small table's fit astray, which then has to start again.
+        start, steps = (points, fewer) if _is_large(objective) else (None, iterations)
+        objective, points = _maximize_with_warp(model, start, count, steps, generator)
     chains = Chains(objective, points, generator)
     chains.warm_up(warm_up)
     if objective.outlier_mask.any():
         outliers = review(objective, chains.points).verdict(objective.outlier_mask)
         if not torch.equal(outliers, objective.outlier_mask):
             mask_outliers(model, outliers)
-            start = _maximize_with_warp(model, chains.points, count, fewer, generator)
-            chains = Chains(*start, generator)
+            objective, points = _maximize_with_warp(model, chains.points, count, fewer, generator)
+            chains = Chains(objective, points, generator)
             chains.warm_up(warm_up)
     return chains
 
@@ -104,7 +106,7 @@ def _maximize_with_warp(
         model.adapt()
         objective = Objective(model, sampling=True)
         starts = objective.starts(count, generator, START_SPREAD) if points is None else points
-        return objective, _ascend(objective, starts, iterations, generator)[0]
+        return objective, _ascend(objective, starts, iterations, generator, points is None)[0]
 
     search.guess()
     model.response.set_warp(search.warp(search.strengths()))
@@ -115,7 +117,7 @@ def _maximize_with_warp(
     starts[..., size:] = objective.current()[..., :1, size:]
     if points is not None:
         starts[..., :size] = points
-    points, values = _ascend(objective, starts, iterations, generator)
+    points, values = _ascend(objective, starts, iterations, generator, points is None)
     strengths = objective.strengths(best_of(points, values))
     keep = strengths.abs().amax((-3, -2, -1)) > MIN_STRENGTH
     if keep.any():
@@ -134,22 +136,27 @@ def _maximize_with_warp(
     return Objective(model, sampling=True), points[..., :size]
 
 
+def _is_large(objective: Objective) -> bool:
+    return objective.y.shape[-1] > 2 * PILOT_ROWS
+
+
 def _ascend(
-    objective: Objective, starts: Tensor, iterations: int, generator: torch.Generator
+    objective: Objective, starts: Tensor, iterations: int, generator: torch.Generator, cold: bool
 ) -> tuple[Tensor, Tensor]:
     """Optimise from `starts`. A large table first goes most of the way on some of its rows."""
     rows = objective.y.shape[-1]
     if not objective.size:
         return starts, starts.sum(-1)
-    if rows > 2 * PILOT_ROWS:
+    if cold and _is_large(objective):
         model: Any = objective.model
         subset = pilot_rows(model.train_inputs[0], model.layout, PILOT_ROWS, generator)
         pilot = objective.on_rows([subset])
         more = torch.cat([starts, objective.starts(1, generator, START_SPREAD)], -2)
-        chains = Chains(pilot, _ascend(pilot, more, iterations, generator)[0], generator)
+        chains = Chains(pilot, _ascend(pilot, more, iterations, generator, cold)[0], generator)
         for _ in range(PILOT_TRANSITIONS):
             chains.advance(LEAPFROG_STEPS, adaptation=FAST)
         starts = best_of(chains.points, chains.value, starts.shape[-2])
-        iterations = iterations if rows <= EXACT_FIT_ROWS else max(1, iterations // 3)
+    if _is_large(objective) and (rows > EXACT_FIT_ROWS or not cold):
+        iterations = max(1, iterations // 3)
     points, values = maximize(objective, starts, iterations)
     return points.where(values.isfinite().unsqueeze(-1), best_of(points, values)), values

@@ -19,7 +19,7 @@ from botorch_gpplus import (
     analysis,
     optimize_acqf_multi_source,
 )
-from botorch_gpplus.fit import MultiStart, OutlierWarning, Sampler
+from botorch_gpplus.fit import MultiStart, OutlierWarning, Sampler, initialize
 from botorch_gpplus.robust.contamination import TYPING_ERRORS as WEIGHTS
 from botorch_gpplus.robust.contamination import Contamination
 from tests.helpers import fit, moments
@@ -203,3 +203,11 @@ def test_a_campaign_confirms_a_narrow_optimum_and_keeps_it():
     assert moments(model, X[29:30])[0] > 0.9 * gain(X[29:30])
     # The trial that confirms it lands on the same peak, on whichever side.
     assert gain(X[30:31]) - smooth(X[30:31]) > 150 / 2
+
+
+def test_a_large_tables_fit_carries_on_without_its_outliers(monkeypatch):
+    monkeypatch.setattr(initialize, "PILOT_ROWS", 30)
+    X, Y = table(80)
+    Y[[7, 31]] += 5
+    with pytest.warns(OutlierWarning, match=r"rows \[7, 31\]"):
+        assert error(fit(LatentVariableGP(X, Y, fitter=SHORT), seed=0)) < 1.2 * error(clean())
