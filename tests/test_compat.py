@@ -40,7 +40,7 @@ def test_emulator(name, expected):
     assert list(result[["mean", "std"]].to_numpy().ravel()) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, 3, "3-warped"])
 def test_state_dict(version):
     stored = torch.load(FIXTURES / f"state-dict-{version}.pt", weights_only=True)
     model = multi_source(stored["X"], stored["Y"])

@@ -66,9 +66,9 @@ def effort_of(model: Any) -> Effort:
     if fits_in_groups(model):
         effort = _big_effort(model, rows)
     if layout.calibration_priors:
-        # With several simulators its chains must be three times as long,
-        # since the biases trade off against the parameters. A larger one gets the effort of a
-        # table twice its size: the second stage draws the parameters again, and more cheaply.
+        # A large one gets the effort of a table twice its size, since the second stage draws the
+        # parameters again. With several simulators the chains are three times as long, because the
+        # biases trade off against the parameters.
         rows = CALIBRATION_ROWS if rows <= CALIBRATION_ROWS else 2 * rows
         effort = effort if fits_in_groups(model) else effort_for(rows)
         return effort._replace(
