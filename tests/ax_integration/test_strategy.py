@@ -168,6 +168,7 @@ def test_attached_results_count_and_a_cheap_one_is_never_best():
     assert len(client.get_next_trials(1)) == 1
 
 
+@pytest.mark.slow
 def test_the_experiment_continues_in_a_new_process(tmp_path):
     client = make_client(budget=40)
     run(client, 7)
@@ -192,6 +193,7 @@ def test_a_seed_repeats_and_later_fits_are_warm(monkeypatch):
     assert run(make_client(), 9) == run(make_client(), 9) and len(cold) == 2
 
 
+@pytest.mark.slow
 def test_pending_and_failed_trials():
     client = make_client(budget=60)
     first = client.get_next_trials(9)
@@ -226,6 +228,7 @@ def test_standard_errors(sem):
     assert mean == pytest.approx(measure(points[0])["y"], abs=0.25) and 0 < error < 0.2
 
 
+@pytest.mark.slow
 def test_outcome_constraints():
     client = make_client(limits=["w >= 0.6", "w <= 0.9"], budget=70)
     run(client, 40, lambda p: measure(p) | {"w": p["x"]})

@@ -38,6 +38,7 @@ def calibrated():
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.slow
 def test_two_responses_pin_down_what_one_cannot():
     alone = Emulator.fit(
         beams().drop(columns="sag"), "hz", "rig", calibration_priors=PRIORS, seed=0
@@ -102,6 +103,7 @@ def summary_of(table, priors=SIMULATORS["Machine"].priors, **options):
     return analysis.calibration_summary(emulator).iloc[0]
 
 
+@pytest.mark.slow
 def test_a_sound_simulator_has_the_interval_of_least_squares_until_a_bias_is_stated():
     table, _ = experiment(SIMULATORS["Machine"], 100)
     effort, work = table.query("kind == 'lab'")[["effort", "y"]].to_numpy().T

@@ -25,6 +25,7 @@ def test_two_or_three_target_rows(rows):
     assert coverage > 0.85
 
 
+@pytest.mark.slow
 def test_a_stock_kernel_keeps_the_sources_apart():
     X = torch.rand(348, 3, dtype=torch.double)
     X[:, 2] = torch.arange(348) < 40

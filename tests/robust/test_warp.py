@@ -180,6 +180,7 @@ def test_a_warp_on_top_of_a_log_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:The other rows contradict")
+@pytest.mark.slow
 def test_a_warp_does_not_run_away_on_a_target_of_few_rows():
     function = MixedHartmannMultiSource()
     engines = (torch.quasirandom.SobolEngine(7, scramble=True, seed=100 + i) for i in range(4))

@@ -200,6 +200,7 @@ def test_a_simulator_that_reports_one_of_two_objectives():
 
 
 @pytest.mark.parametrize("kind, total", [("float", 1), ("float", 100), ("int", 100)])
+@pytest.mark.slow
 def test_parts_that_add_up_to_a_total(kind, total):
     parts = [RangeParameterConfig(name, (0, total), kind) for name in "abc"]
     rules = [f"a + b + c <= {total}", f"2 * a + 2 * b + 2 * c >= {2 * total}"]

@@ -47,6 +47,7 @@ def cards_of(client, *analyses):
 
 
 @pytest.mark.filterwarnings("ignore:The other results contradict '.' in trial 12")
+@pytest.mark.slow
 def test_axs_default_page_is_drawn_for_the_target():
     client = filled(limits=["w >= 0.1"], rows=12)
     with pytest.warns(AxOptimizationWarning, match="Utility Progression"):
@@ -73,6 +74,7 @@ def test_one_source_and_one_metric():
     assert list(curve.y_mean) == pytest.approx(list(1 - 2 * curve.x), abs=0.1)
 
 
+@pytest.mark.slow
 def test_with_several_objectives_no_card_shows_the_cheap_source():
     client = filled("-y, w", rows=12)
     cards, front = cards_of(client), pareto_front(client)

@@ -27,6 +27,7 @@ def mesh_client(parameters=(X, CELLS), **options):
     return make_client(parameters, **MESH | options)
 
 
+@pytest.mark.slow
 def test_the_fidelity_is_chosen_and_only_the_target_counts():
     client = mesh_client(budget=130)
     points, trace = run(client, 60, solve), cost_trace(client)

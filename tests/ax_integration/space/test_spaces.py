@@ -110,6 +110,7 @@ def test_a_source_may_be_forbidden_and_a_rules_label_retired():
     assert len(points) == 4 and {point["method"] for point in points} == {"lab"}
 
 
+@pytest.mark.slow
 def test_suggestions_hold_only_active_parameters(tmp_path):
     rules = ["rpm > 400", "not angle >= 20"]
     client = make_client((*TREE, METHOD), limits=["z <= 0.9"], forbid=rules, initial=4, budget=60)
