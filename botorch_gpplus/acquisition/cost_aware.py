@@ -126,8 +126,9 @@ class CostAwareExpectedImprovement(TargetInformation):
         return self._improvement_on(torch.cat([self.baseline, tried]))
 
     def _improvement_on(self, designs: Tensor) -> Improvement:
-        scale, expected = TargetScale(self.scales, designs[:1]), self.marginals(designs)[0]
-        return Improvement(self.opt_config, scale, expected, *self.gaussians(designs))
+        scale, (mean, std) = TargetScale(self.scales, designs[:1]), self.gaussians(designs)
+        expected = scale.expected(mean, std.square(), designs)
+        return Improvement(self.opt_config, scale, expected, mean, std)
 
     @cached_property
     @torch.no_grad()

@@ -60,6 +60,13 @@ def _kind(operator: Any) -> _Kind:
     )
 
 
+def _depends_on_values(call: _Call) -> bool:
+    """Whether its result's shape, or Python's next step, may change with the argument's values."""
+    if call.operator is torch.ops.aten.index.Tensor:  # only a mask makes its shape change
+        return any(index is not None and index.dtype == torch.bool for index in call.args[1])
+    return _kind(call.operator).reads_values
+
+
 class _Recorder(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
@@ -91,7 +98,7 @@ def _step(call: _Call) -> Callable[[], Any]:
     if name.rstrip("_") in _ARITHMETIC and result.dtype == torch.double:
         args = [a if isinstance(a, Tensor) else result.new_full((), a) for a in args]
     if _kind(operator).is_mutable:
-        if name.endswith("_") and hasattr(Tensor, name):
+        if name.endswith("_") and hasattr(Tensor, name) and name != "index_put_":
             return partial(getattr(Tensor, name), *args, **kwargs)
         return partial(operator, *args, **kwargs)
     if name in _DIRECT and (name != "sum" or len(args) > 1):
@@ -123,7 +130,7 @@ class Tape:
                 if call.reads & varying:
                     varying |= call.writes
         needed = [call for call in self.calls if (call.reads | call.writes) & varying]
-        self.replayable = not any(_kind(call.operator).reads_values for call in needed) and not any(
+        self.replayable = not any(map(_depends_on_values, needed)) and not any(
             _kind(call.operator).is_random for call in self.calls
         )
         self.steps = [

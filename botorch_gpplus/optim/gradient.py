@@ -15,7 +15,10 @@ from botorch_gpplus.space.search_space import Constraint, Space
 # The starts are the best of hundreds of points, so a short run reaches the top.
 MAX_ITERATIONS, MAX_LINE_STEPS = 20, 5
 # The relative gain in a step at which L-BFGS-B stops, and the absolute one at which SLSQP does.
-TOLERANCE, CONSTRAINED_TOLERANCE = 1e-5, 1e-9
+TOLERANCE, CONSTRAINED_TOLERANCE = 5e-4, 1e-9
+# L-BFGS-B's first step has length one, so it works in this share of the unit cube. A step across
+# the whole cube would overshoot, and cost two more gradients.
+FIRST_STEP = 0.25
 # SLSQP may end a little outside, so inequalities are tightened by this much of the unit cube.
 MARGIN = 1e-7
 UNBOUNDED = [[-torch.inf], [torch.inf]]
@@ -41,10 +44,10 @@ class GradientSteps:
         return self.value(self.space.blanked(X))
 
     @torch.enable_grad()
-    def _value_and_gradient(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        unit = unit.detach().requires_grad_()
-        value = self._at(self.lower + self.width * unit)
-        (gradient,) = torch.autograd.grad(value.sum(), unit)
+    def _value_and_gradient(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        steps = steps.detach().requires_grad_()
+        value = self._at(self.lower + FIRST_STEP * self.width * steps)
+        (gradient,) = torch.autograd.grad(value.sum(), steps)
         return value.detach(), gradient.nan_to_num(0, 0, 0) * self.is_free
 
     def _rescaled(self, constraints: Sequence[Constraint], margin: float = 0) -> list[Constraint]:
@@ -66,7 +69,9 @@ class GradientSteps:
             options = {"maxiter": MAX_ITERATIONS, "maxls": MAX_LINE_STEPS, "ftol": TOLERANCE}
             # A NaN in a held column stands for a calibrated value, and SciPy can't carry it.
             if unit.isfinite().all():
-                return maximize_in_box(self.replayed, unit, box, factr=None, **options)[0]
+                starts, box = unit / FIRST_STEP, box / FIRST_STEP
+                steps, _ = maximize_in_box(self.replayed, starts, box, factr=None, **options)
+                return FIRST_STEP * steps
         # BoTorch warns whenever a run ends early; each result is scored and checked afterwards.
         with no_warnings, one_blas_thread, torch.enable_grad():
             found, _ = gen_candidates_scipy(
