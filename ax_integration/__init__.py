@@ -1,7 +1,6 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
 from ax_integration.modular import registrations  # noqa: F401
-from ax_integration.modular.acquisition import SubsetAcquisition
 from ax_integration.results.attach import attach_results
 from ax_integration.results.cards import CostTracePlot, SourceHistoryPlot
 from ax_integration.results.overview import CampaignOverview
@@ -20,7 +19,6 @@ __all__ = [
     "CampaignOverview",
     "CostTracePlot",
     "SourceHistoryPlot",
-    "SubsetAcquisition",
     "add_source",
     "attach_results",
     "best_trial",

@@ -1,6 +1,5 @@
 """Every use of Ax's private attributes. tests/ax_integration/test_hooks.py pins each one."""
 
-import copy
 from typing import Any
 
 from ax.api.client import Client
@@ -10,8 +9,6 @@ from ax.core.generator_run import GeneratorRun
 from ax.core.parameter import Parameter
 from ax.core.types import TParamValue
 from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.generators.torch.botorch_modular.surrogate import Surrogate
-from botorch.utils.datasets import SupervisedDataset
 
 
 def experiment_of(client: Any) -> Experiment:
@@ -54,20 +51,9 @@ def save_trials(client: Any, trials: list[BaseTrial]) -> None:
     client._save_or_update_trials_in_db_if_possible(experiment_of(client), trials)
 
 
-def with_outcomes(surrogate: Surrogate, outcomes: list[str]) -> Surrogate:
-    """A view of Ax's surrogate that has only the training data of these outcomes."""
-    view = copy.copy(surrogate)
-    view._training_data = [
-        SupervisedDataset(
-            data.X, data.Y[..., [i]], feature_names=data.feature_names, outcome_names=[name]
-        )
-        for name in outcomes
-        for data in surrogate.training_data
-        for i, own in enumerate(data.outcome_names)
-        if own == name
-    ]
-    view._outcomes = outcomes
-    return view
+def properties(experiment: Experiment) -> dict[str, Any]:
+    """What Ax stores with an experiment on others' behalf."""
+    return experiment._properties
 
 
 def set_class(strategy: GenerationStrategy, kind: type[GenerationStrategy]) -> None:

@@ -16,6 +16,7 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax_integration import hooks
 from ax_integration.adapter.analyses import prepare_for_analyses
 from ax_integration.adapter.base import END_OF_BATCH, GPPlusAdapter, GPPlusGenerators
+from ax_integration.data.set_points import keep_in_database
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
 
@@ -56,13 +57,14 @@ class GPPlusStrategy(GenerationStrategy):
     """Ends a batch early rather than losing it, and keeps Ax's best-point calls on the target."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """A loaded strategy gives its experiment back the edits that Ax's JSON has dropped."""
+        """A loaded strategy gives its experiment back what Ax's JSON or database has dropped."""
         super().__setattr__(name, value)
         if isinstance(value, Experiment):
             settings = settings_of(self)
             for parameter, backfill, default in settings.edits:
                 hooks.restore_edits(value.search_space[parameter], backfill, default)
             settings.edits = []
+            keep_in_database(value, vars(self.current_node).pop("was_loaded", False))
 
     def gen(
         self,

@@ -29,6 +29,8 @@ Forecast = np.ndarray
 MIN_ARMS = 3
 # Fewer results give a metric no scale, and so its intervals no width.
 MIN_RESULTS = 3
+# The least share of a left-out variance that is not noise. Rounding may make it negative.
+LEAST_SIGNAL = 1e-6
 
 
 class Predictor:
@@ -79,7 +81,7 @@ class Predictor:
             mean, total = row["mean"], row["std"] ** 2
             with torch.no_grad():
                 noise = 0.0 if noisy else float(model.observation_variance(encoder.encode(points)))
-            variance = max(total - noise, 1e-6 * total)
+            variance = max(total - noise, LEAST_SIGNAL * total)
             ends = [
                 mean + (row[end] - mean) * (variance / total) ** 0.5 for end in ("lower", "upper")
             ]

@@ -193,7 +193,7 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
         scores = torch.stack(
             [opt_config.signed(mean)[:, 0], opt_config.log_feasibility(mean, std).exp()], -1
         )
-        front = is_non_dominated(scores.round(decimals=12))
+        front = is_non_dominated(scores.round(decimals=12))  # rounding errors break no tie
         X = X[front][scores[front, 1].argsort()]
         spread = torch.linspace(0, len(X) - 1, n).long().unique()
         return GeneratorRun(arms=[Arm(encoder.decode(row)) for row in X[spread]])

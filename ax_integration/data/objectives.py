@@ -60,6 +60,7 @@ class MetricObjectives(ObjectivesAndConstraints):
                 f"preference model; the experiment has {type(config).__name__}."
             )
         self.is_relative = any(limit.relative for limit in config.all_constraints)
+        self.has_pruning_target = config.pruning_target_parameterization is not None
         self.awaits_baseline: list[str] = []
         objective = config.objective
         self.names, sought = objective.metric_names, set_points(objective)

@@ -1,8 +1,7 @@
 """Telling a made-up value for a broken run from a result."""
 
-from collections.abc import Sequence
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 # How far beyond all other results, in units of their size, a penalty lies. A value that several
 # designs share to the last digit is hardly a measurement, so it needs less.
@@ -12,9 +11,7 @@ LONE_GAP = 1000
 MIN_RESULTS = 3
 
 
-def penalties(
-    losses: Sequence[float], designs: Sequence[int], usual_size: float = 0.0
-) -> np.ndarray:
+def penalties(losses: ArrayLike, designs: ArrayLike, others: ArrayLike = ()) -> np.ndarray:
     """A mask of the values that stand for "broken", such as 1e6 among losses near 1.
 
     A skewed response is not taken for one: its large values differ, and lead up to the largest.
@@ -22,17 +19,18 @@ def penalties(
     Args:
         losses: One source's values of one objective, less being better. NaN where missing.
         designs: A number for each, which replicates share.
-        usual_size: Of the other sources' values. A source that is only asked near an optimum of
-            zero has no size of its own.
+        others: The other sources' values. A source that is only asked near an optimum of zero has
+            no size of its own, so a value of about their size is no penalty.
     """
     values, design = np.asarray(losses, dtype=float), np.asarray(designs)
     levels = np.unique(values[np.isfinite(values)])
-    least = np.inf
+    sizes = np.abs(others)[np.isfinite(others)]
+    least, usual = np.inf, np.median(sizes) if len(sizes) else 0
     for count in range(len(levels) - 1, 0, -1):
         worst, rest = levels[count], levels[:count]
-        size = max(np.abs(rest).max(), np.ptp(rest), usual_size)
+        size = max(np.abs(rest).max(), np.ptp(rest))
         shared = len(np.unique(design[values == worst])) > 1
-        if not (size and (count >= MIN_RESULTS or shared)):
+        if abs(worst) < SHARED_GAP * usual or not (size and (count >= MIN_RESULTS or shared)):
             break
         if worst - rest[-1] <= size * (SHARED_GAP if shared and count >= MIN_RESULTS else LONE_GAP):
             break

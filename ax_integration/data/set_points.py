@@ -5,8 +5,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
+from ax.core.experiment import Experiment
 from ax.core.objective import Objective
 from ax.exceptions.core import UnsupportedError
+
+from ax_integration import hooks
+
+# The experiment's property that holds the expression of an objective with a set point.
+STORED_OBJECTIVE = "gpplus_objective"
 
 
 class SetPoint(NamedTuple):
@@ -19,6 +25,31 @@ class SetPoint(NamedTuple):
 def set_points(objective: Objective) -> dict[str, SetPoint]:
     """The set point of each metric that has one, by name. Any other nonlinear term is refused."""
     return _read(objective.expression, tuple(objective.metric_names))
+
+
+def keep_in_database(experiment: Experiment, was_loaded: bool) -> None:
+    """Store a set point beside the objective in Ax's own database, or restore it from there.
+
+    Ax's row for an objective has only a metric and a direction.
+    """
+    if experiment.db_id is None or (config := experiment.optimization_config) is None:
+        return
+    objective, properties = config.objective, hooks.properties(experiment)
+    stored = properties.get(STORED_OBJECTIVE)
+    if was_loaded and stored and not set_points(objective):
+        signatures = {name: metric.signature for name, metric in experiment.metrics.items()}
+        restored = Objective(expression=stored, metric_name_to_signature=signatures)
+        if _directions(restored) == _directions(objective):
+            objective = config.objective = restored
+    if (expression := objective.expression if set_points(objective) else None) != stored:
+        from ax.storage.sqa_store.save import update_properties_on_experiment  # needs SQLAlchemy
+
+        properties[STORED_OBJECTIVE] = expression
+        update_properties_on_experiment(experiment)
+
+
+def _directions(objective: Objective) -> dict[str, bool]:
+    return {signature: weight > 0 for signature, weight in objective.metric_weights}
 
 
 @lru_cache

@@ -3,9 +3,9 @@
 import math
 import warnings
 import zlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,6 @@ class TrialData:
         self.settings, self.opt_config = settings, MetricObjectives(experiment)
         if self.opt_config.set_points and settings.acquisition == "composite":
             raise UnsupportedError("acquisition='composite' has no rule for a set point.")
-        self._unmet_wishes = _unmet_wishes(experiment, self.opt_config)
         self.records = read_records(experiment, self.opt_config)
         past = [record.parameters for record in self.records]
         history = read_history(experiment, settings, past)
@@ -103,23 +102,20 @@ class TrialData:
         return pooled(runs) if runs else None
 
     def _penalised(self) -> list[Record]:
-        by_source: dict[Any, list[tuple[int, Record]]] = defaultdict(list)
-        found: dict[int, Record] = {}
-        for design, group in enumerate(replicates(self.having(State.DONE))):
-            by_source[group[0].source] += [(design, record) for record in group]
-        for source, rows in by_source.items():
-            designs, records = zip(*rows, strict=True)
-            others = [r for r in (*self.having(State.DONE), *self.history) if r.source != source]
-            for i, objective in enumerate(self.opt_config.objectives):
-                values = np.array([objective.read(r.measurements)[0] for r in records])
-                # Beside a set point, a good result's distance is no measure of the usual size.
-                has_set_point = i in self.opt_config.set_points
-                losses = np.abs(values) if has_set_point else -self.opt_config.signs[i] * values
-                sizes = np.abs([objective.read(r.measurements)[0] for r in others])
-                usual = np.sort(np.append(sizes[np.isfinite(sizes)], 0))
-                mask = penalties(losses.tolist(), designs, float(usual[len(usual) // 2]))
-                found |= {id(r): r for r, flagged in zip(records, mask, strict=True) if flagged}
-        return sorted(found.values(), key=lambda record: record.trial_index)
+        groups = replicates(self.having(State.DONE))
+        records = [*chain.from_iterable(groups), *self.history]
+        designs = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        flagged = np.zeros(len(records), dtype=bool)
+        for i, objective in enumerate(self.opt_config.objectives):
+            values = np.array([objective.read(r.measurements)[0] for r in records])
+            # Beside a set point, a good result's distance is no measure of the usual size.
+            has_set_point = i in self.opt_config.set_points
+            losses = np.abs(values) if has_set_point else -self.opt_config.signs[i] * values
+            for source in {group[0].source for group in groups}:
+                is_own = np.array([record.source == source for record in records])
+                own = np.flatnonzero(is_own[: len(designs)])
+                flagged[own] |= penalties(losses[own], designs[own], values[~is_own])
+        return sorted(compress(records, flagged), key=lambda record: record.trial_index)
 
     def warn_of_omissions(self) -> None:
         unplaced = [r.trial_index for r in self.having(State.DONE) if not r.placed]
@@ -131,7 +127,11 @@ class TrialData:
             if trials:
                 message = f"Trials {trials} are left out of the model: {reason}."
                 warnings.warn(message, AxOptimizationWarning, stacklevel=2)
-        for message in self._unmet_wishes:
+        if self.opt_config.has_pruning_target:
+            message = (
+                "gpplus_strategy does not use pruning_target_parameterization. To change at most "
+                "two settings, forbid a rule such as 'count(a != 1, b != 5, c != 0) > 2'."
+            )
             warnings.warn(message, AxOptimizationWarning, stacklevel=2)
         for name, count in self._unplaced_history.items():
             message = f"{count} rows of history {name!r} have no place on a log or logit scale."
@@ -214,19 +214,3 @@ class TrialData:
         gains = [self.opt_config.gains(record.measurements) for record in results]
         is_on_front = is_non_dominated(torch.tensor(gains, dtype=torch.double, device="cpu"))
         return list(compress(results, is_on_front.tolist()))
-
-
-def _unmet_wishes(experiment: Experiment, opt_config: MetricObjectives) -> list[str]:
-    """What the experiment asks for that will not happen, though the campaign can go on."""
-    messages, config = [], experiment.optimization_config
-    if opt_config.set_points and experiment.db_id is not None:
-        messages.append(
-            "Ax's database does not keep a set point. After load_from_database, call "
-            "configure_optimization again, or the metric will be minimised."
-        )
-    if config is not None and config.pruning_target_parameterization is not None:
-        messages.append(
-            "gpplus_strategy does not use pruning_target_parameterization. To change at most two "
-            "settings, forbid a rule such as 'count(a != 1, b != 5, c != 0) > 2'."
-        )
-    return messages

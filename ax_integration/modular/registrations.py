@@ -8,11 +8,7 @@ from ax.core.search_space import SearchSpaceDigest
 from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig
-from ax.storage.botorch_modular_registry import (
-    register_acquisition,
-    register_acquisition_function,
-    register_model,
-)
+from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
@@ -20,8 +16,8 @@ from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from ax_integration.modular.acquisition import SubsetAcquisition
 from ax_integration.modular.label_codes import LabelCodes, parameter_columns
+from ax_integration.modular.tracking import leave_out_tracking_metrics
 from ax_integration.settings import SettingsError
 from botorch_gpplus import (
     CompositeAcquisition,
@@ -192,7 +188,7 @@ def _limits(weights: Tensor, bounds: Tensor) -> dict[int, Limits]:
 LatentVariableGP._supports_batched_models = False
 register_model(LatentVariableGP)
 register_model(MultiSourceGP)
-register_acquisition(SubsetAcquisition)
 register_acquisition_function(CostAwareExpectedImprovement)
 register_acquisition_function(SafeAcquisition)
 register_acquisition_function(CompositeAcquisition)
+leave_out_tracking_metrics()

@@ -20,6 +20,7 @@ from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.encoder import Encoder, Parameters
 from ax_integration.space.reading import read_metrics, read_points
 from botorch_gpplus import tables
+from botorch_gpplus.tables.messages import ROWS_SHOWN
 
 # The mean and the standard error of each metric that was measured, by name.
 Results = dict[str, tuple[float, float]]
@@ -95,7 +96,7 @@ def warn_of_outsiders(trial_data: TrialData, entries: Sequence[Entry]) -> None:
         (~placed, "have no place on a log or logit scale, and are left out of the model"),
     ):
         if rows := [entries[i].row for i in np.flatnonzero(mask).tolist()]:
-            shown = f"{rows[:5]}{' and more' if len(rows) > 5 else ''}"
+            shown = f"{rows[:ROWS_SHOWN]}{' and more' if len(rows) > ROWS_SHOWN else ''}"
             warnings.warn(f"Rows {shown} {fate}.", AxOptimizationWarning, stacklevel=3)
 
 

@@ -20,6 +20,8 @@ KEEPALIVE = {"idle": 60, "interval": 10, "count": 6}
 SQLITE_WAIT_SECONDS = 60
 
 _lock_holders: weakref.WeakSet[Connection] = weakref.WeakSet()
+# Between tries for a lock: short beside `locks.WAIT_SECONDS`.
+POLL_SECONDS = 0.05
 
 
 def _disown_locks() -> None:
@@ -102,7 +104,7 @@ class Database:
             while not connection.scalar(select(func.pg_try_advisory_lock(locks.key_of(name)))):
                 if time.monotonic() > deadline:
                     raise locks.in_use(self._title_of(name))
-                time.sleep(0.05)
+                time.sleep(POLL_SECONDS)
             for setting, value in KEEPALIVE.items():
                 connection.exec_driver_sql(f"SET tcp_keepalives_{setting} = {value}")
             connection.commit()

@@ -58,7 +58,9 @@ def _settings_from_dict(**stored: Any) -> GPPlusSettings:
 
 def _node_from_json(stored: dict[str, Any]) -> GPPlusNode:
     node = generation_node_from_json(stored)
-    return GPPlusNode(node.name, node.generator_specs)
+    loaded = GPPlusNode(node.name, node.generator_specs)
+    vars(loaded)["was_loaded"] = True  # until its strategy meets the experiment
+    return loaded
 
 
 def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:

@@ -13,7 +13,10 @@ from botorch_gpplus.analysis.view import Subject, view_of
 FAR_RATIO = 3.0
 # and at least this many standard deviations of the response away.
 FAR_GAP = 0.5
+# Below this correlation a source is unrelated, as in the prior of `SourceRelation`.
 UNRELATED = 0.5
+# The training designs over which levels are compared. They fix a mean gap to about a tenth.
+NUM_DESIGNS = 64
 
 
 @for_each_response
@@ -34,7 +37,7 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
     view, found = view_of(subject), []
     layout = view.model.layout
     for column, count in layout.levels.items():
-        grid = view.across_levels(column, 64)
+        grid = view.across_levels(column, NUM_DESIGNS)
         profiles = view.predict(grid.flatten(0, 1))[0].view(count, -1)
         noise = None
         if column == layout.source_dim:

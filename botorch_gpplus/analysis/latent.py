@@ -9,15 +9,16 @@ from torch import Tensor
 from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
 
-NUM_DRAWS = 64
-MAX_POINTS = 512
+# A map needs only rough distances, and a joint draw costs the cube of its points. So each level is
+# drawn this often, at so many designs, within so many points for all levels.
+NUM_DRAWS, MAX_DESIGNS, MAX_POINTS = 64, 32, 512
 
 
 @torch.no_grad()
 def _profiles(view: View, column: int) -> Tensor:
     """Posterior draws of each level's response over some training designs, `draws x L x n`."""
     count = len(view.labels(column))
-    grid = view.across_levels(column, min(32, max(1, MAX_POINTS // count)))
+    grid = view.across_levels(column, min(MAX_DESIGNS, max(1, MAX_POINTS // count)))
     draws = view.draws(grid, NUM_DRAWS)
     if column == view.model.layout.source_dim:
         draws = draws - draws.mean(-1, keepdim=True)  # an offset is harmless, since it is learnt

@@ -66,9 +66,8 @@ def leave_one_out(subject: Subject) -> pd.DataFrame:
 def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFrame:
     """The rows of `leave_one_out` that are too far from their prediction, worst first.
 
-    These are the rows that the fit discounted, and any other whose `z` is too large for
-    Gaussian errors. `false_alarm_rate` is about the chance of any of the latter if errors are
-    Gaussian.
+    These are the rows that the fit discounted, and any other whose `z` is too large.
+    If the errors are Gaussian, `false_alarm_rate` is about the chance that it lists such a one.
 
     Args:
         subject: A fitted `Emulator`, a model of one response, or a `ModelListGP` of such.

@@ -14,6 +14,9 @@ from botorch_gpplus.analysis.view import Subject, View, view_of
 from botorch_gpplus.modules import LatentKernel
 from botorch_gpplus.modules.numeric import column_moments
 
+# Levels that correlate less are simply unrelated, and their distance would be mostly noise.
+LEAST_CORRELATION = 1e-3
+
 
 @for_each_response
 def sobol(
@@ -78,7 +81,7 @@ def _level_distances(view: View, column: int) -> Tensor:
     covariance = mixture.ensemble.covariance(terms, terms)
     scale = covariance.diagonal(dim1=-2, dim2=-1).rsqrt()
     correlation = covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    return correlation.clamp(1e-3, 1).log().neg().sqrt()
+    return correlation.clamp(LEAST_CORRELATION, 1).log().neg().sqrt()
 
 
 @for_each_response

@@ -14,6 +14,8 @@ from botorch_gpplus.tables import Column, suggestion
 
 # With this many draws, about ten lie beyond each end of a 95% interval.
 NUM_DRAWS = 400
+# Rows that are predicted in one call, which bounds the memory.
+ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class View:
         return grid
 
     def _posteriors(self, X: Tensor, noise: bool) -> list[Any]:
-        parts = X.unsqueeze(-2).split(8192)
+        parts = X.unsqueeze(-2).split(ROWS_AT_ONCE)
         return [self.model.posterior(rows, observation_noise=noise) for rows in parts]
 
     @torch.no_grad()

@@ -27,6 +27,8 @@ FREEDOM = 3
 # The share of moves that try to jump between modes. ter Braak (2006) has a tenth, for far longer
 # chains than these.
 JUMP_SHARE = 0.2
+# Keeps a proposal's covariance positive definite where resampling has left few distinct particles.
+RIDGE = 1e-6
 # Stands for a log density of minus infinity, whose differences would be NaN.
 IMPOSSIBLE = -1e100
 
@@ -55,8 +57,7 @@ class Move:
         others = torch.cat([own.roll(shift, 0) for shift in range(1, NUM_ENSEMBLES)], 1)
         centre = others.mean(1, keepdim=True)
         covariance = (others - centre).mT @ (others - centre) / others.shape[1]
-        # The ridge keeps it positive definite where resampling has left few distinct particles.
-        ridge = torch.diag_embed(1e-6 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-18)
+        ridge = torch.diag_embed(RIDGE * covariance.diagonal(dim1=-2, dim2=-1) + RIDGE**3)
         root = torch.linalg.cholesky_ex(covariance + ridge).L.mT
         old = torch.linalg.solve_triangular(root, own - centre, upper=True, left=False)
 

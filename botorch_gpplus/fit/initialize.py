@@ -10,7 +10,7 @@ from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, maximize
 from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
-from botorch_gpplus.robust.contamination import Contamination, zero_of
+from botorch_gpplus.robust.contamination import Contamination, training_table
 from botorch_gpplus.robust.outliers import Review, screen
 from botorch_gpplus.robust.warp_search import WarpSearch
 
@@ -97,8 +97,8 @@ def _maximize_with_warp(
     """Optimise from `points`, or from random ones, and give the model the warp that was found."""
     search = None
     if model.response.learn_warp:
-        X = model.transform_inputs(model.train_inputs[0]).detach().double()
-        search = WarpSearch(X, model.train_targets.double(), model.discounted, zero_of(model))
+        X, y, zero = training_table(model)
+        search = WarpSearch(X, y, model.discounted, zero)
         with X.device:
             search.bind(model.layout)
     if search is None or not search.active.any():

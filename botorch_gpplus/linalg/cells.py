@@ -6,6 +6,8 @@ from torch import Tensor
 # A cut leaves at least this share of the rows on either side, at the widest gap that does.
 MIN_SHARE = 0.35
 POWER_STEPS = 4
+# Later gaps count this much more, so that rounding does not choose among the equal ones of a grid.
+TILT = 0.01
 
 
 class Cells:
@@ -65,6 +67,6 @@ def _cut(features: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
     heights, order = (features * normal).sum(-1).sort(stable=True)
     first = max(1, int(MIN_SHARE * len(order)))
     gaps = heights[first - 1 : len(order) - first + 1].diff()
-    tilt = torch.linspace(1, 1.01, len(gaps), dtype=gaps.dtype, device=gaps.device)
+    tilt = torch.linspace(1, 1 + TILT, len(gaps), dtype=gaps.dtype, device=gaps.device)
     cut = first + int((gaps * tilt).argmax())
     return normal, heights[cut - 1 : cut + 1].mean(), order.tensor_split([cut])

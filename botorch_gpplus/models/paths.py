@@ -19,7 +19,10 @@ from botorch_gpplus.models.latent_variable import LatentVariableGP
 from botorch_gpplus.models.mixture import Mixture
 from botorch_gpplus.modules import LatentKernel
 
+# With a sine and a cosine for each, as many features as BoTorch's own paths have.
 NUM_FREQUENCIES = 512
+# Training rows at which a path is evaluated in one call, which bounds the memory.
+ROWS_AT_ONCE = 1024
 
 
 class _Paths(SamplePath):
@@ -75,7 +78,9 @@ class _UpdatePaths(_Paths):
         super().__init__()
         solver = prior.mixture.solver
         # In parts, since each row has thousands of random features.
-        values = torch.cat([prior.forward(X) for X in solver.X.split(1024, -2)], -1).unsqueeze(-2)
+        values = torch.cat(
+            [prior.forward(X) for X in solver.X.split(ROWS_AT_ONCE, -2)], -1
+        ).unsqueeze(-2)
         noise = solver.noise.sqrt() * torch.randn_like(values)
         results = solver.ensemble.response.read(solver.X, solver.y).values
         errors = (results - values - noise) * ~solver.outlier_mask.unsqueeze(-2)

@@ -19,6 +19,8 @@ from botorch_gpplus.modules.layout import Layout
 
 # The bounds of a parameter with a normal prior, in its standard deviations.
 REACH = 10
+# Before any fit, a parameter's entries differ by up to this share of its prior's spread.
+START_SPREAD = 0.3
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class EnsembleModule(Module):
             raise TypeError(f"The prior of {name} must be a GPyTorch prior, got {prior!r}.")
         # Equal points are a saddle that a stock optimiser would never leave.
         pattern = torch.arange(math.prod(shape), dtype=torch.double).square().sin().view(shape)
-        value = (spec.loc + 0.3 * spec.scale * pattern).repeat(
+        value = (spec.loc + START_SPREAD * spec.scale * pattern).repeat(
             *self.layout.batch_shape, 1, *[1] * len(shape)
         )
         self.register_parameter(name, torch.nn.Parameter(value))

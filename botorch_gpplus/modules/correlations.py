@@ -171,6 +171,7 @@ class LearntSmoothness(RadialCorrelation):
     logit_roughness: Tensor
 
     def build(self) -> None:
+        # The weight is about a quarter as a rule, and wide enough to reach either end.
         self.add_normal("logit_roughness", (1, 1), -1.0, 2.5)
 
     def weight(self) -> Tensor:

@@ -44,6 +44,7 @@ class LevelDescriptors(EnsembleModule):
         unevenness = UNEVENNESS * (1 - 1 / variable.sum(-1)).sqrt() @ variable
         self.register_buffer("unevenness", unevenness, persistent=False)
         self.has_gaps = bool(self.doubt.any())
+        # All of a column's descriptors together set its levels a third of a length scale apart.
         self.add_normal("log_weight", (1, len(values)), -1.2, 1.0)
         self.add_normal("log_slope", (1, len(values)), -1.2, 0.7)
         self.add_normal("relevance", (1, variable.shape[-1]), 0.0, 1.0)

@@ -71,6 +71,7 @@ class LevelEmbedding(Embedding):
         if self.columns == [self.layout.source_dim]:
             self.add_normal("log_spread", (count, 1), -2.0, 1.0)
         else:
+            # Levels start about equally far apart. Their points matter once the data ask for it.
             self.add_normal("log_spread", (count, 1), -2.7, 1.0)
             self.add_normal("log_gap", (count, 1), -1.3, 0.9)
         self.register_buffer("owner", self.layout.owners(self.columns), persistent=False)

@@ -19,6 +19,7 @@ class Shortfall(EnsembleModule):
     reach: Tensor
 
     def build(self) -> None:
+        # Errors tend to fall fastest at the cheap end, so c is about e, within a factor of 20.
         self.add_normal("log_convexity", (1, 1), 1.0, 1.5)
         self.add_statistic("reach", (1, 1))
 
@@ -49,6 +50,7 @@ class FidelityBias(EnsembleModule):
     def build(self) -> None:
         self.shortfall = Shortfall().bind(self.layout)
         self.add_normal("raw_gain", (1, 1), 0.0, 1.0)
+        # At the cheapest fidelity, δ has about 0.3 of the response's spread, and b about half.
         self.add_normal("log_variance", (1, 1), -2.5, 2.0)
         self.add_normal("log_offset_variance", (1, 2), -1.5, 2.0)
         self.add_normal("log_rate", (1, 1), 0.0, 0.7)

@@ -38,6 +38,7 @@ class LevelEffects(EnsembleModule):
     def build(self) -> None:
         columns = self.layout.cat_dims
         self.register_buffer("owner", self.layout.owners(columns), persistent=False)
+        # An effect has about 0.4 of the response's spread, and amplitudes differ by about a fifth.
         self.add_normal("log_variance", (len(columns), 1), -2.0, 1.5)
         self.add_normal("log_amplitude_spread", (len(columns), 1), -1.5, 0.7)
         self.add_normal("amplitude", (len(self.owner), 1), 0.0, 1.0)
@@ -119,6 +120,7 @@ class LatentKernel(EnsembleModule, Kernel):
         self.described = LevelDescriptors().bind(layout) if layout.descriptors else None
         self.fidelity = None if layout.fidelity_dim is None else FidelityBias().bind(layout)
         if prior is None:
+            # The results' own variance, within a factor of 20.
             self.add_normal("log_variance", (1, 1), 0.0, 1.5)
         else:
             spec = ParameterSpec(0.0, 1.0, (-20, 15), ExpTransform())

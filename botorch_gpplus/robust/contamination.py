@@ -130,15 +130,16 @@ class Contamination:
 
     @classmethod
     def of(cls, model: Any) -> "Contamination":
-        X = model.train_inputs[0]
-        X = (model.transform_inputs(X) if model.training else X).detach().double()
-        return cls(model.layout, X, model.train_targets.double(), zero_of(model))
+        return cls(model.layout, *training_table(model))
 
 
-def zero_of(model: Any) -> Tensor:
-    """Where a response of zero lies among a model's `train_targets`, for each batch."""
+def training_table(model: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The transformed inputs and results, and where a response of zero lies among each batch's."""
+    X = model.train_inputs[0]
+    X = model.transform_inputs(X) if model.training else X  # in eval mode BoTorch has done so
     zero = model.train_targets.new_zeros(*model.batch_shape, 1, model.num_outputs)
     transform = getattr(model, "outcome_transform", None)
     if transform is not None and transform._is_linear:
         zero = copy.deepcopy(transform).eval()(zero)[0]
-    return zero.view(model.train_targets.shape[:-1]).double()
+    y = model.train_targets.double()
+    return X.detach().double(), y, zero.view(y.shape[:-1]).double()

@@ -24,6 +24,8 @@ DOUBT = math.log(1 / 30)
 # A row within this share of every input's range confirms an error, if it has this share of it, and
 # is this many standard deviations off.
 CLOSE, CONFIRMING, OFF = 0.1, 0.15, 3
+# So that a warning stays within a few lines.
+ROWS_SHOWN = 20
 
 
 class OutlierWarning(InputDataWarning):
@@ -35,7 +37,8 @@ class OutlierWarning(InputDataWarning):
 
     @classmethod
     def about(cls, rows: list[Any], response: str) -> "OutlierWarning":
-        shown = f"{rows[:20]}" + (f" and {len(rows) - 20} more" if len(rows) > 20 else "")
+        more = len(rows) - ROWS_SHOWN
+        shown = f"{rows[:ROWS_SHOWN]}" + (f" and {more} more" if more > 0 else "")
         return cls(
             f"The other rows contradict {response} in rows {shown}, so the fit discounted them. "
             "Check them for typing errors; analysis.suspect_rows gives what was expected."

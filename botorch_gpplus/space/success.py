@@ -28,6 +28,8 @@ USUAL_RATE = 3
 COMMON_SPREAD, RATE_SPREAD, BEND_SPREAD, SHARED_SPREAD = 0.5, 0.9, 1.5, 3
 # Two labels lie about a third of the cube's side apart: this, in each of two features.
 LABEL_SIZE = 0.25
+# No draw lies further into a prior's tail than this share, about three standard deviations.
+TAIL = 1e-3
 
 
 class Sites(NamedTuple):
@@ -98,7 +100,7 @@ class _Kernel(NamedTuple):
         count = int(columns.max()) + 1 if len(columns) else 0
         engine = torch.quasirandom.SobolEngine(4 + count, scramble=True, seed=0)
         unit = engine.draw(NUM_DRAWS, dtype=torch.double).to(like).unsqueeze(1)
-        normal = torch.special.ndtri(unit.clamp(1e-3, 1 - 1e-3))
+        normal = torch.special.ndtri(unit.clamp(TAIL, 1 - TAIL))
         log_rates = math.log(USUAL_RATE / max(1, count) ** 0.5) + COMMON_SPREAD * normal[..., :1]
         return cls(
             rates=(log_rates + RATE_SPREAD * normal[..., 4:])[..., columns].exp(),

@@ -15,6 +15,8 @@ from botorch_gpplus.tables.summaries import is_a_total
 
 # A label is common from this many rows, and rare beside one that has this many times its rows.
 _COMMON, _RARE = 3, 10
+# In letters. Short names, such as Cu, DMF and DMSO, differ on purpose in a letter or a capital.
+_SHORTEST_WORD, _LONG_WORD, _ENDING = 3, 5, 3
 # Names that really are one letter apart: hexane and hexene, sulfate and sulfite, (m)ethanol.
 _CHEMICAL_ENDING = re.compile(r"([aeiy]ne|[ai][td]e|[aoy]l|ene|ose|ase)$")
 _IF_MEANT = "If it is meant, ignore this TableWarning."
@@ -129,7 +131,7 @@ def _is_typing_error(typed: str, meant: str, loosely: bool) -> bool:
     word = before + re.match(r"[^\W\d_]*", meant[start:])[0]  # type: ignore[index]
     if (put, lost) in (("0", "o"), ("1", "l")):
         return len(word) >= 3
-    if not ((put + lost).isalpha() and (put + lost).islower()) or len(word) < 3:
+    if not ((put + lost).isalpha() and (put + lost).islower()) or len(word) < _SHORTEST_WORD:
         return False
     if len(put) == 2 and put == lost[::-1]:
         return True
@@ -138,10 +140,11 @@ def _is_typing_error(typed: str, meant: str, loosely: bool) -> bool:
     if loosely or (not (put and lost) and before.endswith(put + lost)):  # a doubled letter
         return True
     if not before:
-        return not put and len(word) >= 5 and not word.startswith("meth")
+        return not put and len(word) >= _LONG_WORD and not word.startswith("meth")
     other = word[: len(before)] + put + word[len(before) + len(lost) :]
-    in_ending = len(word) - len(before) <= 3 and bool(put and lost)
-    return len(word) >= 4 and not (in_ending and all(map(_CHEMICAL_ENDING.search, (word, other))))
+    in_ending = len(word) - len(before) <= _ENDING and bool(put and lost)
+    are_chemicals = in_ending and all(map(_CHEMICAL_ENDING.search, (word, other)))
+    return len(word) > _SHORTEST_WORD and not are_chemicals
 
 
 def _shared_start(a: str, b: str) -> int:
@@ -151,7 +154,7 @@ def _shared_start(a: str, b: str) -> int:
 
 def _sentence_case(text: str, model: str) -> str:
     """Capitals tell siblings apart, as in XPhos and SPhos, unless a whole word is in capitals."""
-    if model.isupper() and model.isalpha() and len(model) >= 5:
+    if model.isupper() and model.isalpha() and len(model) >= _LONG_WORD:
         return text.lower()
     return model[:1] + text[1:] if text[:1].lower() == model[:1].lower() else text
 

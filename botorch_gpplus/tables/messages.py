@@ -11,6 +11,9 @@ import pandas as pd
 from botorch_gpplus.tables.cells import plain
 from botorch_gpplus.tables.matching import closest
 
+# So that a message stays within a few lines.
+ROWS_SHOWN, CHOICES_SHOWN = 5, 20
+
 
 class TableError(ValueError):
     """A table can't be read without guessing."""
@@ -49,8 +52,9 @@ def doubt(values: pd.Series, mask: Any, problem: str, remedy: str) -> None:
 
 def _message(values: pd.Series, mask: Any, problem: str, remedy: str) -> str:
     rows = values[np.asarray(mask, dtype=bool)]
-    shown = ", ".join(f"{index} ({plain(value)!r})" for index, value in rows.iloc[:5].items())
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    first = rows.iloc[:ROWS_SHOWN]
+    shown = ", ".join(f"{index} ({plain(value)!r})" for index, value in first.items())
+    more = f" and {len(rows) - ROWS_SHOWN} more" if len(rows) > ROWS_SHOWN else ""
     return f"Column {plain(values.name)!r} {problem}, in rows {shown}{more}. {remedy}"
 
 
@@ -59,4 +63,4 @@ def suggestion(given: object, known: Iterable[object]) -> str:
     known = list(known)
     if names := closest(given, known):
         return f"Did you mean {' or '.join(map(repr, names))}?"
-    return f"Choose from {known[:20]}."
+    return f"Choose from {known[:CHOICES_SHOWN]}."

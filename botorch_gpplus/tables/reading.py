@@ -17,6 +17,8 @@ from botorch_gpplus.tables.numerals import with_numbers
 
 # The labels that pandas reads as a blank, unless it is told not to.
 LOST_BY_PANDAS = {"None", "NA", "N/A", "n/a", "NULL", "null", "NaN", "nan"}
+# Thousands that lost their separator carry on from the hundreds, by at most this factor.
+MAX_STEP = 1.5
 
 
 def refuse_gaps(values: pd.Series, labels: Sequence[Any] = ()) -> None:
@@ -75,7 +77,7 @@ def doubt_thousands(values: pd.Series) -> None:
     whole = (numbers >= 100) & (numbers < 1000) & (numbers == numbers.round())
     if (small | whole | np.isnan(numbers)).all() and len(set(numbers[whole])) > 1:
         pointed = small & (numbers != numbers.round())
-        if pointed.any() and 1000 * numbers[small].min() < 1.5 * numbers[whole].max():
+        if pointed.any() and 1000 * numbers[small].min() < MAX_STEP * numbers[whole].max():
             problem = f"seems to have a thousands separator, beside {numbers[whole].max():g}"
             doubt(values, pointed, problem, "If so, pass thousands='.' to pandas.read_csv.")
 

@@ -10,6 +10,9 @@ from botorch_gpplus.tables.messages import TableError, doubt, refuse
 from botorch_gpplus.tables.reading import doubt_thousands
 from botorch_gpplus.tables.summaries import refuse_summaries
 
+# So many numbers below a cell show that its column is numeric.
+ROWS_CHECKED = 50
+
 
 def filled_rows(table: pd.DataFrame, argument: str = "table") -> np.ndarray:
     """Check the table's shape, and return a mask of the rows that are not wholly empty."""
@@ -89,7 +92,7 @@ def columns_with_units(table: pd.DataFrame) -> list[pd.Series]:
     # A dash is the unit of a pure number, but beside a label it is a result that is missing.
     found, only_dashes = [], set(table.iloc[0].dropna()) == {"-"}
     for _, values in table.items():
-        first, below = str(values.iloc[0]).strip(), values.iloc[1:50].dropna()
+        first, below = str(values.iloc[0]).strip(), values.iloc[1:ROWS_CHECKED].dropna()
         is_heading = only_dashes or is_unit(first) or first[:1] + first[-1:] in ("[]", "()")
         if is_heading and len(below) and all(map(spells_number, below)):
             found.append(values)

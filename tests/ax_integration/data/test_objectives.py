@@ -1,10 +1,20 @@
 """Set points, and limits that are relative to the baseline."""
 
 import pytest
+from ax.api.client import Client
+from ax.api.configs import StorageConfig
 from ax.core.objective import Objective
 from ax.exceptions.core import DataRequiredError, UnsupportedError
+from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
 
-from ax_integration import best_trial, cost_trace, hooks, pareto_front, run_campaign
+from ax_integration import (
+    best_trial,
+    cost_trace,
+    gpplus_strategy,
+    hooks,
+    pareto_front,
+    run_campaign,
+)
 from ax_integration.data.set_points import set_points
 from ax_integration.running.checkpoints import open_store
 from ax_integration.strategy import trial_data_of
@@ -123,3 +133,29 @@ def test_a_relative_threshold_cuts_both_fronts(method):
         tell(client, point := {"x": x, "method": "lab"}, **evaluate(point))
     assert sorted(pareto_front(client).x) == [0.1, 0.4, 0.5]
     assert {point["x"] for point, *_ in client.get_pareto_frontier()} == {0.1, 0.4, 0.5}
+
+
+@pytest.mark.parametrize(
+    "first, later, sought",
+    [
+        ("-(y - 62)**2", None, {"y": (62, 2)}),
+        ("-abs(y - 62), z", None, {"y": (62, 1)}),
+        ("-(3*y - 62)**2", "-y", {}),
+        ("-(y - 62)**2", "-(y - 50)**2", {"y": (50, 2)}),
+    ],
+)
+def test_the_clients_own_database_keeps_a_set_point(first, later, sought, tmp_path):
+    init_engine_and_session_factory(url := f"sqlite:///{tmp_path / 'own.db'}", force_init=True)
+    create_all_tables(get_engine())
+    client = Client(StorageConfig(url=url))
+    client.configure_experiment([X], name="own")
+    client.configure_optimization(first)
+    client.set_generation_strategy(gpplus_strategy(seed=0))
+    if later:
+        client.configure_optimization(later)
+        client.get_next_trials(1)
+    for _ in range(2):
+        client = Client.load_from_database("own", StorageConfig(url=url))
+        assert set_points(hooks.experiment_of(client).optimization_config.objective) == sought
+        run(client, 1, lambda point: {"y": 100 * point["x"], "z": 1.0})
+        client.configure_tracking_metrics(["w"])  # which saves the whole experiment again

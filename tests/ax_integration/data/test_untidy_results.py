@@ -198,4 +198,8 @@ def test_running_out_of_memory_is_not_taken_for_a_numerical_failure(monkeypatch)
 
 def test_an_ordinary_result_beside_nearly_perfect_ones_is_no_penalty():
     losses = [1e-6, 2e-5, 4e-5, 0.3]
-    assert penalties(losses, range(4)).any() and not penalties(losses, range(4), 0.1).any()
+    assert penalties(losses, range(4)).any() and not penalties(losses, range(4), [0.1]).any()
+
+
+def test_another_source_in_larger_units_hides_no_penalty():
+    assert list(penalties([1, 2, 1.5, 1e6], range(4), [9e3, 2e4, np.nan])) == [0, 0, 0, 1]

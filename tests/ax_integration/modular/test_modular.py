@@ -11,11 +11,11 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
-from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 
-from ax_integration import SubsetAcquisition, hooks
+from ax_integration import hooks
 from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
@@ -112,31 +112,31 @@ def test_what_is_missing_is_named(config, options, error, message):
         ask(own_strategy([WIDE, METHOD, METAL], MultiSourceGP, config, **options))
 
 
-def tracked(model, everywhere, **options):
+def tracked(model, everywhere, kind=LogExpectedImprovement):
     """The tracking metric sorts before the objective, and is best where that is worst."""
-    client = own_strategy([WIDE], model, botorch_acqf_class=LogExpectedImprovement, **options)
+    client = own_strategy([WIDE], model, botorch_acqf_class=kind)
     for index, trial in hooks.experiment_of(client).trials.items():
         if everywhere or index % 3 == 0:
             client.attach_data(index, {"hardness": -trial.arm.parameters["x"]})
     return client
 
 
-@pytest.mark.parametrize("model", [SingleTaskGP, LatentVariableGP])
-def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric(model):
-    """Once Ax has mended this, `SubsetAcquisition` is no longer needed."""
+def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric():
+    """Once Ax has mended this, `leave_out_tracking_metrics` is no longer needed."""
     with pytest.raises(NotImplementedError, match="block designs"):
-        ask(tracked(model, everywhere=False))
-    (point,) = ask(tracked(model, everywhere=False, fit_tracking_metrics=False))
-    assert point["x"] == pytest.approx(0.3, abs=0.35)
+        ask(tracked(SingleTaskGP, everywhere=False))
 
 
 @pytest.mark.parametrize(
-    "model, everywhere", [(LatentVariableGP, False), (LatentVariableGP, True), (SingleTaskGP, True)]
+    "kind, everywhere",
+    [
+        (LogExpectedImprovement, False),
+        (LogExpectedImprovement, True),
+        (qLogExpectedImprovement, False),
+    ],
 )
-def test_with_our_wrapper_it_works_and_the_metric_is_still_predicted(model, everywhere, tmp_path):
-    tracked(model, everywhere, acquisition_class=SubsetAcquisition).save_to_json_file(
-        path := tmp_path / "a.json"
-    )
+def test_with_our_model_it_works_and_the_metric_is_still_predicted(kind, everywhere, tmp_path):
+    tracked(LatentVariableGP, everywhere, kind).save_to_json_file(path := tmp_path / "a.json")
     client = Client.load_from_json_file(path)
     assert ask(client)[0]["x"] == pytest.approx(0.3, abs=0.35)
     assert client.predict([{"x": 1.0}])[0]["hardness"][0] == pytest.approx(-1, abs=0.3)
