@@ -17,10 +17,11 @@ from botorch_gpplus import progress
 from botorch_gpplus.fit.parameters import Parameters
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.linalg import BlockSolver, fits_in_groups
+from botorch_gpplus.linalg.blocks import low_rank_density
 from botorch_gpplus.linalg.density import GaussianLogDensity, interval_score
 from botorch_gpplus.linalg.gradient import Slope, density_of_terms, pull_back
 from botorch_gpplus.linalg.leave_one_out import HeldOut, held_out, leave_one_out
-from botorch_gpplus.linalg.subsets import likelihood_groups
+from botorch_gpplus.linalg.subsets import inducing_rows, likelihood_groups
 from botorch_gpplus.linalg.tape import Replayed
 from botorch_gpplus.modules.base import Network
 from botorch_gpplus.modules.correlations import RadialCorrelation
@@ -257,6 +258,19 @@ class Objective(Parameters):
         if self.options.use_priors:
             gradient.addcmul_(2 * self.prior_weight, points)
         return value, gradient
+
+    def inducing_rows(self, points: Tensor, count: int) -> Tensor:
+        self._load(points)
+        return inducing_rows(self.ensemble, self.X, count)
+
+    def through_inducing_rows(self, points: Tensor, inducing: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density, and the variance that the inducing rows leave, relative to the noise."""
+        self._load(points)
+        ensemble, readings = self.ensemble, self._readings(self.X)
+        noise, residual = without(self.outlier_mask, *ensemble.noise_and_residual(self.X, readings))
+        value, left = low_rank_density(ensemble, ensemble.terms(self.X), inducing, noise, residual)
+        others = sum(self._other_terms(readings), self._simple_terms(points))
+        return value + others, (left / noise).mean(-1)
 
     def leave_one_out_error(self, points: Tensor) -> Tensor:
         """The mean squared leave-one-out error of each start."""

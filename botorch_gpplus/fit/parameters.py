@@ -214,6 +214,10 @@ class Parameters:
         self._load(points)
         return self.search.strengths()[..., :: self.train_draws, :, :]
 
+    def entries_of(self, name: str) -> Tensor:
+        """A mask of a point's entries that belong to the parameters whose names end so."""
+        return self._per_entry([float(slot.name.endswith(name)) for slot in self.slots]) > 0
+
     def _per_start(self, values: Tensor, stock: bool = False) -> Tensor:
         rank = len(self.batch_shape)
         values = values.unsqueeze(rank) if stock else values

@@ -10,11 +10,8 @@ from torch import Tensor
 
 from botorch_gpplus import progress
 from botorch_gpplus.fit.hamiltonian import Chains
-from botorch_gpplus.fit.objective import Objective
-from botorch_gpplus.linalg.blocks import low_rank_density
 from botorch_gpplus.linalg.lbfgs import maximize_in_box
-from botorch_gpplus.linalg.subsets import inducing_rows, one_table, pilot_rows
-from botorch_gpplus.modules.response import without
+from botorch_gpplus.linalg.subsets import one_table, pilot_rows
 
 # These bound the time and the memory. A gradient costs about 30 microseconds and 10 kB a row.
 RANK, MAX_ROWS, ITERATIONS = 128, 50_000, 25
@@ -36,19 +33,17 @@ def refine(chains: Chains) -> Tensor | None:
     table = objective.on_rows([pilot_rows(X, layout, MAX_ROWS, generator)])
     start, unit = chains.points[..., -1:, :], chains.mass[..., -1:, :].rsqrt()
     with torch.no_grad():
-        table._load(start)
-        inducing = inducing_rows(table.ensemble, table.X, RANK)
-        if _density(table, inducing, start)[1].max() > 1:
+        inducing = table.inducing_rows(start, RANK)
+        if table.through_inducing_rows(start, inducing)[1].max() > 1:
             return None
 
-    is_rate = table._per_entry([float(s.name.endswith("numeric.log_rate")) for s in table.slots])
-    start = start.clamp_min(LEAST_LOG_RATE).where(is_rate > 0, start)
+    start = start.clamp_min(LEAST_LOG_RATE).where(table.entries_of("numeric.log_rate"), start)
 
     @torch.enable_grad()
     def value_and_gradient(steps: Tensor) -> tuple[Tensor, Tensor]:
         progress.step("refining on the whole table")
         steps = steps.detach().requires_grad_()
-        value = _density(table, inducing, start + unit * steps)[0]
+        value = table.through_inducing_rows(start + unit * steps, inducing)[0]
         return value.detach(), torch.autograd.grad(value.sum(), steps)[0].nan_to_num()
 
     limits = torch.stack([(bound - start) / unit for bound in (table.lower, table.upper)])
@@ -56,13 +51,3 @@ def refine(chains: Chains) -> Tensor | None:
     bounds = torch.stack([lower.amax(0), upper.amin(0)])
     steps, values = maximize_in_box(value_and_gradient, 0 * start, bounds, maxiter=ITERATIONS)
     return start + unit * steps if values.isfinite().all() else None
-
-
-def _density(table: Objective, inducing: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The log density, and the variance that the inducing rows leave, relative to the noise."""
-    table._load(points)
-    ensemble, readings = table.ensemble, table._readings(table.X)
-    noise, residual = without(table.outlier_mask, *ensemble.noise_and_residual(table.X, readings))
-    value, left = low_rank_density(ensemble, ensemble.terms(table.X), inducing, noise, residual)
-    others = sum(table._other_terms(readings), table._simple_terms(points))
-    return value + others, (left / noise).mean(-1)

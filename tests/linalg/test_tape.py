@@ -27,3 +27,17 @@ def test_a_replayed_gradient_equals_autograds(name):
 def test_a_function_that_branches_is_called_again():
     tape = Tape(lambda x: (x.exp() if x.sum() > 0 else -x,), torch.ones(2))
     assert_close(tape(-torch.ones(2)), (torch.ones(2),))
+
+
+@pytest.mark.parametrize(
+    "index, replayable", [(lambda x: [2, 0], True), (lambda x: x[0] > 0, False)]
+)
+def test_indexing_is_replayed_unless_it_is_by_a_mask(index, replayable):
+    def function(x):
+        doubled = x.clone()
+        doubled[..., index(x)] = 2 * x[..., index(x)]
+        return (doubled,)
+
+    tape, other = Tape(function, torch.ones(2, 3)), torch.tensor([[1.0, -2, 3], [4, 5, 6]])
+    assert_close(tape(other), function(other))
+    assert tape.replayable == replayable
