@@ -249,7 +249,10 @@ def acquisition(kind, name):
     }[kind]()
 
 
-@pytest.mark.parametrize("kind", ["LogEI", "UCB", "qLogNEI", "qKG", "qLogNEHVI"])
+# On its first use of qLogNEHVI, BoTorch spends a minute compiling an extension.
+@pytest.mark.parametrize(
+    "kind", ["LogEI", "UCB", "qLogNEI", "qKG", pytest.param("qLogNEHVI", marks=pytest.mark.slow)]
+)
 def test_optimisers(name, kind):
     function, choices = acquisition(kind, name), inputs(20)
     effort = {"q": 1, "num_restarts": 1, "raw_samples": 8, "options": {"maxiter": 3}}

@@ -39,8 +39,8 @@ def test_the_cheap_source_is_searched_before_the_target_is_asked_again(sign, lis
     run(client, 13, lambda point: {"y": sign * measure(point)["y"]})
     points = design(client)
     assert [point["method"] for point in points] == ["lab"] + ["cheap"] * 10
-    # At random, one design in nine comes this near.
-    assert min(map(bowl, points)) < 0.06**2
+    # At random, one design in eight has three points this near.
+    assert sorted(map(bowl, points[1:]))[2] < 0.2**2
 
 
 def test_screening_keeps_to_outcome_constraints_and_fixed_parameters():
