@@ -1,9 +1,10 @@
 """Settings of the whole process that a fit or a search changes for a while."""
 
+import gc
 import threading
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -39,11 +40,25 @@ class SharedSetting:
                 self.applied.close()
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
+
+
 # Finding the loaded libraries takes milliseconds.
 _thread_pools = cache(ThreadpoolController)
 
 # SciPy's small matrices gain nothing from threads, which then compete with torch's.
 one_blas_thread = SharedSetting(lambda: _thread_pools().limit(limits=1, user_api="blas"))
+# A suggestion's tapes and copies would outlive the young generations, and bring on collections of
+# the whole heap, which take a tenth of a campaign's time.
+no_garbage_collection = SharedSetting(_collector_paused)
 no_warnings = SharedSetting(lambda: warnings.catch_warnings(record=True, action="ignore"))
 no_check_of_scaling = SharedSetting(lambda: botorch.settings.validate_input_scaling(False))
 no_gpytorch_debug = SharedSetting(lambda: gpytorch.settings.debug(False))

@@ -32,6 +32,7 @@ from ax_integration.generation.generator import GPPlusGenerator
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.encoder import Parameters
 from botorch_gpplus import LatentVariableGP
+from botorch_gpplus.process_state import no_garbage_collection
 
 # These end a batch early if they come after its first trial, so that the batch is not lost.
 END_OF_BATCH = (OptimizationComplete, DataRequiredError, ModelError)
@@ -147,7 +148,8 @@ class GPPlusAdapter(Adapter):
         while len(chosen) < n:
             trial_data = self._read(batch + chosen)
             try:
-                parameters, notes = self.generator.suggest(trial_data, fixed)
+                with no_garbage_collection:
+                    parameters, notes = self.generator.suggest(trial_data, fixed)
             except END_OF_BATCH:
                 if not chosen:
                     raise

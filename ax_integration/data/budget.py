@@ -10,16 +10,16 @@ from botorch_gpplus.acquisition.budget import BudgetState, cheap_trials_in_a_row
 def budget_state_of(trial_data: TrialData) -> BudgetState:
     """Running and failed trials count, both as money spent and as cheap trials in a row."""
     settings = trial_data.settings
-    on_target, costs = [], []
-    for record in trial_data.having(State.PENDING, State.DONE, State.FAILED):
-        is_target = record.source == settings.target_source
-        if not (is_target and record.state is State.FAILED):  # a failure checks nothing
-            on_target.append(is_target)
-            costs.append(record.cost)
+    on_target = [
+        record.source == settings.target_source
+        for record in trial_data.having(State.PENDING, State.DONE, State.FAILED)
+        # A failure of the target checks nothing.
+        if not (record.source == settings.target_source and record.state is State.FAILED)
+    ]
     return BudgetState(
         settings.budget or math.inf,
         math.fsum(record.cost for record in trial_data.records),
-        cheap_trials_in_a_row(on_target, costs),
+        cheap_trials_in_a_row(on_target),
         may_stop_early=settings.patience is not None,
     )
 

@@ -22,7 +22,7 @@ from ax_integration.data.budget import budget_state_of, patience_is_spent
 from ax_integration.data.records import NO_TRIAL, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.generation.initial import next_design_point, unfinished_sources
-from ax_integration.generation.reasons import SCREENING, WITHOUT_A_MODEL, reason
+from ax_integration.generation.reasons import COLLECTING, SCREENING, WITHOUT_A_MODEL, reason
 from ax_integration.generation.request import Request
 from ax_integration.generation.search import search, tell_of_campaign
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
@@ -58,15 +58,16 @@ class GPPlusGenerator(Generator):
         self._check(trial_data)
         trial_data.warn_of_omissions()
         request = Request(trial_data, fixed, self._candidates(trial_data, fixed))
-        for source, screen in unfinished_sources(trial_data):
+        for source, is_guided in unfinished_sources(trial_data):
             asked = request.default_source if request.forced else source
             wanted = trial_data.encoder.start_of(asked) == source
             if wanted and (row := next_design_point(request, asked)) is not None:
-                found = self._screened(request, row) if screen else None
-                parameters, notes = self._result(
-                    request, row if found is None else found, "initial"
-                )
-                return parameters, notes | ({} if found is None else {"reason": SCREENING})
+                found = self._most_promising(request, row) if is_guided else None
+                if found is None:
+                    return self._result(request, row, "initial")
+                parameters, notes = self._result(request, found, "initial")
+                why = COLLECTING if source == self.settings.target_source else SCREENING
+                return parameters, notes | {"reason": why}
         if request.is_one_design and request.is_exhausted():
             return self._repeat(request)
         if request.is_exhausted() and not len(request.repeatable()):
@@ -109,8 +110,8 @@ class GPPlusGenerator(Generator):
             self._table = (key, Candidates(encoder, self.settings, under_way, asked))
         return self._table[1]
 
-    def _screened(self, request: Request, row: Tensor) -> Tensor | None:
-        """Where the source of `row` promises most by its own results, if a model can say."""
+    def _most_promising(self, request: Request, row: Tensor) -> Tensor | None:
+        """Where the source of `row` promises its own best result, if a model can say."""
         trial_data, column = request.trial_data, request.trial_data.encoder.chosen_dim
         assert column is not None
         if trial_data.opt_config.unmeasured([r.measurements for r in trial_data.training_data]):
@@ -118,7 +119,8 @@ class GPPlusGenerator(Generator):
         request = request.narrowed({column: float(row[column])})
         try:
             acquisition = self.acquisition_function(trial_data, for_suggestion=True)
-            acquisition.screen(column, float(row[column]))
+            if not acquisition.on_target(row.unsqueeze(0)):
+                acquisition.screen(column, float(row[column]))
             tell_of_campaign(acquisition, request)
             return next(
                 iter(search(acquisition, request, row.new_empty(0, len(row))).best_row), None

@@ -1,5 +1,6 @@
 """The initial design of each source."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -11,6 +12,7 @@ from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.generation.request import Request, live_sources
 from ax_integration.generation.surrogates import measuring
+from botorch_gpplus.acquisition.budget import MAX_BUDGETED_STREAK, SLACK
 from botorch_gpplus.optim.local import SAME_ROW
 
 # How many of a design's next points are looked at for one that is affordable and likely to work.
@@ -26,9 +28,9 @@ MIN_ROWS = 3
 TARGET_SHARE, ALONE, BESIDE_CHEAP = 0.25, (5, 16), (3, 8)
 # A cheap source's design has at most 2 d + 2 trials, within these limits.
 CHEAP_LIMITS = (10, 30)
-# Under the default acquisition the cheap sources are screened. The target then starts with this
-# many trials, and the cheap sources together with the cost of that many target trials.
-SCREENING_TARGET_ROWS, SCREENING_SPEND = 1, 1.5
+# Under the default acquisition the cheap sources are screened, for the cost of this many target
+# trials in all.
+SCREENING_SPEND = 1.5
 # This share of a screened source's design is spread over the space first.
 SPREAD_SHARE = 0.4
 
@@ -47,16 +49,29 @@ def design_sizes(trial_data: TrialData) -> dict[Any, int]:
     given = {source: size for source, size in settings.initial or [] if source in sources}
     inputs = len(trial_data.encoder.design_dims)
     size = _within(inputs // 2 + 2, BESIDE_CHEAP) if cheap else _within(inputs + 1, ALONE)
-    if settings.budget is not None:
-        size = _within(int(TARGET_SHARE * settings.budget / cost[target]), (1, size))
-    spend = float(size)  # on all the cheap sources, in target trials
+    allowance = TARGET_SHARE * (settings.budget or math.inf) / cost[target]  # in target trials
+    size = max(1, int(min(size, allowance)))
+    spend, most = float(size), _within(2 * inputs + 2, CHEAP_LIMITS)  # of the cheap sources
     if _screened_sources(trial_data):
-        size, spend = min(size, SCREENING_TARGET_ROWS), min(spend, SCREENING_SPEND)
+        size, spend = 1, min(allowance, SCREENING_SPEND)
+        if _target_waits(trial_data):
+            size, most = 1 + (allowance >= SCREENING_SPEND), max(most, MAX_BUDGETED_STREAK)
     sizes = {target: max(0, size - _rows_of_history(trial_data))}
     for source in cheap:
-        affordable = int(spend * cost[target] / cost[source] / len(cheap))
-        sizes[source] = _within(affordable, (MIN_ROWS, _within(2 * inputs + 2, CHEAP_LIMITS)))
+        affordable = int(SLACK * spend * cost[target] / cost[source] / len(cheap))
+        sizes[source] = _within(affordable, (MIN_ROWS, most))
     return sizes | given
+
+
+def _target_waits(trial_data: TrialData) -> bool:
+    """Whether the target's design comes after the screening, which takes a budget to be safe.
+
+    Its first trial then collects the best that the cheap sources have found. The second is spread
+    over the space: unless it is worse by about as much as they say, they lose the model's trust.
+    """
+    settings = trial_data.settings
+    started = [*dict(settings.initial or []), *(r.source for r in trial_data.records[:1])]
+    return settings.target_source not in started and budget_state_of(trial_data).ends_on_target
 
 
 def _screened_sources(trial_data: TrialData) -> list[Any]:
@@ -79,9 +94,9 @@ def _rows_of_history(trial_data: TrialData) -> int:
 
 
 def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, bool]]:
-    """Sources whose design is short, each with whether its next point is to be found by screening.
+    """Sources whose design is short, each with whether a model is to find its next point.
 
-    Failed trials are replaced, but not for ever. Screening comes last, and needs results.
+    Failed trials are replaced, but not for ever. A model needs results, so its points come later.
     """
     useful = [
         r
@@ -93,16 +108,19 @@ def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, bool]]:
         for records in (useful, trial_data.having(State.PENDING), trial_data.having(State.FAILED))
     )
     screened, sizes = _screened_sources(trial_data), design_sizes(trial_data)
-    spread, later = [], []
+    target = trial_data.settings.target_source
+    spread, later, last = [], [], []
     for source in live_sources(trial_data):
         count, size = done[source] + pending[source], sizes[source]
         if count + max(0, failed[source] - size) >= size:
             continue
-        if source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
+        if source == target and screened and _target_waits(trial_data):
+            last.append((source, not count and done.total() >= MIN_ROWS))
+        elif source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
             later.append((source, done[source] >= MIN_ROWS))
         else:
             spread.append((source, False))
-    return spread + later
+    return spread + later + last
 
 
 def next_design_point(request: Request, source: Any) -> Tensor | None:

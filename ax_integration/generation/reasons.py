@@ -5,9 +5,11 @@ from torch import Tensor
 
 from ax_integration.generation.request import Request
 from botorch_gpplus import CostAwareExpectedImprovement, LearningAcquisition
+from botorch_gpplus.acquisition.cost_aware import MIN_TRUST
 from botorch_gpplus.optim.search import Search
 
 SCREENING = "It is part of the initial design, and seeks this cheap source's own best result."
+COLLECTING = "It is the target's first trial, at the best design that the cheap results point to."
 WITHOUT_A_MODEL = {
     "initial": "It is part of the initial design, which gives the model its first results.",
     "repeat": "It repeats the one design that was asked for.",
@@ -39,6 +41,16 @@ def _gain(acquisition: CostAwareExpectedImprovement, row: Tensor) -> str:
     return f"is expected to improve the {what} by {float(gain):.2g}"
 
 
+def _why_no_cheap(acquisition: CostAwareExpectedImprovement, request: Request) -> str:
+    state, encoder = acquisition.budget_state, request.trial_data.encoder
+    if state.target_is_due:
+        return f"it is due after {state.streak} cheap trials in a row"
+    trusts = acquisition.trust[: len(encoder.sources)]
+    if len(trusts) > 1 and (trust := trusts.topk(2).values[1]) <= MIN_TRUST:  # after the target's
+        return f"no cheap source seems to explain more than {_percent(trust)} of its variance"
+    return "no cheap trial is on offer that would leave enough for the target"
+
+
 @torch.no_grad()
 def reason(search: Search, request: Request, row: Tensor) -> str:
     """Why the search's best `row`, `1 x d`, is of its source."""
@@ -57,10 +69,7 @@ def reason(search: Search, request: Request, row: Tensor) -> str:
     if request.trial_data.settings.source is None:
         return f"It {_gain(acquisition, target)}."
     if not len(cheap):
-        state = acquisition.budget_state
-        why = "no cheap trial is on offer that would leave enough for the target"
-        if state.target_is_due(acquisition.target_cost):
-            why = f"it is due after {len(state.streak)} cheap trials in a row"
+        why = _why_no_cheap(acquisition, request)
         return f"The target {_gain(acquisition, target)}, and {why}."
     share, price = acquisition.moments(cheap)[2], acquisition.cost(cheap) / acquisition.cost(target)
     offer = (

@@ -24,7 +24,8 @@ from botorch_gpplus import LatentVariableGP
 from botorch_gpplus.acquisition.costs import Costs
 from botorch_gpplus.fit import OutlierWarning, Sampler, effort
 from botorch_gpplus.models.factory import model_for
-from botorch_gpplus.modules import SourceLikelihood
+from botorch_gpplus.modules import LatentKernel, SourceLikelihood
+from botorch_gpplus.modules.numeric import WarpedFeatures
 
 # Not every RuntimeError: running out of memory is one too, and a random trial is no cure for it.
 NUMERICAL_ERRORS = (
@@ -36,9 +37,6 @@ NUMERICAL_ERRORS = (
 )
 # The least noise, relative to the results' variance, of a fit that is tried again.
 FALLBACK_FLOOR = 1e-3
-# The hyperparameters are kept until a source's rows have grown by this factor, or a new result lies
-# this many standard deviations from its prediction.
-MAX_GROWTH, MAX_SURPRISE = 1.15, 2.0
 
 
 def measuring(records: Sequence[Record], outcome: Outcome) -> list[Record]:
@@ -67,6 +65,7 @@ def build(
     options: dict[str, Any] = {
         # The search evaluates every sample thousands of times, and half of them steer it as well.
         "fitter": Sampler(draws_per_chain=max(1, effort.effort_for(len(X)).draws_per_chain // 2)),
+        "covar_module": LatentKernel(numeric=WarpedFeatures(encoder.bounds())),
         "robust": encoder.settings.robust,
         "learn_warp": encoder.settings.learn_warp,
         "descriptors": encoder.descriptors(),
@@ -104,21 +103,6 @@ class _Fit(NamedTuple):
     columns: object
     table: Tensor
     model: LatentVariableGP
-    fitted_rows: int
-
-
-@torch.no_grad()
-def _still_holds(last: _Fit, table: Tensor) -> bool:
-    """Whether `table` only adds a few rows to the last model's, and that predicted them well."""
-    if len(table) == len(last.table) or not torch.equal(last.table, table[: len(last.table)]):
-        return False
-    layout, X, y = last.model.layout, table[:, :-2], table[:, -2]
-    members = torch.cat([layout.sources(X)[0], layout.on_target(X).unsqueeze(-1)], -1)
-    if (members.sum(0) > MAX_GROWTH * members[: last.fitted_rows].sum(0)).any():
-        return False
-    posterior = last.model.posterior(X[len(last.table) :, None], observation_noise=True)
-    errors = (y[len(last.table) :] - posterior.mean.flatten()) / posterior.variance.flatten().sqrt()
-    return bool((errors.abs() < MAX_SURPRISE).all())
 
 
 class Surrogates:
@@ -180,22 +164,18 @@ class Surrogates:
         known = self._latest.get(key)
         if known is None or known.columns != columns or not torch.equal(known.table, table):
             model, start = build(encoder, X, data), self._warm_starts.get(key)
-            is_warm = start and start.columns == columns and carry_over(start.model, model)
-            fitted_rows = len(X)
+            if start and start.columns == columns:
+                carry_over(start.model, model)
             seed = trial_data.settings.seed_for(len(trial_data.training_trials))
             try:
-                if start and is_warm and _still_holds(start, table):
-                    fitted_rows = start.fitted_rows
-                    model.mixture  # noqa: B018  (as in `fit`)
-                else:
-                    fit(model, seed)
+                fit(model, seed)
             except NUMERICAL_ERRORS as error:
                 message = f"The model fit failed ({error}); retrying with more noise."
                 warnings.warn(message, AxOptimizationWarning, stacklevel=2)
                 model = build(encoder, X, data, FALLBACK_FLOOR)
                 fit(model, seed + 1)
                 return model
-            known = self._latest[key] = _Fit(columns, table, model, fitted_rows)
+            known = self._latest[key] = _Fit(columns, table, model)
         if for_suggestion:
             self._warm_starts[key] = known
         return known.model

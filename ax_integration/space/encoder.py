@@ -210,14 +210,17 @@ class Encoder:
                 point[name] = parameter.compute(point)
         return {name: point[name] for name in active}
 
+    def bounds(self) -> Tensor:
+        upper = [len(axis.grid) - 1 if axis.unordered else 1 for axis in self.axes]
+        return self.tensor([[0] * len(upper), upper])
+
     def space(self) -> Space:
         """All that may be suggested today."""
-        upper = [len(axis.grid) - 1 if axis.unordered else 1 for axis in self.axes]
         choices = {
             i: self.tensor(a.grid).sort().values for i, a in enumerate(self.axes) if a.values
         }
         constraints = self.search_space.parameter_constraints
-        space = Space(self.tensor([[0] * len(upper), upper]), choices, list(self.levels))
+        space = Space(self.bounds(), choices, list(self.levels))
         space = replace(space, forbidden=self.forbidden(), dependents=self.dependents)
         return space.fixed(self.columns(self.disabled)).constrained(
             [self._constraint(c) for c in constraints if not c.is_equality],

@@ -113,10 +113,9 @@ class SourceAcquisition(AcquisitionFunction):
     @torch.no_grad()
     def budget_state(self) -> BudgetState:
         """As the training rows and the pending points show it. A campaign may set its own."""
-        X = evaluated_inputs(self.fantasy_models[0])
-        costs = self.cost(X).tolist()
-        streak = cheap_trials_in_a_row(self.on_target(X).tolist(), costs)
-        return BudgetState(self.budget, math.fsum(costs[len(X) - len(self.pending) :]), streak)
+        on_target = self.on_target(evaluated_inputs(self.fantasy_models[0]))
+        promised = math.fsum(self.cost(self.pending).tolist()) if len(self.pending) else 0.0
+        return BudgetState(self.budget, promised, cheap_trials_in_a_row(on_target.tolist()))
 
     def _forget(self) -> None:
         """Drop the cached properties. They depend on the pending points and on the space."""

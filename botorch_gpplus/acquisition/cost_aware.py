@@ -20,12 +20,9 @@ from botorch_gpplus.acquisition.target_information import TargetInformation
 from botorch_gpplus.models.scale import TargetScale
 from botorch_gpplus.modules.discrepancy import SourceRelation
 
-# No trial is free: this share of the target's cost is added to a cheap trial's. Without it, a
-# source that costs next to nothing would be asked for however little it says.
-OVERHEAD = 0.02
-# Money that is left after the last target trial buys nothing, so that trial's value is divided by
-# this, and the useful cheap trials come first.
-LAST_TRIAL_DISCOUNT = 10
+# A cheap source is asked only while it is expected to explain this share of the target's variance.
+# Before any data that is 0.7, so a source stops as soon as the evidence is against it.
+MIN_TRUST = 0.65
 # A trial that collects what the model knows sees this share of the objectives' standard deviation.
 COLLECTING = 0.3
 # A lower fidelity may cost at most this share of the target. A dearer one would win by a hair, and
@@ -39,25 +36,21 @@ TINY = 1e-12
 
 
 class CostAwareExpectedImprovement(TargetInformation):
-    """log[EI(x) ρ²(x, s) trust(s) / cost(x, s)], for a trial of source s at the design x.
+    """log[EI(x) ρ²(x, s) / cost(x, s)], for a trial of source s at the design x.
 
-    EI is the target's expected improvement. ρ² is the share of the target's posterior variance at x
-    that the trial would remove. Gantzler et al. (doi:10.1039/d3dd00117b) use the correlation ρ in
-    place of its square. The trust is E[r²]², where r is the source's correlation with the target
-    over the whole space. With constraints, EI is weighted by the chance of feasibility. With
-    several objectives it is the expected hypervolume improvement.
+    EI is the target's expected improvement. With constraints it is weighted by the chance of
+    feasibility, and with several objectives it is the expected hypervolume improvement. ρ² is the
+    share of the target's posterior variance at x that a cheap trial would remove, and is 1 for the
+    target. Gantzler et al. (doi:10.1039/d3dd00117b) use the correlation ρ in place of its square.
 
     The target has to improve on its own designs. A cheap trial has to improve on the best that is
-    predicted of any design tried, since the target can collect that without it. A fiftieth of the
-    target's cost is added to its own. With one source, ρ² only decides among repeats.
+    predicted of any design tried, since the target can collect that without it. The target's first
+    trial, and the last that the `budget` allows, collect what the model knows: their EI is taken
+    with 0.3 of the standard deviation.
 
-    A cheap trial must leave enough of the `budget` for a target trial. It may not follow others in
-    a row that have cost as much as one, where each counts as a sixth at least, or as a twentieth
-    with a `budget`. Training rows count in their order. The last target trial that the budget
-    allows waits for the useful cheap ones. A lower fidelity costs at most half of the target.
-
-    The target's first trial, and the last that the budget allows, collect what the model knows:
-    their EI is taken with 0.3 of the standard deviation.
+    A cheap source is asked only while its `trust` is over 0.65, and a lower fidelity only if it
+    costs at most half of the target. A cheap trial must leave enough of the `budget` for a target
+    trial. At most six come in a row, or twenty with a `budget`; training rows count in their order.
 
     If a source's best result looks like an outlier, the target is evaluated once close beside it,
     which tells a typing error from a narrow optimum.
@@ -171,7 +164,8 @@ class CostAwareExpectedImprovement(TargetInformation):
         """Whether the budget, and the limits on cheap trials, allow each row of X."""
         cheap, cost = ~self.on_target(X), self.cost(X)
         target_cost = self.cost(self.layout.at_source(X))
-        barred = cheap & self.budget_state.target_is_due(self.target_cost)
+        is_trusted = self.layout.sources(X)[0] @ self.trust > MIN_TRUST
+        barred = cheap & (~is_trusted | self.budget_state.target_is_due)
         if self.layout.fidelity_dim is not None:
             barred = barred | (cheap & (cost > MAX_COST_SHARE * target_cost))
         return self.budget_state.affords_with_target(cost, target_cost, cheap) & ~barred
@@ -191,8 +185,11 @@ class CostAwareExpectedImprovement(TargetInformation):
 
     @cached_property
     @torch.no_grad()
-    def _log_trust(self) -> Tensor:
-        """For each source. ρ² alone stays high for one that the model merely can't rule out."""
+    def trust(self) -> Tensor:
+        """Each source's E[r²], where r is its correlation with the target over the whole space.
+
+        With several objectives it is the greatest of theirs.
+        """
         squares = []
         for model in self.fantasy_models:
             relation = getattr(model.covar_module, "discrepancy", None)
@@ -200,9 +197,7 @@ class CostAwareExpectedImprovement(TargetInformation):
             if isinstance(relation, SourceRelation):
                 own = relation.correlations().square().mean(-2).to(own).view_as(own)
             squares.append(own)
-        return (
-            2 * torch.cat(squares)[self.opt_config.objective_outputs].mean(0).clamp_min(TINY).log()
-        )
+        return torch.cat(squares)[self.opt_config.objective_outputs].amax(0)
 
     @cached_property
     def _exploration(self) -> Tensor:
@@ -214,21 +209,16 @@ class CostAwareExpectedImprovement(TargetInformation):
         return factor
 
     def value(self, X: Tensor) -> Tensor:
-        cost = self.cost(X)
         if self.layout.has_cheap_rows and not self._is_screening:
             mean, std, share = self.moments(X)
-            is_last = self.budget_state.has_one_trial_left(self.target_cost)
-            target = self.improvement(mean, std * self._exploration)
-            target = target - is_last * math.log(LAST_TRIAL_DISCOUNT)
-            cheap = self.cheap_improvement(mean, std) - (OVERHEAD * self.target_cost / cost).log1p()
-            cheap = cheap + self.layout.sources(X)[0] @ self._log_trust
-            gain = target.where(self.on_target(X), cheap) + share.log()
+            cheap = self.cheap_improvement(mean, std) + share.log()
+            gain = self.improvement(mean, std * self._exploration).where(self.on_target(X), cheap)
         else:
             mean, std = self.gaussians(X)
             gain = self.improvement(mean, std * self._exploration)
         for check in self.checks:
             gain = gain.logaddexp(check(X)).where(self.on_target(X), gain)
-        return gain - cost.log()
+        return gain - self.cost(X).log()
 
     @torch.no_grad()
     def worth_repeating(self, X: Tensor) -> Tensor:
@@ -240,8 +230,9 @@ class CostAwareExpectedImprovement(TargetInformation):
         for check in self.checks:
             gain = gain.logaddexp(check(X))
         worth = gain > (MIN_REPEAT_GAIN * noise[:, objectives].sqrt()).log().sum(-1)
-        # With one source the value has no ρ², and would pick the best design again and again.
-        return worth if self.layout.has_cheap_rows else worth & (gain == gain.max())
+        # The target's value has no ρ², and would pick the best design again and again.
+        on_target = self.on_target(X)
+        return worth & (~on_target | (gain == gain.where(on_target, -math.inf).max()))
 
 
 class SafeAcquisition(CostAwareExpectedImprovement):

@@ -68,7 +68,7 @@ class LearningAcquisition(TargetInformation):
 
     def allowed(self, X: Tensor) -> Tensor:
         """A cheap trial is of use by itself, so it waits only for a target trial that is due."""
-        if not self.budget_state.target_is_due(float(self.cost(self.reference).mean())):
+        if not self.budget_state.target_is_due:
             return self.affordable(X)
         is_last_resort = ~self.affordable(self.layout.at_source(X))
         return self.affordable(X) & (self.on_target(X) | is_last_resort)

@@ -12,7 +12,7 @@ from botorch_gpplus.robust.outliers import screen
 
 # A warm start is not tried once the rows have grown by this factor and this many more, as the warp
 # may have changed.
-MAX_GROWTH, SPARE_ROWS = 1.5, 6
+MAX_GROWTH, SPARE_ROWS = 2, 6
 # It is given up if the log density has fallen by this much, and by that much more for each row.
 # A row that is predicted well costs about one.
 MAX_FALL, MAX_FALL_PER_ROW = 25, 0.25

@@ -20,6 +20,7 @@ from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.numeric import NumericFeatures, WarpedFeatures
 from botorch_gpplus.modules.simulator_bias import SimulatorBias
 from botorch_gpplus.modules.terms import Term, covariance_of
+from botorch_gpplus.modules.trends import Trends
 from botorch_gpplus.process_state import eager_kernels
 
 
@@ -118,6 +119,8 @@ class LatentKernel(EnsembleModule, Kernel):
         if self.wants_effects and layout.cat_dims:
             self.effects = LevelEffects().bind(layout)
         self.described = LevelDescriptors().bind(layout) if layout.descriptors else None
+        has_box = self.numeric.bounds is not None and layout.numeric_dims
+        self.trends = Trends().bind(layout) if has_box and not layout.calibration_priors else None
         self.fidelity = None if layout.fidelity_dim is None else FidelityBias().bind(layout)
         if prior is None:
             # The results' own variance, within a factor of 20.
@@ -167,6 +170,7 @@ class LatentKernel(EnsembleModule, Kernel):
 
         - the process that all sources share, over the design and any position of the source;
         - each source's own process, and its offset;
+        - within a search's bounds, a shared bowl and each source's own slopes;
         - the bias of a continuous fidelity, as a process and as an offset;
         - each level's additive effect, and the linear trend in its descriptors.
         """
@@ -184,6 +188,11 @@ class LatentKernel(EnsembleModule, Kernel):
                 own += self.discrepancy.further_terms(
                     sources, [self.numeric.standardised(X), *levels]
                 )
+        if self.trends is not None:
+            unit = self.numeric.standardised(X).clamp(-1, 1)
+            additive.append(amplitude * self.trends.bowl(unit))
+            if own and self.layout.num_sources > 1:
+                own.append(self.trends.slopes(unit, own[0]))
         if self.fidelity is not None:
             gain, bias = self.fidelity.terms(X, join(design), scale)
             scale, own = scale * gain, own + bias

@@ -31,10 +31,12 @@ class NumericFeatures(EnsembleModule):
 
     centre: Tensor
     scale: Tensor
+    bounds: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
         self.calibration: CalibrationParameters | None = None
+        self.register_buffer("bounds", None, persistent=False)
 
     def build(self) -> None:
         if self.calibration is not None:
@@ -99,11 +101,20 @@ class WarpedFeatures(NumericFeatures):
     """The default: each column is mapped to u in [−1, 1], warped by (e^{au} − 1)/a, and scaled.
 
     The warp goes on as a straight line outside the data, so distant points stay distant.
+
+    Args:
+        bounds: The `2 x d` limits of a search, in the columns that the kernel sees. A few rows span
+            less than these, so their range is widened towards them. The kernel then also learns
+            simple trends over that box.
     """
 
     warp: Tensor
     log_rate: Tensor
     log_shared_rate: Tensor
+
+    def __init__(self, bounds: Tensor | None = None) -> None:
+        super().__init__()
+        self.bounds = bounds
 
     def build(self) -> None:
         super().build()
@@ -118,6 +129,12 @@ class WarpedFeatures(NumericFeatures):
         values = X[..., None, :, self.layout.numeric_dims]
         lower = values.nan_to_num(math.inf).amin(-2, keepdim=True)
         upper = values.nan_to_num(-math.inf).amax(-2, keepdim=True)
+        if self.bounds is not None:
+            # By at most its own width, as candidates or constraints may leave most of a box empty.
+            least, most = self.bounds[:, self.layout.numeric_dims].to(values)
+            width = (upper - lower).where(upper > lower, most - least)
+            lower = least.clamp(lower - width, lower)
+            upper = most.clamp(upper, upper + width)
         self.centre = (lower + upper) / 2
         self.scale = _usable((upper - lower) / 2, self.centre)
 

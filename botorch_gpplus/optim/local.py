@@ -58,10 +58,10 @@ class LocalSearch:
     @torch.no_grad()
     def scores(self, X: Tensor) -> Tensor:
         """The weighted values, and −inf for a row that is not allowed."""
-        if not len(X):
-            return X[:, 0]
-        scores = torch.cat([self.weighted(part) for part in X.split(ROWS_AT_ONCE)])
-        return scores.where(self.allowed(X) & ~scores.isnan(), -math.inf)
+        scores = torch.full_like(X[:, 0], -math.inf)
+        if len(X) and len(rows := self.allowed(X).nonzero()[:, 0]):
+            scores[rows] = torch.cat([self.weighted(part) for part in X[rows].split(ROWS_AT_ONCE)])
+        return scores.masked_fill(scores.isnan(), -math.inf)
 
     def is_beside_failure(self, X: Tensor, space: Space) -> Tensor:
         if self.success is None:
