@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from benchmarks.data import MissingDataError
+from botorch_gpplus.acquisition import cost_aware
 from botorch_gpplus.fit import OutlierWarning, effort
 
 torch.set_num_threads(1)
@@ -22,6 +23,12 @@ def quick_fits(monkeypatch):
     monkeypatch.setattr(effort, "effort_for", lambda rows: effort.Effort(2, 3, 1))
     # So poor a fit may doubt a sound result. pytest restores the filters after each test.
     warnings.filterwarnings("ignore", category=OutlierWarning)
+
+
+@pytest.fixture
+def trusting(monkeypatch):
+    """For tests of the other limits on cheap trials, whatever a fit makes of the source."""
+    monkeypatch.setattr(cost_aware, "MIN_TRUST", 0)
 
 
 @pytest.hookimpl(wrapper=True)

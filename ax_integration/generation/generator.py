@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
@@ -24,6 +25,7 @@ from ax_integration.data.trial_data import TrialData
 from ax_integration.generation.initial import next_design_point, unfinished_sources
 from ax_integration.generation.reasons import COLLECTING, SCREENING, WITHOUT_A_MODEL, reason
 from ax_integration.generation.request import Request
+from ax_integration.generation.screening import screened
 from ax_integration.generation.search import search, tell_of_campaign
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
 from ax_integration.settings import GPPlusSettings, SettingsError
@@ -31,6 +33,7 @@ from ax_integration.space.candidates import Candidates
 from ax_integration.space.encoder import Parameters
 from botorch_gpplus import CompositeAcquisition, CostAwareExpectedImprovement, LearningAcquisition
 from botorch_gpplus.acquisition.base import SourceAcquisition
+from botorch_gpplus.acquisition.budget import SLACK
 from botorch_gpplus.acquisition.costs import Costs
 
 # Without a model, this many trials in a row are chosen at random before the campaign stops.
@@ -58,16 +61,11 @@ class GPPlusGenerator(Generator):
         self._check(trial_data)
         trial_data.warn_of_omissions()
         request = Request(trial_data, fixed, self._candidates(trial_data, fixed))
-        for source, is_guided in unfinished_sources(trial_data):
+        for source, guide in unfinished_sources(trial_data):
             asked = request.default_source if request.forced else source
             wanted = trial_data.encoder.start_of(asked) == source
             if wanted and (row := next_design_point(request, asked)) is not None:
-                found = self._most_promising(request, row) if is_guided else None
-                if found is None:
-                    return self._result(request, row, "initial")
-                parameters, notes = self._result(request, found, "initial")
-                why = COLLECTING if source == self.settings.target_source else SCREENING
-                return parameters, notes | {"reason": why}
+                return self._initial(request, row, asked, guide)
         if request.is_one_design and request.is_exhausted():
             return self._repeat(request)
         if request.is_exhausted() and not len(request.repeatable()):
@@ -110,23 +108,20 @@ class GPPlusGenerator(Generator):
             self._table = (key, Candidates(encoder, self.settings, under_way, asked))
         return self._table[1]
 
-    def _most_promising(self, request: Request, row: Tensor) -> Tensor | None:
-        """Where the source of `row` promises its own best result, if a model can say."""
-        trial_data, column = request.trial_data, request.trial_data.encoder.chosen_dim
-        assert column is not None
-        if trial_data.opt_config.unmeasured([r.measurements for r in trial_data.training_data]):
-            return None
-        request = request.narrowed({column: float(row[column])})
-        try:
-            acquisition = self.acquisition_function(trial_data, for_suggestion=True)
-            if not acquisition.on_target(row.unsqueeze(0)):
-                acquisition.screen(column, float(row[column]))
-            tell_of_campaign(acquisition, request)
-            return next(
-                iter(search(acquisition, request, row.new_empty(0, len(row))).best_row), None
-            )
-        except (*NUMERICAL_ERRORS, DataRequiredError):  # a relative limit may await its baseline
-            return None
+    def _initial(self, request: Request, row: Tensor, source: Any, guide: Any) -> Suggestion:
+        """The spread `row` of `source`, unless a model can follow the results of a `guide`."""
+        trial_data, collect = request.trial_data, source == self.settings.target_source
+        results = [record.measurements for record in trial_data.training_data]
+        found = row.new_empty(0)
+        if guide is not None and not trial_data.opt_config.unmeasured(results):
+            # A relative limit may await its baseline.
+            with suppress(*NUMERICAL_ERRORS, DataRequiredError):
+                acquisition = self.acquisition_function(trial_data, for_suggestion=True)
+                found = screened(acquisition, request, guide if collect else source, collect)
+        if not len(found):
+            return self._result(request, row, "initial")
+        parameters, notes = self._result(request, found[0], "initial")
+        return parameters, notes | {"reason": COLLECTING if collect else SCREENING}
 
     def _repeat(self, request: Request) -> Suggestion:
         """The one design that was asked for, although it has been suggested before."""
@@ -249,11 +244,12 @@ class GPPlusGenerator(Generator):
             if budget is None:
                 raise SearchSpaceExhausted("No untried point was found.")
             spent = budget_state_of(trial_data).spent
-            rest = "a target trial, and without one cheap trials could not change the result"
-            raise OptimizationShouldStop(
-                f"{spent:g} of the budget of {budget:g} is spent. The rest does not buy "
-                f"{rest if self.settings.source else 'another trial'}."
-            )
+            message = f"{spent:g} of the budget of {budget:g} is spent."
+            if spent * SLACK < budget:
+                useless = "a target trial, and without one cheap trials could not change the result"
+                rest = useless if self.settings.source else "another trial"
+                message += f" The rest does not buy {rest}."
+            raise OptimizationShouldStop(message)
         parameters = request.parameters(row)
         (cost,) = trial_data.costs.expected([parameters])
         return parameters, {"phase": phase, "cost": cost, "reason": WITHOUT_A_MODEL.get(phase)}

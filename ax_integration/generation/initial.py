@@ -23,8 +23,9 @@ MIN_RELATIVE_CHANCE = 0.8
 SEED_STRIDE = 7919
 # Fewer rows than this give an outcome no scale.
 MIN_ROWS = 3
-# The target's design is at most this share of the budget. Alone it has d + 1 trials for d inputs,
-# within the first limits, and beside cheap sources d / 2 + 2, within the second.
+# The target's design is at most this share of the budget. Alone it has the fewest trials of the
+# first limits, or up to d + 1 for d inputs if they are asked for before any result. Beside cheap
+# sources it has d / 2 + 2, within the second.
 TARGET_SHARE, ALONE, BESIDE_CHEAP = 0.25, (5, 16), (3, 8)
 # A cheap source's design has at most 2 d + 2 trials, within these limits.
 CHEAP_LIMITS = (10, 30)
@@ -48,7 +49,8 @@ def design_sizes(trial_data: TrialData) -> dict[Any, int]:
         return dict.fromkeys([target, *cheap], settings.initial)
     given = {source: size for source, size in settings.initial or [] if source in sources}
     inputs = len(trial_data.encoder.design_dims)
-    size = _within(inputs // 2 + 2, BESIDE_CHEAP) if cheap else _within(inputs + 1, ALONE)
+    alone = ALONE[0] if trial_data.training_trials else _within(inputs + 1, ALONE)
+    size = _within(inputs // 2 + 2, BESIDE_CHEAP) if cheap else alone
     allowance = TARGET_SHARE * (settings.budget or math.inf) / cost[target]  # in target trials
     size = max(1, int(min(size, allowance)))
     spend, most = float(size), _within(2 * inputs + 2, CHEAP_LIMITS)  # of the cheap sources
@@ -70,7 +72,8 @@ def _target_waits(trial_data: TrialData) -> bool:
     over the space: unless it is worse by about as much as they say, they lose the model's trust.
     """
     settings = trial_data.settings
-    started = [*dict(settings.initial or []), *(r.source for r in trial_data.records[:1])]
+    given = dict(settings.initial) if isinstance(settings.initial, list) else {}
+    started = [*given, *(record.source for record in trial_data.records[:1])]
     return settings.target_source not in started and budget_state_of(trial_data).ends_on_target
 
 
@@ -93,10 +96,10 @@ def _rows_of_history(trial_data: TrialData) -> int:
     return max(len(measuring(trial_data.history, o)) for o in trial_data.opt_config.objectives)
 
 
-def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, bool]]:
-    """Sources whose design is short, each with whether a model is to find its next point.
+def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, Any]]:
+    """Sources whose design is short, each with the source whose results guide its next point.
 
-    Failed trials are replaced, but not for ever. A model needs results, so its points come later.
+    Failed trials are replaced, but not for ever. Spread points have no guide, and come first.
     """
     useful = [
         r
@@ -109,17 +112,19 @@ def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, bool]]:
     )
     screened, sizes = _screened_sources(trial_data), design_sizes(trial_data)
     target = trial_data.settings.target_source
+    guides = [source for source in screened if done[source] >= MIN_ROWS]
     spread, later, last = [], [], []
     for source in live_sources(trial_data):
         count, size = done[source] + pending[source], sizes[source]
         if count + max(0, failed[source] - size) >= size:
             continue
         if source == target and screened and _target_waits(trial_data):
-            last.append((source, not count and done.total() >= MIN_ROWS))
+            dearest = max(guides, key=trial_data.costs.usual_of, default=None)
+            last.append((source, None if count else dearest))
         elif source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
-            later.append((source, done[source] >= MIN_ROWS))
+            later.append((source, source if source in guides else None))
         else:
-            spread.append((source, False))
+            spread.append((source, None))
     return spread + later + last
 
 

@@ -17,7 +17,7 @@ from benchmarks.flyer_plates.kennedy_ohagan import Emulators
 from benchmarks.runner import Job
 from botorch_gpplus import CalibrationGP, JointCalibrationGP
 from botorch_gpplus.calibration.posterior import MAX_ROUNDS, draw_parameters
-from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
+from botorch_gpplus.modules import SourceLikelihood
 
 HELD_OUT, RUNS, PARAMETERS = 20, 400, 11
 # Our rounds of sweeps for each experiment: a fifth of the default's limit, to keep the study short.
@@ -38,9 +38,7 @@ def _ours(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
         rows, variances = torch.cat([Y, y[None]]), torch.cat([torch.nan * Y, NOISE * y[None]])
         options: dict[str, Any] = {"source_dim": -1, "calibration_priors": priors}
         return [
-            CalibrationGP(
-                X, *pair, likelihood=CalibrationLikelihood(partly_observed=True), **options
-            )
+            CalibrationGP(X, *pair, likelihood=SourceLikelihood(partly_observed=True), **options)
             for pair in zip(rows.split(1, -1), variances.split(1, -1), strict=True)
         ]
 

@@ -147,11 +147,15 @@ class SourceAcquisition(AcquisitionFunction):
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation, both `n x m`, at the rows of X, in the user's units."""
-        parts = [scale.result_moments(X, *scale.marginals(X)) for scale in self.scales]
-        means, variances = zip(*parts, strict=True)
-        return torch.cat(means, -1), torch.cat(variances, -1).clamp_min(
-            torch.finfo(X.dtype).tiny
-        ).sqrt()
+        return self.in_users_units(X, *self.gaussians(X))
+
+    def in_users_units(self, X: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """Map `gaussians(X)` to `marginals(X)`."""
+        sizes = [scale.model.num_outputs for scale in self.scales]
+        gaussians = zip(self.scales, mean.split(sizes, -1), std.split(sizes, -1), strict=True)
+        parts = [scale.result_moments(X, m, s.square()) for scale, m, s in gaussians]
+        mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
+        return mean, variance.clamp_min(torch.finfo(X.dtype).tiny).sqrt()
 
     def value(self, X: Tensor) -> Tensor:
         """Map rows, `n x d`, to `n` values."""

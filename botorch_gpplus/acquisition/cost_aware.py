@@ -21,8 +21,8 @@ from botorch_gpplus.models.scale import TargetScale
 from botorch_gpplus.modules.discrepancy import SourceRelation
 
 # A cheap source is asked only while it is expected to explain this share of the target's variance.
-# Before any data that is 0.7, so a source stops as soon as the evidence is against it.
-MIN_TRUST = 0.65
+# Before any data that is 0.77, so a source stops as soon as the evidence is against it.
+MIN_TRUST = 0.7
 # A trial that collects what the model knows sees this share of the objectives' standard deviation.
 COLLECTING = 0.3
 # A lower fidelity may cost at most this share of the target. A dearer one would win by a hair, and
@@ -48,7 +48,7 @@ class CostAwareExpectedImprovement(TargetInformation):
     trial, and the last that the `budget` allows, collect what the model knows: their EI is taken
     with 0.3 of the standard deviation.
 
-    A cheap source is asked only while its `trust` is over 0.65, and a lower fidelity only if it
+    A cheap source is asked only while its `trust` is over 0.7, and a lower fidelity only if it
     costs at most half of the target. A cheap trial must leave enough of the `budget` for a target
     trial. At most six come in a row, or twenty with a `budget`; training rows count in their order.
 
@@ -90,7 +90,7 @@ class CostAwareExpectedImprovement(TargetInformation):
         self.opt_config = ObjectivesAndConstraints(
             model.num_outputs, maximize, constraints or {}, ref_point
         )
-        self._is_screening = False
+        self._is_screening = self._collects = False
         self.set_X_pending(X_pending)
 
     @cached_property
@@ -119,9 +119,9 @@ class CostAwareExpectedImprovement(TargetInformation):
         return self._improvement_on(torch.cat([self.baseline, tried]))
 
     def _improvement_on(self, designs: Tensor) -> Improvement:
-        scale, (mean, std) = TargetScale(self.scales, designs[:1]), self.gaussians(designs)
-        expected = scale.expected(mean, std.square(), designs)
-        return Improvement(self.opt_config, scale, expected, mean, std)
+        scale, gaussians = TargetScale(self.scales, designs[:1]), self.gaussians(designs)
+        expected = self.in_users_units(designs, *gaussians)[0]
+        return Improvement(self.opt_config, scale, expected, *gaussians)
 
     @cached_property
     @torch.no_grad()
@@ -136,7 +136,7 @@ class CostAwareExpectedImprovement(TargetInformation):
     def target_cost(self) -> float:
         return float(self.cost(self.baseline).mean())
 
-    def screen(self, column: int, value: float) -> None:
+    def screen(self, column: int, value: float, collect: bool = False) -> None:
         """Seek a cheap source's own optimum, by taking it for the target.
 
         That needs no knowledge of how the two are related. If they are, the target's next design is
@@ -145,12 +145,14 @@ class CostAwareExpectedImprovement(TargetInformation):
         Args:
             column: That of the source, or of the fidelity.
             value: The cheap source's code, or its fidelity.
+            collect: Seek what the source predicts to be best, with little exploration.
         """
         if column == self.layout.fidelity_dim:
             self.layout = replace(self.layout, target_fidelity=value)
         else:
             self.layout = replace(self.layout, target_source=int(value))
-        self.opt_config, self._is_screening = copy.copy(self.opt_config), True
+        self._is_screening, self._collects = True, collect
+        self.opt_config = copy.copy(self.opt_config)
         self.opt_config.ref_point = None  # the source may be biased
         self._forget()
 
@@ -204,7 +206,8 @@ class CostAwareExpectedImprovement(TargetInformation):
         """The factor on each output's standard deviation, in a target trial's EI."""
         factor = self.pending.new_ones(self.model.num_outputs)
         is_last = self.budget_state.has_one_trial_left(self.target_cost)
-        if not self._is_screening and (is_last or not self.on_target(self._tried).any()):
+        is_first = not self.on_target(self._tried).any()
+        if self._collects if self._is_screening else is_first or is_last:
             factor[self.opt_config.objective_outputs] = COLLECTING
         return factor
 

@@ -28,7 +28,7 @@ FREEDOM = 3
 # chains than these.
 JUMP_SHARE = 0.2
 # Keeps a proposal's covariance positive definite where resampling has left few distinct particles.
-RIDGE = 1e-6
+RIDGE, LEAST_VARIANCE = 1e-6, 1e-18
 # Stands for a log density of minus infinity, whose differences would be NaN.
 IMPOSSIBLE = -1e100
 
@@ -57,7 +57,7 @@ class Move:
         others = torch.cat([own.roll(shift, 0) for shift in range(1, NUM_ENSEMBLES)], 1)
         centre = others.mean(1, keepdim=True)
         covariance = (others - centre).mT @ (others - centre) / others.shape[1]
-        ridge = torch.diag_embed(RIDGE * covariance.diagonal(dim1=-2, dim2=-1) + RIDGE**3)
+        ridge = torch.diag_embed(RIDGE * covariance.diagonal(dim1=-2, dim2=-1) + LEAST_VARIANCE)
         root = torch.linalg.cholesky_ex(covariance + ridge).L.mT
         old = torch.linalg.solve_triangular(root, own - centre, upper=True, left=False)
 

@@ -24,7 +24,6 @@ from botorch_gpplus.modules import LatentKernel, ProbabilisticCalibration
 from botorch_gpplus.modules.calibration import CalibrationParameters, with_tensors
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.noise_draws import NoiseDraws
-from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
 
 # The share of a sample's deviation that is fresh noise rather than one of the chains' draws.
 # Beyond a few hundred draws it falls, so as not to blur separate modes.
@@ -79,8 +78,6 @@ class CalibrationGP(MultiSourceGP):
         self._arguments = (calibration_priors, (calibration,), target_source is None)
         if calibration is not None and kwargs.get("fitter") is None:
             kwargs["fitter"] = MultiStart(num_starts=4)
-        if train_Yvar is None and kwargs.get("likelihood") is None:
-            kwargs["likelihood"] = CalibrationLikelihood()
         super().__init__(
             train_X,
             train_Y,

@@ -9,7 +9,6 @@ from botorch_gpplus.models.calibration import CalibrationGP
 from botorch_gpplus.models.latent_variable import LatentVariableGP
 from botorch_gpplus.models.multi_source import MultiSourceGP
 from botorch_gpplus.modules import SourceLikelihood
-from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
 
 
 def model_for(
@@ -37,8 +36,7 @@ def model_for(
     if variance is not None and not variance.isnan().all():
         options["train_Yvar"] = variance.unsqueeze(-1)
         if variance.isnan().any():
-            likelihood = CalibrationLikelihood if calibrates else SourceLikelihood
-            options["likelihood"] = likelihood(partly_observed=True)
+            options["likelihood"] = SourceLikelihood(partly_observed=True)
     if source_dim is None:
         return LatentVariableGP(X, y.unsqueeze(-1), **options)
     options |= {"source_dim": source_dim, "target_source": target_source}

@@ -126,10 +126,5 @@ class TargetScale:
     def to_results(self, values: Tensor) -> Tensor:
         return torch.cat([scale.to_results(self.X, v) for scale, v in self._parts(values)], -1)
 
-    def expected(self, mean: Tensor, variance: Tensor, X: Tensor) -> Tensor:
-        """The mean in the user's units of Gaussians, `n x m`, at the target's rows X."""
-        parts = zip(self._parts(mean), self._parts(variance), strict=True)
-        return torch.cat([scale.result_moments(X, m, v)[0] for (scale, m), (_, v) in parts], -1)
-
     def from_results(self, results: Tensor) -> Tensor:
         return torch.cat([scale.from_results(self.X, v) for scale, v in self._parts(results)], -1)

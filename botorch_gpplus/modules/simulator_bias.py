@@ -5,7 +5,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.likelihoods import SourceLikelihood
 from botorch_gpplus.modules.terms import Term
 
 
@@ -53,11 +52,3 @@ class SimulatorBias(EnsembleModule):
         rates = sources @ (self.log_rate + own_rate).exp()
         shape = Term(offset * self.log_shape_error.exp().mT, features * rates)
         return sources @ (self.spread + size * self.gain_error), [shape, Term(offset, None)]
-
-
-class CalibrationLikelihood(SourceLikelihood):
-    """Open to precise rows. The usual prior leans to much noise, and would take a misfit for it."""
-
-    def build(self) -> None:
-        super().build()
-        self.add_normal("log_noise", (self.layout.num_sources, 1), -7.0, 3.5)

@@ -21,8 +21,10 @@ class Trends(EnsembleModule):
     log_slope_variance: Tensor
 
     def build(self) -> None:
-        # As a rule they have 0.6 and 0.4 of the spread of the process that they are added to.
-        self.add_normal("log_bowl_variance", (1, 1), -1.0, 2.0)
+        # As a rule the bowl has 0.6 of the spread of its process with two inputs, and less with
+        # more, since few of many may matter. The slopes have 0.4 of the spread of theirs.
+        inputs = len(self.layout.numeric_dims)
+        self.add_normal("log_bowl_variance", (1, 1), -1.0 - math.log(inputs / 2), 2.0)
         if self.layout.num_sources > 1:
             self.add_normal("log_slope_variance", (1, 1), -2.0, 2.0)
 

@@ -15,7 +15,7 @@ from botorch_gpplus.modules.warp import Warp
 from botorch_gpplus.robust.contamination import NORMAL_MEDIAN, Contamination, log_student
 
 # A source needs this many distinct results to have an outlier, and keeps all but this share.
-MIN_VALUES, MAX_SHARE = 5, 0.2
+MIN_VALUES, MAX_SHARE = 5, 0.3
 # No prediction is trusted to less than this share of the spread of its source's results.
 RESOLUTION = 0.02
 # A fit bends towards its own rows, so those with these log odds are left out before they are

@@ -68,7 +68,7 @@ def spelt_alike(values: pd.Series, sources: bool) -> pd.Series:
 
 def _is_word(label: str) -> bool:
     """Rather than a symbol or a formula, as Co and CoCl2 are."""
-    return len(label.strip()) > 3 and not re.search(r"\d|.[A-Z]", label)
+    return len(label.strip()) > _SHORTEST_WORD and not re.search(r"\d|.[A-Z]", label)
 
 
 def label_order(label: Label) -> tuple[bool, Label]:

@@ -66,6 +66,7 @@ def test_gradients(problem, kind):
     )
 
 
+@pytest.mark.usefixtures("trusting")
 def test_the_default_is_the_targets_improvement_times_the_share_explained(problem):
     model, other, X, _ = problem
     lead = inputs(200)
@@ -80,11 +81,9 @@ def test_the_default_is_the_targets_improvement_times_the_share_explained(proble
         target, source = model.at_source(row), int(row[0, 3])
         after = model.condition_on_observations(row, X.new_zeros(1, 1))
         share = 1 - moments(after, target)[1] / moments(model, target)[1]
-        gain = LogExpectedImprovement(model, bests[source], maximize=False)(target) + share.log()
-        cosines = model.covar_module.discrepancy.angles().detach().cos()
-        gain = gain + source * 2 * cosines.prod(-2).square().mean().log()
-        cost = COSTS[source] + source * COSTS[0] / 50
-        assert_close(acquisition(row), gain[0] - np.log(cost), atol=1e-5, rtol=1e-5)
+        gain = LogExpectedImprovement(model, bests[source], maximize=False)(target)
+        gain = gain + source * share[0].log() - np.log(COSTS[source])
+        assert_close(acquisition(row), gain, atol=1e-5, rtol=1e-5)
     test = inputs(5)
     mean, std = marginals(other, model.at_source(test))
     limits = {1: (-50.0, 2.5)}
@@ -172,14 +171,14 @@ def test_the_budget_is_kept_and_ends_on_the_target(problem):
     assert sum(COSTS[int(source)] for source in X[:, 3]) <= 15 and X[-1, 3] == 0
 
 
+@pytest.mark.usefixtures("trusting")
 @pytest.mark.parametrize(
     "costs, budget, limit",
     [
         ([1e4, 1], None, 6),
         ([1e4, 1], 1e6, 20),
-        ([1, 0.1], 50, 10),
-        ([1, 0.1], 3.55, 15),  # the last target evaluation waits until the rest is spent
-        ([1e4, 1], 2.5e4, 20),
+        ([1, 0.1], 50, 20),
+        ([1, 0.1], 3.55, 15),  # one more would not leave enough for the target
     ],
 )
 def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budget, limit):
@@ -192,7 +191,19 @@ def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budge
         assert acquisition.allowed(model.at_source(cheap[-1:]))
 
 
-def test_only_the_last_target_evaluation_collects_and_is_discounted(problem):
+@pytest.mark.parametrize("correlation, is_asked", [(0.85, True), (0.82, False), (-0.9, True)])
+def test_a_source_is_asked_only_while_it_is_trusted(problem, correlation, is_asked):
+    relation = problem[0].covar_module.discrepancy
+    centre, width, greatest = relation.angle_prior.split(1, -1)
+    angles = centre.new_tensor([[1e-6], [np.arccos(correlation)]])
+    relation.raw_angle.data[:] = ((angles / greatest).logit() - centre) / width
+    acquisition = CostAwareExpectedImprovement(problem[0], COSTS)
+    assert acquisition.trust.tolist() == pytest.approx([1, correlation**2])
+    X = problem[0].at_source(inputs(1), 1)
+    assert acquisition.allowed(X) == is_asked and acquisition.allowed(problem[0].at_source(X))
+
+
+def test_only_the_last_target_evaluation_collects(problem):
     X = inputs(20, 1)
     free, two_more, last = (
         CostAwareExpectedImprovement(problem[0], COSTS, budget=budget).value(X[:, 0])
@@ -207,7 +218,7 @@ def test_only_the_last_target_evaluation_collects_and_is_discounted(problem):
         _log_ei_helper(torch.tensor((mean - best) / s)) + torch.tensor(s).log()
         for s in (std, 0.3 * std)
     )
-    assert_close((free - last)[on_target], wide - narrow + np.log(10))
+    assert_close((free - last)[on_target], wide - narrow)
 
 
 def test_the_best_so_far_is_the_best_in_the_given_context(problem):
@@ -215,8 +226,7 @@ def test_the_best_so_far_is_the_best_in_the_given_context(problem):
     context = {"fixed_features": {2: 2, 3: 0}, "seed": 0}
     point, value = optimize(CostAwareExpectedImprovement(model, COSTS), BOUNDS, **context)
     best = moments(model, X[(X[:, 2] == 2) & (X[:, 3] == 0)])[0].max()
-    share = CostAwareExpectedImprovement(model, COSTS).moments(point)[2]
-    assert_close(value, LogExpectedImprovement(model, best)(point) + (share / COSTS[0]).log())
+    assert_close(value, LogExpectedImprovement(model, best)(point) - np.log(COSTS[0]))
 
 
 def test_a_cost_model_shifts_the_value(problem):

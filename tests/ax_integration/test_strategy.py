@@ -310,7 +310,7 @@ def test_a_far_cheaper_source_does_not_stall_the_campaign():
 
 
 @pytest.fixture
-def cheap_samples_always_help(monkeypatch):
+def cheap_samples_always_help(monkeypatch, trusting):
     """Leaves the limits on cheap trials in a row as the only reason to use the target."""
 
     def value(self, X):
@@ -327,9 +327,8 @@ def cheap_samples_always_help(monkeypatch):
         (1e4, {}, [3, 6]),  # the design's three cheap trials count
         (1e4, {"budget": 1e6, "patience": 99}, [3, 6]),
         (1e4, {"budget": 1e6}, [17]),
-        (2, {}, [0, 2]),
-        (5, {"budget": 100}, [2, 5]),
-        (5, {"budget": 38}, [2, 8]),  # the design costs 18, and nothing is left over
+        (2, {}, [3, 6]),
+        (5, {"budget": 38}, [15]),  # the design costs 18, and nothing is left over
     ],
 )
 def test_when_the_target_is_due(cost, options, streaks, batch):

@@ -9,8 +9,7 @@ from botorch_gpplus.calibration import posterior
 from botorch_gpplus.calibration.measurements import Measurements
 from botorch_gpplus.calibration.population import Move, convergence
 from botorch_gpplus.fit import MultiStart, Sampler
-from botorch_gpplus.modules import BasisMean, Polynomial, ProbabilisticCalibration
-from botorch_gpplus.modules.simulator_bias import CalibrationLikelihood
+from botorch_gpplus.modules import BasisMean, Polynomial, ProbabilisticCalibration, SourceLikelihood
 from tests.helpers import fit, moments
 
 
@@ -156,7 +155,7 @@ def test_roughness_of_the_runs_is_added_to_a_stated_noise_only(known, expected):
         *(X, Y, variances),
         source_dim=-1,
         calibration_priors={1: Uniform(1.0, 3.0)},
-        likelihood=CalibrationLikelihood(partly_observed=True),
+        likelihood=SourceLikelihood(partly_observed=True),
     )
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
     model.fit_hyperparameters(mll, fitter=Sampler(num_chains=1, num_transitions=8))

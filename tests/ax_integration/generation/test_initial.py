@@ -7,8 +7,8 @@ import pytest
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from botorch.exceptions import ModelFittingError
 
-from ax_integration.generation import surrogates
-from botorch_gpplus.fit import OutlierWarning
+from ax_integration.generation import initial, surrogates
+from ax_integration.strategy import trial_data_of
 from tests.ax_integration.loop import METHOD, SINGLE, X, make_client, run, tell
 
 Z = RangeParameterConfig("z", (0, 1), "float")
@@ -96,23 +96,72 @@ def test_a_cheap_source_that_never_works_is_given_up():
     assert methods.count("cheap") == 3
 
 
-def test_hyperparameters_are_kept_until_the_rows_grow_or_surprise(monkeypatch):
+@pytest.mark.parametrize("batch", [1, 4])
+def test_with_a_budget_the_targets_first_trial_collects_what_screening_has_found(batch):
+    client = make_client((X, Z, METHOD), **OPTIONS | {"budget": 80})
+    run(client, math.ceil(17 / batch), measure, batch)
+    points = design(client)
+    assert [point["method"] for point in points] == ["cheap"] * 15 + ["lab"] * 2
+    assert bowl(points[15]) < 0.05**2 < bowl(points[16])
+
+
+@pytest.mark.parametrize(
+    "options, expected",
+    [
+        ({"budget": 40}, ["cheap"] * 10 + ["lab"]),  # a quarter of it, and no trial to spare
+        ({"budget": 900, "costs": {"cheap": 1, "lab": 100}}, ["cheap"] * 20 + ["lab"] * 2),
+        ({"budget": 80, "patience": 9}, ["lab"] + ["cheap"] * 10),
+        ({"budget": 80, "initial": {"lab": 3}}, ["lab"] * 3 + ["cheap"] * 10),
+    ],
+)
+def test_the_target_waits_only_if_the_campaign_is_sure_to_reach_it(options, expected):
+    points = make_client((X, Z, METHOD), **OPTIONS | options).get_next_trials(40).values()
+    assert [point["method"] for point in points] == expected
+
+
+def test_one_source_starts_with_five_trials_unless_more_are_asked_for_at_once(quick_fits):
+    parameters = [RangeParameterConfig(name, (0, 1), "float") for name in "xabcdefg"]
+    assert len(make_client(parameters, **SINGLE).get_next_trials(12)) == 9
+    client = make_client(parameters, **SINGLE)
+    run(client, 6, lambda point: {"y": point["x"]})
+    assert len(design(client)) == 5
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_the_first_target_trial_is_one_of_the_targets_own_candidates():
+    cheap = pd.DataFrame({"x": [i / 20 for i in range(21)], "method": "cheap"})
+    table = pd.concat([cheap, pd.DataFrame({"x": [0.0, 0.25, 0.9, 0.33], "method": "lab"})])
+    client = make_client((X, METHOD), candidates=table, **OPTIONS | {"budget": 60})
+    points = run(client, 16, lambda point: {"y": (point["x"] - 0.3) ** 2})
+    assert points[-1] == {"x": 0.25, "method": "lab"}
+
+
+def test_an_attached_target_trial_takes_the_place_of_the_spread_one():
+    client = make_client((X, Z, METHOD), **OPTIONS | {"budget": 80})
+    tell(client, {"x": 0.1, "z": 0.9, "method": "lab"}, y=1.0)
+    assert {point["method"] for point in client.get_next_trials(10).values()} == {"cheap"}
+    assert initial.unfinished_sources(trial_data_of(client)) == []
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_each_new_result_is_fitted_once(monkeypatch):
     fits, fit = [], surrogates.fit
     monkeypatch.setattr(surrogates, "fit", lambda *a: fits.append(1) or fit(*a))
     client = make_client((X,), **SINGLE)
     for i in range(20):
-        tell(client, {"x": i / 20}, y=math.sin(i / 4) + 0.1 * (-1) ** i)
+        tell(client, {"x": i / 20}, y=math.sin(i / 4))
+    run(client, 3, lambda point: {"y": math.sin(5 * point["x"])}, batch=2)
+    assert len(fits) == 3
 
-    def fits_after(x, y):
-        tell(client, {"x": x}, y=y)
-        client.mark_trial_abandoned(*client.get_next_trials(1))
-        return len(fits)
 
-    xs = [0.11, 0.31, 0.51, 0.71, 0.81]
-    assert [fits_after(x, math.sin(5 * x)) for x in xs] == [1, 1, 1, 1, 2]
-    assert client.predict([{"x": 0.71}])[0]["y"][0] == pytest.approx(math.sin(3.55), abs=0.1)
-    with pytest.warns(OutlierWarning):
-        assert fits_after(0.41, 3.0) == 3
+def test_the_reason_says_when_a_source_has_lost_the_models_trust():
+    client = make_client((X, METHOD), **OPTIONS)
+    for x in (i / 15 for i in range(16)):
+        tell(client, {"x": x, "method": "cheap"}, y=math.cos(17 * x))
+        tell(client, {"x": x, "method": "lab"}, y=(x - 0.3) ** 2)
+    ((index, point),) = client.get_next_trials(1).items()
+    reason = client._experiment.trials[index].generator_runs[0].gen_metadata["reason"]
+    assert point["method"] == "lab" and "no cheap source seems to explain more than" in reason
 
 
 @pytest.mark.usefixtures("quick_fits")
@@ -122,7 +171,8 @@ def test_each_suggestion_says_why_it_has_its_source():
     trials = client._experiment.trials.values()
     reasons = [trial.generator_runs[0].gen_metadata["reason"] for trial in trials]
     assert "initial design" in reasons[0] and "own best result" in reasons[10]
-    for point, reason in zip(points[11:], reasons[11:], strict=True):
+    assert "the target's first trial" in reasons[11]
+    for point, reason in zip(points[12:], reasons[12:], strict=True):
         start = (
             "The target is expected" if point["method"] == "lab" else "A trial of method 'cheap'"
         )
@@ -153,8 +203,9 @@ def test_screening_works_in_batches_with(options):
         return measure({"z": 0.5} | point) | {"hours": hours}
 
     client = make_client(**{"parameters": (X, Z, METHOD)} | OPTIONS | options)
-    run(client, 7, evaluate, batch=2)
+    run(client, 9 if "budget" in options else 7, evaluate, batch=2)
     points = design(client)
     assert len({tuple(point.values()) for point in points}) == len(points) >= 10
     assert "forbid" not in options or not any(p["x"] > 0.6 and p["z"] < 0.5 for p in points)
-    assert client._experiment.trials[12].generator_runs[0].gen_metadata["phase"] == "model"
+    *_, last = client._experiment.trials.values()
+    assert last.generator_runs[0].gen_metadata["phase"] == "model"
