@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ax_integration.data.budget import budget_state_of
-from ax_integration.data.records import State
+from ax_integration.data.records import NO_TRIAL, State
 from ax_integration.data.trial_data import TrialData
+from ax_integration.generation.reasons import COLLECTING
 from ax_integration.generation.request import Request, live_sources
 from ax_integration.generation.surrogates import measuring
 from botorch_gpplus.acquisition.budget import MAX_BUDGETED_STREAK, SLACK
@@ -77,6 +78,16 @@ def _target_waits(trial_data: TrialData) -> bool:
     return settings.target_source not in started and budget_state_of(trial_data).ends_on_target
 
 
+def _has_collected(trial_data: TrialData) -> bool:
+    """Whether cheap results chose a target trial. One that came before them was spread itself."""
+    target = trial_data.settings.target_source
+    return any(
+        record.trial_index == NO_TRIAL or record.notes.get("reason") == COLLECTING
+        for record in trial_data.records
+        if record.source == target
+    )
+
+
 def _screened_sources(trial_data: TrialData) -> list[Any]:
     """The cheap sources whose design is left to us, under the default acquisition function."""
     settings = trial_data.settings
@@ -119,8 +130,10 @@ def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, Any]]:
         if count + max(0, failed[source] - size) >= size:
             continue
         if source == target and screened and _target_waits(trial_data):
-            dearest = max(guides, key=trial_data.costs.usual_of, default=None)
-            last.append((source, None if count else dearest))
+            if not count:
+                last.append((source, max(guides, key=trial_data.costs.usual_of, default=None)))
+            elif guides and _has_collected(trial_data):
+                last.append((source, None))
         elif source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
             later.append((source, source if source in guides else None))
         else:

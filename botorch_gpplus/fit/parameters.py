@@ -178,9 +178,9 @@ class Parameters:
         """Random points; those of stock modules stay near the values that the user gave them."""
         noise = torch.randn(count, self.size, generator=generator, dtype=torch.double, device="cpu")
         stock = self._per_entry([float(slot.stock) for slot in self.slots])
-        points = stock * self.current()[..., :1, :] + spread * (
-            1 - (1 - STOCK_SPREAD) * stock
-        ) * noise.to(stock)
+        own = self._per_entry([slot.spec.start for slot in self.slots]) / self.scale
+        centre = own + stock * self.current()[..., :1, :]
+        points = centre + spread * (1 - (1 - STOCK_SPREAD) * stock) * noise.to(stock)
         return points.clamp(self.lower, self.upper)
 
     def _values(self, points: Tensor) -> Iterator[tuple[_Slot, Tensor]]:

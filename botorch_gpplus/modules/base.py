@@ -28,11 +28,12 @@ class ParameterSpec:
     """How a fit treats a raw parameter.
 
     Attributes:
-        loc: The centre of the starting points.
+        loc: The centre of the starting points, unless `start` moves them.
         scale: Their spread, which is also the unit that optimisers and samplers step in.
         bounds: Limits of the raw value.
         transform: Maps the raw value to the one that the prior is stated on.
         jumps: Whether the sampler also tries moves of one entry that are as wide as its prior.
+        start: How far above `loc` the starting points lie.
     """
 
     loc: float
@@ -40,6 +41,7 @@ class ParameterSpec:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     transform: Transform | None = None
     jumps: bool = False
+    start: float = 0.0
 
 
 def _prior_argument(module: "EnsembleModule", name: str) -> Tensor:
@@ -95,10 +97,10 @@ class EnsembleModule(Module):
         )
 
     def add_normal(
-        self, name: str, shape: tuple[int, ...], loc: float, scale: float, jumps: bool = False
+        self, name: str, shape: tuple[int, ...], loc: float, scale: float, **options: Any
     ) -> None:
         """Add a parameter with a normal prior, bounded so that exponentials stay finite."""
-        spec = ParameterSpec(loc, scale, (loc - REACH * scale, loc + REACH * scale), jumps=jumps)
+        spec = ParameterSpec(loc, scale, (loc - REACH * scale, loc + REACH * scale), **options)
         self.add_parameter(name, shape, NormalPrior(loc, scale, validate_args=False), spec)
 
     def add_weights(self, name: str, shape: tuple[int, ...], prior: Prior | None) -> None:

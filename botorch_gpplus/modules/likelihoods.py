@@ -67,8 +67,9 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
                 raise ValueError(f"fixed must be 1 or {num_sources} variances, got {self.fixed}.")
             self.add_statistic("known", (num_sources, 1))
         elif prior is None:
-            # From an exact simulator to nothing but noise, and 3% of the spread as a rule.
-            self.add_normal("log_noise", shape, -7.0, 3.5)
+            # From an exact simulator to nothing but noise, and 3% of the spread as a rule. A fit
+            # starts from 8%, as with less noise it more often ends in a poor local optimum.
+            self.add_normal("log_noise", shape, -7.0, 3.5, start=2.0)
         else:
             spec = ParameterSpec(-6.0, 2.0, (-30, 5), ExpTransform())
             self.add_parameter("log_noise", shape, prior, spec)

@@ -99,7 +99,8 @@ def test_improvement_is_measured_inside_the_narrowed_space():
     assert point["metal"] == "Cu" and point["x"] < 0.53
 
 
-def test_a_widened_bound_and_a_new_label_are_searched():
+def test_a_widened_bound_and_a_new_label_are_searched(monkeypatch):
+    monkeypatch.undo()  # exact results need the full fit
     client = make_client([X, METAL], "y", **SINGLE)
     run(client, 6, lambda p: {"y": p["x"]})
     experiment_of(client).search_space["x"].update_range(upper=3)

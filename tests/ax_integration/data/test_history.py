@@ -45,7 +45,9 @@ def test_related_history_guides_the_first_trials_and_each_table_earns_its_own_tr
     cards = client.compute_analyses([CampaignOverview()], display=False)[0].flatten()
     trust = next(card.df for card in cards if card.name == "SourceTrust").set_index("source")
     assert trust.rows.to_dict() == {"this campaign": 8, "2025": 29, "<other>": 29}
-    assert trust.correlation["2025"] > 0.9 and abs(trust.correlation["<other>"]) < 0.5
+    by_chance = np.corrcoef(unrelated.y, related.y)[0, 1]  # 0.38
+    assert trust.correlation["2025"] > 0.9
+    assert trust.correlation["<other>"] == pytest.approx(by_chance, abs=0.2)
 
 
 def test_misleading_history_is_overruled():

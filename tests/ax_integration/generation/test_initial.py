@@ -108,8 +108,8 @@ def test_with_a_budget_the_targets_first_trial_collects_what_screening_has_found
 @pytest.mark.parametrize(
     "options, expected",
     [
-        ({"budget": 40}, ["cheap"] * 10 + ["lab"]),  # a quarter of it, and no trial to spare
-        ({"budget": 900, "costs": {"cheap": 1, "lab": 100}}, ["cheap"] * 20 + ["lab"] * 2),
+        ({"budget": 40}, ["cheap"] * 10 + ["lab"]),  # a quarter of the budget
+        ({"budget": 900, "costs": {"cheap": 1, "lab": 100}}, ["cheap"] * 20 + ["lab"]),
         ({"budget": 80, "patience": 9}, ["lab"] + ["cheap"] * 10),
         ({"budget": 80, "initial": {"lab": 3}}, ["lab"] * 3 + ["cheap"] * 10),
     ],
@@ -117,6 +117,15 @@ def test_with_a_budget_the_targets_first_trial_collects_what_screening_has_found
 def test_the_target_waits_only_if_the_campaign_is_sure_to_reach_it(options, expected):
     points = make_client((X, Z, METHOD), **OPTIONS | options).get_next_trials(40).values()
     assert [point["method"] for point in points] == expected
+
+
+@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.parametrize("budget, batch", [(50, 1), (80, 16)])
+def test_no_trial_compares_if_the_budget_is_small_or_the_first_was_spread(budget, batch):
+    client = make_client((X, Z, METHOD), **OPTIONS | {"budget": budget})
+    run(client, 16 // batch, measure, batch)
+    assert [point["method"] for point in design(client)].count("lab") == 1
+    assert initial.unfinished_sources(trial_data_of(client)) == []
 
 
 def test_one_source_starts_with_five_trials_unless_more_are_asked_for_at_once(quick_fits):
@@ -157,8 +166,8 @@ def test_each_new_result_is_fitted_once(monkeypatch):
 def test_the_reason_says_when_a_source_has_lost_the_models_trust():
     client = make_client((X, METHOD), **OPTIONS)
     for x in (i / 15 for i in range(16)):
-        tell(client, {"x": x, "method": "cheap"}, y=math.cos(17 * x))
-        tell(client, {"x": x, "method": "lab"}, y=(x - 0.3) ** 2)
+        tell(client, {"x": x, "method": "cheap"}, y=math.cos(9 * x))
+        tell(client, {"x": x, "method": "lab"}, y=math.sin(13 * x))
     ((index, point),) = client.get_next_trials(1).items()
     reason = client._experiment.trials[index].generator_runs[0].gen_metadata["reason"]
     assert point["method"] == "lab" and "no cheap source seems to explain more than" in reason

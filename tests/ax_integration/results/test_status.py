@@ -49,7 +49,8 @@ def line(objective="-y", limits=None, **options):
     return client
 
 
-def test_the_status_and_the_overview(client):
+def test_the_status_and_the_overview(client, monkeypatch):
+    monkeypatch.undo()  # exact results need the full fit
     status = campaign_status(client)
     assert (status.spent, status.remaining, status.running, status.failed) == (
         73.5,
