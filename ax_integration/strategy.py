@@ -62,7 +62,8 @@ def gpplus_strategy(
             at any values between them. Other costs are interpolated linearly.
         initial: The number of trials in the initial design: a dict by source, or one number for
             every source. Attached trials count towards it. By default the design is small, and a
-            cheap source's last initial trials search for its own optimum.
+            cheap source's last initial trials search for its own optimum. With a `budget`, the
+            target's first trial waits for them.
         candidates: A table of the only points that may be suggested, each at most once. It has a
             column for each parameter, including the source. If a continuous fidelity has no
             column, it is chosen from eight values.

@@ -21,8 +21,8 @@ from botorch_gpplus.models.scale import TargetScale
 from botorch_gpplus.modules.discrepancy import SourceRelation
 
 # A cheap source is asked only while it is expected to explain this share of the target's variance.
-# Before any data that is 0.77, so a source stops as soon as the evidence is against it.
-MIN_TRUST = 0.7
+# Before any data that is 0.7, so a source stops as soon as the evidence is against it.
+MIN_TRUST = 0.65
 # A trial that collects what the model knows sees this share of the objectives' standard deviation.
 COLLECTING = 0.3
 # A lower fidelity may cost at most this share of the target. A dearer one would win by a hair, and
@@ -48,7 +48,7 @@ class CostAwareExpectedImprovement(TargetInformation):
     trial, and the last that the `budget` allows, collect what the model knows: their EI is taken
     with 0.3 of the standard deviation.
 
-    A cheap source is asked only while its `trust` is over 0.7, and a lower fidelity only if it
+    A cheap source is asked only while its `trust` is over 0.65, and a lower fidelity only if it
     costs at most half of the target. A cheap trial must leave enough of the `budget` for a target
     trial. At most six come in a row, or twenty with a `budget`; training rows count in their order.
 

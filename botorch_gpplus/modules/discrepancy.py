@@ -14,9 +14,9 @@ from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.terms import Term
 
 # The prior of an angle's logit, and its greatest value. A cheap source then correlates with the
-# shared process by over 0.95 with a chance of 0.68, by under 0.5 with 0.09, and negatively with
-# 0.04. The target is near that process, and never runs against it.
-CHEAP_ANGLE, TARGET_ANGLE = (-3.0, 1.7, math.pi), (-2.5, 1.5, math.pi / 2)
+# shared process by over 0.95 with a chance of 0.56, by under 0.5 with 0.18, and negatively with
+# 0.11. The target is near that process, and never runs against it.
+CHEAP_ANGLE, TARGET_ANGLE = (-2.5, 2.0, math.pi), (-2.5, 1.5, math.pi / 2)
 # The standard deviation of a source's log scale is this, plus one over its degrees of freedom.
 LEAST_SCALE_DOUBT = 0.3
 # The priors of the log of a discrepancy's inverse length scales, over the shared ones. It is a

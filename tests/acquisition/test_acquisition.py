@@ -191,7 +191,7 @@ def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budge
         assert acquisition.allowed(model.at_source(cheap[-1:]))
 
 
-@pytest.mark.parametrize("correlation, is_asked", [(0.85, True), (0.82, False), (-0.9, True)])
+@pytest.mark.parametrize("correlation, is_asked", [(0.82, True), (0.8, False), (-0.9, True)])
 def test_a_source_is_asked_only_while_it_is_trusted(problem, correlation, is_asked):
     relation = problem[0].covar_module.discrepancy
     centre, width, greatest = relation.angle_prior.split(1, -1)
