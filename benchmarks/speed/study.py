@@ -108,14 +108,18 @@ def warm_start() -> Result:
     return {"ours": warm, "peer": (first + last) / 2, "our_nrmse": error, "peer_nrmse": cold_error}
 
 
+def _attach(client: Any, function: BoreholeMixed, row: torch.Tensor) -> None:
+    point = {f"x{i}": int(v) if i in (0, 5) else v for i, v in enumerate(row.tolist())}
+    client.complete_trial(client.attach_trial(point), {"y": float(function(row))})
+
+
 def suggestion() -> Result:
     """Ten suggestions on Borehole-Mixed from 100 trials on, the cold first one included."""
     function, result = BoreholeMixed(), {}
     for name in ("ours", "peer"):
         client = make_client(function.bounds, {0: 5, 5: 5})
         for row in uniform(function, 100, torch.Generator().manual_seed(0)):
-            point = {f"x{i}": int(v) if i in (0, 5) else v for i, v in enumerate(row.tolist())}
-            client.complete_trial(client.attach_trial(point), {"y": float(function(row))})
+            _attach(client, function, row)
         if name == "ours":
             client.set_generation_strategy(gpplus_strategy(seed=0))
         else:
@@ -127,6 +131,23 @@ def suggestion() -> Result:
             client.complete_trial(index, {"y": float(function(row))})
         result[name] = (time.process_time() - start) / 10
     return result
+
+
+def batch() -> Result:
+    """Three batches of 8 on Borehole-Mixed from 24 trials on, each against one suggestion."""
+    function, seconds = BoreholeMixed(), {1: 0.0, 8: 0.0}
+    clients = {size: make_client(function.bounds, {0: 5, 5: 5}) for size in seconds}
+    for size, client in clients.items():
+        client.set_generation_strategy(gpplus_strategy(seed=0))
+        for count, row in enumerate(uniform(function, 27, torch.Generator().manual_seed(0)), 1):
+            _attach(client, function, row)
+            if count >= 24:
+                start = time.process_time()
+                trials = client.get_next_trials(size)
+                seconds[size] += (count > 24) * (time.process_time() - start)  # the first is cold
+                for index in trials:
+                    client.mark_trial_abandoned(index)
+    return {"ours": seconds[8] / 3, "peer": seconds[1] / 3}
 
 
 def _many_levels(rows: int) -> Split:
@@ -232,6 +253,7 @@ CASES: dict[str, tuple[str, Callable[[], Result]]] = {
     **{f"Fit, {name}": ("MixedSingleTaskGP", partial(small_fit, p)) for name, p in SMALL.items()},
     "Warm refit": ("Cold fit", warm_start),
     "Ax suggestion": ("Stock Ax", suggestion),
+    "Batch of 8": ("One suggestion", batch),
     "Four workers": ("One worker", workers),
     "Fit, 120 levels, 300 rows": ("MixedSingleTaskGP", partial(large_fit, 300, True)),
     "Fit, 1000 rows": ("MixedSingleTaskGP", partial(large_fit, 1000)),

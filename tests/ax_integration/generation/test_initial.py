@@ -218,3 +218,28 @@ def test_screening_works_in_batches_with(options):
     assert "forbid" not in options or not any(p["x"] > 0.6 and p["z"] < 0.5 for p in points)
     *_, last = client._experiment.trials.values()
     assert last.generator_runs[0].gen_metadata["phase"] == "model"
+
+
+@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"objective": "-y, load"},
+        {"limits": ["load <= 0.5"]},
+        {"forbid": ["method == 'lab' and x > 0.6"]},
+        {"parameters": (X, Z, STIRRED)},
+        {"fixed_parameters": {"z": 0.4}},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+@pytest.mark.parametrize("asked", [{}, {"method": "lab"}], ids=["chosen", "asked for"])
+def test_the_target_collects_with(options, asked):
+    options = {"parameters": (X, Z, METHOD), "costs": {"cheap": 1, "lab": 4}} | options
+    fixed = options.pop("fixed_parameters", {})
+    client = make_client(**OPTIONS | options, budget=40)
+    run(client, 6, lambda point: measure({"z": 0.5} | point), fixed_parameters=fixed)
+    ((index, point),) = client.get_next_trials(1, fixed_parameters=fixed | asked).items()
+    notes = client._experiment.trials[index].generator_runs[0].gen_metadata
+    assert point["method"] == "lab" and "the target's first trial" in notes["reason"]
+    assert point.items() >= fixed.items() and "z" in point
+    assert point["x"] <= 0.6 or not options.keys() & {"forbid", "limits"}
