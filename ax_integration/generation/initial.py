@@ -58,7 +58,9 @@ def design_sizes(trial_data: TrialData) -> dict[Any, int]:
     if _screened_sources(trial_data):
         size, spend = 1, min(allowance, SCREENING_SPEND)
         if _target_waits(trial_data):
-            size, most = 1 + (allowance >= SCREENING_SPEND), max(most, MAX_BUDGETED_STREAK)
+            # A budget that cuts the screening short has no trial to spare for comparing.
+            size = 2 if spend == SCREENING_SPEND else 1
+            most = max(most, MAX_BUDGETED_STREAK)
     sizes = {target: max(0, size - _rows_of_history(trial_data))}
     for source in cheap:
         affordable = int(SLACK * spend * cost[target] / cost[source] / len(cheap))

@@ -45,9 +45,10 @@ def _why_no_cheap(acquisition: CostAwareExpectedImprovement, request: Request) -
     state, encoder = acquisition.budget_state, request.trial_data.encoder
     if state.target_is_due:
         return f"it is due after {state.streak} cheap trials in a row"
-    trusts = acquisition.trust[: len(encoder.sources)]
-    if len(trusts) > 1 and (trust := trusts.topk(2).values[1]) <= MIN_TRUST:  # after the target's
-        return f"no cheap source seems to explain more than {_percent(trust)} of its variance"
+    codes = range(len(encoder.sources) if encoder.fidelity is None else 0)
+    trusts = [acquisition.trust[code] for code in codes if code != encoder.target]
+    if trusts and (most := max(trusts)) <= MIN_TRUST:
+        return f"no cheap source seems to explain more than {_percent(most)} of its variance"
     return "no cheap trial is on offer that would leave enough for the target"
 
 

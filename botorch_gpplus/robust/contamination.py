@@ -56,6 +56,9 @@ class Contamination:
     def __init__(self, layout: Layout, X: Tensor, y: Tensor, zero: Tensor) -> None:
         self.layout, self.X, self.y, self.zero = layout, X, y, zero.unsqueeze(-1)
         self.sources = layout.sources(X).squeeze(-3).bool()
+        if layout.fidelity_dim is not None:  # or lower fidelities' bias would condemn the target
+            on_target = layout.on_target(X).unsqueeze(-1)
+            self.sources = torch.cat([self.sources & ~on_target, on_target], -1)
         # Ties count once, so that a response which is mostly zero still has a spread.
         ordered, order = y.unsqueeze(-1).where(self.sources, torch.nan).sort(-2)
         fresh = ordered.diff(dim=-2, prepend=ordered[..., :1, :] - torch.inf) > 0

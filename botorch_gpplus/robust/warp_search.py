@@ -42,7 +42,9 @@ def _plan(
     """How the sources of one data set share their warps.
 
     The source with most results leads. One that is like it is warped over the same range, and one
-    with few results borrows its warp, in proportion to its own size if the two lie apart.
+    with few results borrows its warp, in proportion to its own size if the two lie apart. If such a
+    one is the target, nothing is warped: an offset would put its floor somewhere else than a factor
+    would, and a few results can't tell the two apart.
 
     Returns:
         Which sources share a range, `sources x sources`, with a row of zeros for no warp.
@@ -67,12 +69,12 @@ def _plan(
             weights[code, code] = ALIKE_PRIOR if alike else APART_PRIOR
             continue
         apart = len(own) and not values[leader][0] <= own.median() <= values[leader][-1]
+        if apart and code == target:
+            return sharing, weights, marks
         unit = own.median() / values[leader].median() if apart else 1
         if 0 < unit < torch.inf:
             units[code] = unit
             groups[leader].append(code)
-        elif code == target:  # the others would be warped away from it
-            return sharing, weights, marks
     for group in groups.values():
         joined = torch.cat([values[code] / units[code] for code in group]).unique()
         marks[:5, group] = zero + joined[[0, 1, len(joined) // 2, -2, -1], None] * units[group]

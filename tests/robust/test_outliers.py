@@ -211,3 +211,14 @@ def test_a_large_tables_fit_carries_on_without_its_outliers(monkeypatch):
     Y[[7, 31]] += 5
     with pytest.warns(OutlierWarning, match=r"rows \[7, 31\]"):
         assert error(fit(LatentVariableGP(X, Y, fitter=SHORT), seed=0)) < 1.2 * error(clean())
+
+
+@pytest.mark.parametrize("bias", [1, 50])
+def test_the_bias_of_a_lower_fidelity_makes_no_outliers_of_the_targets_few_rows(bias):
+    x = torch.linspace(0, 1, 20, dtype=torch.double)
+    X = torch.stack([torch.cat([x, x[[5, 14]]]), (torch.arange(22) >= 20).double()], -1)
+    Y = (X[:, :1] - 0.4) ** 2 - bias * (1 - X[:, 1:])
+    Y[3] = 9999
+    with pytest.warns(OutlierWarning):
+        model = fit(LatentVariableGP(X, Y, fidelity_dim=1))
+    assert model.discounted.nonzero().flatten().tolist() == [3]

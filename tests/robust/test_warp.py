@@ -190,8 +190,10 @@ def test_a_warp_does_not_run_away_on_a_target_of_few_rows():
     X[:, 4:6] = (X[:, 4:6] * X.new_tensor([4, 5])).floor()
     X[:, 6] = torch.tensor([0] * 7 + [1] * 20 + [2] * 80 + [0] * 200)
     Y = function(X).unsqueeze(-1)
-    model = fit(MultiSourceGP(X[:107], Y[:107], source_dim=6, cat_dims=[4, 5]), seed=1)
-    assert (model.posterior(X[107:]).mean - Y[107:]).square().mean().sqrt() < 1.2 * Y[107:].std()
+    for seed in range(2):  # with the cheap sources' warp, scaled to the target, the error doubles
+        model = fit(MultiSourceGP(X[:107], Y[:107], source_dim=6, cat_dims=[4, 5]), seed=seed)
+        error = (model.posterior(X[107:]).mean - Y[107:]).square().mean().sqrt()
+        assert error < 0.8 * Y[107:].std()
 
 
 def test_a_new_model_takes_the_warp_from_a_state():
