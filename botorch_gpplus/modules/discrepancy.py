@@ -62,7 +62,8 @@ class SourceRelation(EnsembleModule):
     def adapt(self, X: Tensor, y: Tensor) -> None:
         self.spread = self.layout.source_moments(X, y)[1]
         rows = (self.layout.sources(X) * ~y.isnan()[..., None, :, None]).sum(-2).unsqueeze(-1)
-        self.scale_doubt = LEAST_SCALE_DOUBT + 1 / (rows - 1).clamp_min(1)
+        # Without rows, more doubt would only let one sample's large scale swamp the others' means.
+        self.scale_doubt = LEAST_SCALE_DOUBT + (rows > 0) / (rows - 1).clamp_min(1)
 
     def widen(self, factor: Tensor) -> None:
         self.spread = self.spread * factor

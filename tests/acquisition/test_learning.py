@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -37,7 +39,7 @@ def test_it_goes_where_the_data_are_missing():
 
 def test_a_campaign_spreads_out_and_its_expected_error_falls():
     def wave(point):
-        return {"y": float(torch.sin(torch.tensor(9 * point["x"])))}
+        return {"y": math.sin(9 * point["x"])}
 
     client = make_client((X,), acquisition="learn", budget=12, forbid=["x > 0.8"], **SINGLE)
     places = torch.tensor([point["x"] for point in run(client, 20, wave)]).sort().values
