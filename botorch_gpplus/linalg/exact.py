@@ -20,6 +20,7 @@ from botorch_gpplus.linalg.solver import (
 )
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.response import without
+from botorch_gpplus.modules.terms import Term, select
 
 # Test rows are taken in parts whose cross-covariances together have at most this many entries.
 MAX_ENTRIES = 2**18
@@ -42,23 +43,45 @@ class ExactSolver(Solver):
 
     @cached_property
     def _inverse(self) -> Tensor:
+        # Once glibc has freed a block this large, it keeps the memory of one part for the next.
+        # Getting it anew from the system each time would take a third of the time.
+        self.factor.new_empty(8 * MAX_ENTRIES)
         identity = torch.eye(self.factor.shape[-1], out=self.factor.new_empty(0))
         return whiten(identity, self.factor).mT.contiguous()
 
     def __call__(self, X: Tensor) -> Conditional:
-        terms, q = self.ensemble.terms(as_rows(X)), X.shape[-2]
-        cross = self.ensemble.covariance(terms, self.terms)
+        terms = self.ensemble.terms(as_rows(X))
+        return self._condition(terms, self.ensemble.covariance(terms, self.terms), X.shape[-2])[0]
+
+    def _condition(self, terms: list[Term], cross: Tensor, q: int) -> tuple[Conditional, Tensor]:
+        """Take the rows' covariance with the training rows. It is returned too, whitened."""
         # A full part is one of many as a rule, and they repay the inversion.
-        if len(X) == self.rows_at_once and cross.shape[-1] <= MAX_INVERTED_ROWS:
+        if cross.shape[-2] == self.rows_at_once and cross.shape[-1] <= MAX_INVERTED_ROWS:
             explained = cross @ self._inverse.mT
         else:
             explained = whiten(cross, self.factor)
         prior = self._prior(terms, q)
         return Conditional(
-            in_groups(explained @ self.whitened, q)[..., 0],
+            in_groups((self.whitened.mT @ explained.mT).mT, q)[..., 0],
             prior - inner(in_groups(explained, q)),
             prior.diagonal(dim1=-2, dim2=-1),
-        )
+        ), explained
+
+    def beside(self, reference: Tensor) -> Callable[[Tensor], Conditional]:
+        """Like a call, but the covariance has r more columns, with the `r x d` reference rows."""
+        rows = self.X.shape[-2]
+        columns = self.ensemble.terms(torch.cat([self.X, reference], -2))
+        others = select(columns, slice(rows, None))
+        theirs = whiten(self.ensemble.covariance(others, self.terms), self.factor)
+
+        def condition(X: Tensor) -> Conditional:
+            terms, q = self.ensemble.terms(as_rows(X)), X.shape[-2]
+            cross = self.ensemble.covariance(terms, columns)
+            own, explained = self._condition(terms, cross[..., :rows], q)
+            further = in_groups(cross[..., rows:] - explained @ theirs.mT, q)
+            return own._replace(covariance=torch.cat([own.covariance, further], -1))
+
+        return condition
 
     def against(self, reference: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         others = self.ensemble.terms(reference)

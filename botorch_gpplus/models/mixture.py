@@ -12,7 +12,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botorch_gpplus.linalg import BlockSolver, ExactSolver
-from botorch_gpplus.linalg.solver import as_rows, in_groups
+from botorch_gpplus.linalg.solver import Conditional, as_rows, in_groups
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
 from botorch_gpplus.modules.ensemble import Ensemble, scatter
 
@@ -28,6 +28,20 @@ class _Update(NamedTuple):
     X: Tensor
     y: Tensor
     noise: Tensor
+
+
+class _Pending(NamedTuple):
+    """What every new row needs of the same k later observations.
+
+    Attributes:
+        mean: Theirs before they were made, `k`.
+        deviations: Each sample's mean less that, over the root of their number, `samples x k`.
+        condition: The solver's `beside` them.
+    """
+
+    mean: Tensor
+    deviations: Tensor
+    condition: Callable[[Tensor], Conditional]
 
 
 class Mixture:
@@ -56,7 +70,7 @@ class Mixture:
         self.batch_shape = y.shape[:-1]
         self.update: _Update | None = None
         self._update_factor: Tensor | None = None
-        self._pending: tuple[Tensor, Tensor, Callable[[Tensor], Tensor]] | None = None
+        self._pending: _Pending | None = None
         kind = BlockSolver if approximate else ExactSolver
         self.solver = kind(self.ensemble, self.X, y.detach().double(), outlier_mask)
 
@@ -71,9 +85,10 @@ class Mixture:
             mean, covariance = self._mixed(update.X)
             noisy = covariance + torch.diag_embed(update.noise)
             conditioned._update_factor = psd_safe_cholesky(noisy)
-            # Every new row meets the same pending rows, so their part is worked out once too.
             if mean.ndim == 1 and isinstance(self.solver, ExactSolver):
-                conditioned._pending = mean, noisy, self._before_update(update.X)
+                shift = self.solver(update.X.unsqueeze(0)).shift[0]
+                deviations = _deviations(shift + self.ensemble.mean(update.X))
+                conditioned._pending = _Pending(mean, deviations, self.solver.beside(update.X))
         return conditioned
 
     def __getstate__(self) -> dict[str, object]:
@@ -102,9 +117,8 @@ class Mixture:
         if self.update is None:
             mean, covariance = self._mixed(X.double())
             return mean.to(X.dtype), covariance.to(X.dtype)
-        seen, factor = self.update, self._update_factor
-        seen_mean, mean, noisy, cross, covariance = self._beside_update(X.double())
-        factor = psd_safe_cholesky(noisy) if factor is None else factor
+        seen = self.update
+        seen_mean, factor, mean, cross, covariance = self._beside_update(X.double())
         gain = torch.linalg.solve_triangular(factor, cross, upper=False)
         surprise = (seen.y - seen_mean).unsqueeze(-1)
         shift = gain.mT @ torch.linalg.solve_triangular(factor, surprise, upper=False)
@@ -112,18 +126,16 @@ class Mixture:
         return mean.to(X.dtype), covariance.to(X.dtype).expand(*mean.shape, -1)
 
     def _beside_update(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """The means of the later observations and of X, and the blocks of their covariance."""
+        """The later observations' mean and factor, then X's mean and its two covariances."""
         assert self.update is not None
-        seen, k = self.update, self.update.X.shape[-2]
-        if self._pending is None:
-            mean, joint = self._mixed(append_rows(seen.X, X, -2))
-            noisy = joint[..., :k, :k] + torch.diag_embed(seen.noise)
-            return mean[..., :k], mean[..., k:], noisy, joint[..., :k, k:], joint[..., k:, k:]
-        seen_mean, noisy, covariance_with_seen = self._pending
-        parts = X.flatten(0, -2).split(max(1, self.solver.rows_at_once))
-        cross = torch.cat([covariance_with_seen(part) for part in parts]).view(*X.shape[:-1], k)
-        mean, covariance = self._mixed(X)
-        return seen_mean, mean, noisy, cross.mT, covariance
+        seen, k, factor = self.update, self.update.X.shape[-2], self._update_factor
+        if self._pending is not None and factor is not None:
+            mean, joint = self._mixed(X, self._pending)
+            return self._pending.mean, factor, mean, joint[..., -k:].mT, joint[..., :-k]
+        mean, joint = self._mixed(append_rows(seen.X, X, -2))
+        if factor is None:
+            factor = psd_safe_cholesky(joint[..., :k, :k] + torch.diag_embed(seen.noise))
+        return mean[..., :k], factor, mean[..., k:], joint[..., :k, k:], joint[..., k:, k:]
 
     def against(self, reference: Tensor) -> Callable[[Tensor], Tensor]:
         """A function from `batch x n x d` rows to their `batch x n x r` covariances with others.
@@ -148,20 +160,17 @@ class Mixture:
     def _before_update(self, columns: Tensor) -> Callable[[Tensor], Tensor]:
         """As `against`, given the training rows alone."""
         within = self.solver.against(columns)
-
-        def spread(X: Tensor, shift: Tensor) -> Tensor:
-            means = shift + self.ensemble.mean(X)
-            return (means - means.mean(-2, keepdim=True)) / means.shape[-2] ** 0.5
-
-        theirs = spread(columns, within(columns)[0])
+        theirs = _deviations(within(columns)[0] + self.ensemble.mean(columns))
 
         def covariance(X: Tensor) -> Tensor:
             shift, own = within(X)
-            return own.mean(-3) + spread(X, shift).mT @ theirs
+            return own.mean(-3) + _deviations(shift + self.ensemble.mean(X)).mT @ theirs
 
         return covariance
 
-    def _mixed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _mixed(self, X: Tensor, pending: _Pending | None = None) -> tuple[Tensor, Tensor]:
+        """Given the training rows alone. The covariance has a column for each `pending` row too."""
+        further = 0 if pending is None else len(pending.mean)
         shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
         rank, (q, d) = len(self.batch_shape), X.shape[-2:]
         # Batch dimensions of size one broadcast against the data, so they count as groups too.
@@ -172,19 +181,27 @@ class Mixture:
         groups = X.reshape(math.prod(X.shape[: len(shape) - len(own)]), *self.batch_shape, q, d)
         size = max(1, self.solver.rows_at_once // max(1, q))
         # Filled in place: a list of small results among the large temporaries fragments the heap.
-        mean, covariance = X.new_empty(groups.shape[:-1]), X.new_empty(*groups.shape[:-1], q)
+        mean = X.new_empty(groups.shape[:-1])
+        covariance = X.new_empty(*mean.shape, q + further)
         for start in range(0, len(groups), size):
             rows = slice(start, start + size)
-            mean[rows], covariance[rows] = self._group(groups[rows])
+            mean[rows], covariance[rows] = self._group(groups[rows], pending)
         mean = mean.view(X.shape[:-1]).movedim(last, own)
-        return mean, covariance.view(*X.shape[:-1], q).movedim(last, own)
+        return mean, covariance.view(*X.shape[:-1], q + further).movedim(last, own)
 
-    def _group(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _group(self, X: Tensor, pending: _Pending | None) -> tuple[Tensor, Tensor]:
         """Moments of `groups x batch x q x d`."""
-        shift, within, prior = self.solver(X)
+        shift, within, prior = (self.solver if pending is None else pending.condition)(X)
         means = shift + in_groups(self.ensemble.mean(as_rows(X)).unsqueeze(-1), X.shape[-2])[..., 0]
-        slack = torch.diag_embed(ROUNDING * prior.mean(-2))
-        return means.mean(-2), within.mean(-3) + scatter(means) + slack
+        between = scatter(means) + torch.diag_embed(ROUNDING * prior.mean(-2))
+        if pending is not None:
+            between = torch.cat([between, _deviations(means).mT @ pending.deviations], -1)
+        return means.mean(-2), within.mean(-3) + between
+
+
+def _deviations(means: Tensor) -> Tensor:
+    """Of `... x samples x n` means, scaled so that their products add up to their covariance."""
+    return (means - means.mean(-2, keepdim=True)) / means.shape[-2] ** 0.5
 
 
 def append_rows(old: Tensor, new: Tensor, dim: int) -> Tensor:

@@ -23,15 +23,35 @@ def select(terms: Sequence[Term], rows: Tensor | slice) -> list[Term]:
     return [Term(a[..., rows, :], None if b is None else b[..., rows, :]) for a, b in terms]
 
 
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    """The products of all pairs of rows. With one column a matrix product would be slower."""
+    return left * right.mT if left.shape[-1] == 1 else left @ right.mT
+
+
 def covariance_of(
     left: Sequence[Term], right: Sequence[Term], correlation: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
     """The `... x n x m` covariance between the n rows of `left` and the m rows of `right`."""
     total: Tensor | None = None
     for a, b in zip(left, right, strict=True):
-        part = a.loadings @ b.loadings.mT
-        if a.features is not None and b.features is not None:
-            part = part * correlation(a.features, b.features)
-        total = part if total is None else total + part
+        if a.features is None or b.features is None:
+            part = _outer(a.loadings, b.loadings)
+        else:
+            part = correlation(a.features, b.features)  # first, as it needs the most memory
+            part = _product(_outer(a.loadings, b.loadings), part)
+        total = part if total is None else _sum(total, part)
     assert total is not None
     return total
+
+
+def _is_reusable(own: Tensor, other: Tensor) -> bool:
+    """Whether `own` may be overwritten, since fresh pages cost more than the arithmetic on them."""
+    return own.shape == other.shape and not (own.requires_grad or other.requires_grad)
+
+
+def _product(own: Tensor, other: Tensor) -> Tensor:
+    return own.mul_(other) if _is_reusable(own, other) else own * other
+
+
+def _sum(own: Tensor, other: Tensor) -> Tensor:
+    return own.add_(other) if _is_reusable(own, other) else own + other
