@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ax_integration.data.set_points import set_points
 from botorch_gpplus.acquisition.objectives import Limits, ObjectivesAndConstraints
-from botorch_gpplus.models.scale import TargetScale
+from botorch_gpplus.models.scale import Scales
 
 Measurements = Mapping[str, tuple[float, float]]
 
@@ -121,7 +121,7 @@ class MetricObjectives(ObjectivesAndConstraints):
                 "design with attach_baseline, and complete a target trial of it with those metrics."
             )
 
-    def on(self, scale: TargetScale) -> ObjectivesAndConstraints:
+    def on(self, scale: Scales) -> ObjectivesAndConstraints:
         self.check_baseline()  # only now, so that the initial design need not wait
         return super().on(scale)
 

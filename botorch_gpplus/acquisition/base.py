@@ -15,7 +15,7 @@ from torch import Tensor
 from botorch_gpplus.acquisition.budget import BudgetState, cheap_trials_in_a_row
 from botorch_gpplus.acquisition.costs import Costs, cost_table, evaluate_costs, fidelity_costs
 from botorch_gpplus.models import LatentVariableGP
-from botorch_gpplus.models.scale import Scale
+from botorch_gpplus.models.scale import Scale, Scales
 from botorch_gpplus.models.validation import check_inputs
 from botorch_gpplus.space.search_space import Space
 
@@ -147,15 +147,7 @@ class SourceAcquisition(AcquisitionFunction):
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation, both `n x m`, at the rows of X, in the user's units."""
-        return self.in_users_units(X, *self.gaussians(X))
-
-    def in_users_units(self, X: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        """Map `gaussians(X)` to `marginals(X)`."""
-        sizes = [scale.model.num_outputs for scale in self.scales]
-        gaussians = zip(self.scales, mean.split(sizes, -1), std.split(sizes, -1), strict=True)
-        parts = [scale.result_moments(X, m, s.square()) for scale, m, s in gaussians]
-        mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
-        return mean, variance.clamp_min(torch.finfo(X.dtype).tiny).sqrt()
+        return Scales(self.scales, X).result_moments(*self.gaussians(X))
 
     def value(self, X: Tensor) -> Tensor:
         """Map rows, `n x d`, to `n` values."""

@@ -17,7 +17,7 @@ from botorch_gpplus.acquisition.improvement import Improvement
 from botorch_gpplus.acquisition.objectives import Limits, ObjectivesAndConstraints
 from botorch_gpplus.acquisition.outlier_check import OutlierCheck
 from botorch_gpplus.acquisition.target_information import TargetInformation
-from botorch_gpplus.models.scale import TargetScale
+from botorch_gpplus.models.scale import Scales
 from botorch_gpplus.modules.discrepancy import SourceRelation
 
 # A cheap source is asked only while it is expected to explain this share of the target's variance.
@@ -119,8 +119,8 @@ class CostAwareExpectedImprovement(TargetInformation):
         return self._improvement_on(torch.cat([self.baseline, tried]))
 
     def _improvement_on(self, designs: Tensor) -> Improvement:
-        scale, gaussians = TargetScale(self.scales, designs[:1]), self.gaussians(designs)
-        expected = self.in_users_units(designs, *gaussians)[0]
+        scale, gaussians = Scales(self.scales, designs[:1]), self.gaussians(designs)
+        expected = Scales(self.scales, designs).result_moments(*gaussians)[0]
         return Improvement(self.opt_config, scale, expected, *gaussians)
 
     @cached_property

@@ -11,7 +11,7 @@ from botorch.utils.probability.utils import log_phi
 from torch import Tensor
 
 from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
-from botorch_gpplus.models.scale import TargetScale
+from botorch_gpplus.models.scale import Scales
 
 # The nodes of an integral over a Gaussian, and how many standard deviations they reach.
 NUM_NODES, REACH = 32, 6.0
@@ -47,7 +47,7 @@ class Improvement:
     def __init__(
         self,
         opt_config: ObjectivesAndConstraints,
-        scale: TargetScale,
+        scale: Scales,
         expected: Tensor,
         mean: Tensor,
         std: Tensor,

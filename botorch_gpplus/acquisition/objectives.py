@@ -9,7 +9,7 @@ from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.probability.utils import log_ndtr
 from torch import Tensor
 
-from botorch_gpplus.models.scale import TargetScale
+from botorch_gpplus.models.scale import Scales
 
 # `merit` takes each mean as known to this share of their spread, so that its feasibility is nearly
 # certain, and the points that miss a limit are still ranked by how far.
@@ -79,7 +79,7 @@ class ObjectivesAndConstraints:
         spread = MERIT_SPREAD * mean.std(0, correction=0).expand_as(mean) + 1e-30
         return ranks + self.log_feasibility(mean, spread)
 
-    def on(self, scale: TargetScale) -> "ObjectivesAndConstraints":
+    def on(self, scale: Scales) -> "ObjectivesAndConstraints":
         """A copy with the limits on the models' Gaussian scales."""
         opt_config = copy.copy(self)
         opt_config.constraints = {}

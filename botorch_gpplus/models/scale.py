@@ -112,8 +112,8 @@ class Scale:
         return learnt + given
 
 
-class TargetScale:
-    """The scales of several models' outputs side by side, at the target's row X, `1 x d`."""
+class Scales:
+    """The scales of several models' outputs side by side, at the rows of X or at its one row."""
 
     def __init__(self, scales: list[Scale], X: Tensor) -> None:
         self.scales, self.X = scales, X
@@ -128,3 +128,10 @@ class TargetScale:
 
     def from_results(self, results: Tensor) -> Tensor:
         return torch.cat([scale.from_results(self.X, v) for scale, v in self._parts(results)], -1)
+
+    def result_moments(self, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation in the user's units of Gaussians on these scales."""
+        pairs = zip(self._parts(mean), self._parts(std.square()), strict=True)
+        parts = [scale.result_moments(self.X, m, v) for (scale, m), (_, v) in pairs]
+        mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
+        return mean, variance.clamp_min(torch.finfo(mean.dtype).tiny).sqrt()

@@ -9,7 +9,7 @@ from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
 
 
 class Scale:
-    """Stands for a `TargetScale`: a line, or an exponential."""
+    """Stands for a `Scales`: a line, or an exponential."""
 
     def __init__(self, is_linear):
         self.is_linear = is_linear
