@@ -16,12 +16,10 @@ from benchmarks import data
 from benchmarks.flyer_plates.kennedy_ohagan import Emulators
 from benchmarks.runner import Job
 from botorch_gpplus import CalibrationGP, JointCalibrationGP
-from botorch_gpplus.calibration.posterior import MAX_ROUNDS, draw_parameters
+from botorch_gpplus.calibration.posterior import draw_parameters
 from botorch_gpplus.modules import SourceLikelihood
 
 HELD_OUT, RUNS, PARAMETERS = 20, 400, 11
-# Our rounds of sweeps for each experiment: a fifth of the default's limit, to keep the study short.
-ROUNDS = 4
 # The variance of a measured velocity over its value, as in SEPIA's example.
 NOISE = 0.01
 # Maps an experiment to draws of the parameters, and to what the method reports of its chains.
@@ -53,7 +51,7 @@ def _ours(U: Tensor, Y: Tensor, first: Tensor) -> Calibrator:
                 prefix="outcome_transform."
             )
             model.load_state_dict(state, keep_transforms=False)
-        draw_parameters(models, torch.Generator().manual_seed(0), ROUNDS - MAX_ROUNDS)
+        draw_parameters(models, torch.Generator().manual_seed(0))
         return models[0].calibration_samples(4000, seed=0), {
             "Largest R-hat": float(models[0].findings.disagreement.max()),
             "Least effective sample size": float(models[0].findings.effective_draws.min()),
