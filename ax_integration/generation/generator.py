@@ -22,11 +22,18 @@ from torch import Tensor
 from ax_integration.data.budget import budget_state_of, patience_is_spent
 from ax_integration.data.records import NO_TRIAL, State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.initial import next_design_point, unfinished_sources
-from ax_integration.generation.reasons import COLLECTING, SCREENING, WITHOUT_A_MODEL, reason
+from ax_integration.generation.initial import Step, unfinished_sources
+from ax_integration.generation.reasons import (
+    COLLECTING,
+    COMPARING,
+    SCREENING,
+    WITHOUT_A_MODEL,
+    reason,
+)
 from ax_integration.generation.request import Request
 from ax_integration.generation.screening import screened
 from ax_integration.generation.search import search, tell_of_campaign
+from ax_integration.generation.spread import next_design_point
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.candidates import Candidates
@@ -61,11 +68,11 @@ class GPPlusGenerator(Generator):
         self._check(trial_data)
         trial_data.warn_of_omissions()
         request = Request(trial_data, fixed, self._candidates(trial_data, fixed))
-        for source, guide in unfinished_sources(trial_data):
-            asked = request.default_source if request.forced else source
-            wanted = trial_data.encoder.start_of(asked) == source
-            if wanted and (row := next_design_point(request, asked)) is not None:
-                return self._initial(request, row, asked, guide)
+        for step in unfinished_sources(trial_data):
+            asked = request.default_source if request.forced else step.source
+            wanted = trial_data.encoder.start_of(asked) == step.source
+            if wanted and (row := next_design_point(request, asked, step.compares)) is not None:
+                return self._initial(request, row, step._replace(source=asked))
         if request.is_one_design and request.is_exhausted():
             return self._repeat(request)
         if request.is_exhausted() and not len(request.repeatable()):
@@ -108,20 +115,23 @@ class GPPlusGenerator(Generator):
             self._table = (key, Candidates(encoder, self.settings, under_way, asked))
         return self._table[1]
 
-    def _initial(self, request: Request, row: Tensor, source: Any, guide: Any) -> Suggestion:
-        """The spread `row` of `source`, unless a model can follow the results of a `guide`."""
-        trial_data, collect = request.trial_data, source == self.settings.target_source
+    def _initial(self, request: Request, row: Tensor, step: Step) -> Suggestion:
+        """The given `row`, unless a model can follow the results of the step's guide."""
+        trial_data, collect = request.trial_data, step.source == self.settings.target_source
         results = [record.measurements for record in trial_data.training_data]
         found = row.new_empty(0)
-        if guide is not None and not trial_data.opt_config.unmeasured(results):
+        if step.guide is not None and not trial_data.opt_config.unmeasured(results):
             # A relative limit may await its baseline.
             with suppress(*NUMERICAL_ERRORS, DataRequiredError):
                 acquisition = self.acquisition_function(trial_data, for_suggestion=True)
-                found = screened(acquisition, request, guide if collect else source, collect)
-        if not len(found):
-            return self._result(request, row, "initial")
-        parameters, notes = self._result(request, found[0], "initial")
-        return parameters, notes | {"reason": COLLECTING if collect else SCREENING}
+                followed = step.guide if collect else step.source
+                found = screened(acquisition, request, followed, collect)
+        parameters, notes = self._result(request, found[0] if len(found) else row, "initial")
+        if len(found):
+            notes |= {"reason": COLLECTING if collect else SCREENING, "guided": True}
+        elif step.compares:
+            notes["reason"] = COMPARING
+        return parameters, notes
 
     def _repeat(self, request: Request) -> Suggestion:
         """The one design that was asked for, although it has been suggested before."""

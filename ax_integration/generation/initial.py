@@ -1,27 +1,16 @@
-"""The initial design of each source."""
+"""How many trials each source starts with, and in what order."""
 
 import math
 from collections import Counter
-from typing import Any
-
-import torch
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from ax_integration.data.budget import budget_state_of
 from ax_integration.data.records import NO_TRIAL, State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.reasons import COLLECTING
-from ax_integration.generation.request import Request, live_sources
+from ax_integration.generation.request import live_sources
 from ax_integration.generation.surrogates import measuring
 from botorch_gpplus.acquisition.budget import MAX_BUDGETED_STREAK, SLACK
-from botorch_gpplus.optim.local import SAME_ROW
 
-# How many of a design's next points are looked at for one that is affordable and likely to work.
-LOOK_AHEAD = 64
-# A point is passed over if its chance of success is below this share of the best one's.
-MIN_RELATIVE_CHANCE = 0.8
-# Keeps the sources' Sobol sequences apart from each other and from the fits' seeds. Any prime does.
-SEED_STRIDE = 7919
 # Fewer rows than this give an outcome no scale.
 MIN_ROWS = 3
 # The target's design is at most this share of the budget. Alone it has the fewest trials of the
@@ -35,6 +24,19 @@ CHEAP_LIMITS = (10, 30)
 SCREENING_SPEND = 1.5
 # This share of a screened source's design is spread over the space first.
 SPREAD_SHARE = 0.4
+
+
+class Step(NamedTuple):
+    """The next initial trial of a source.
+
+    Attributes:
+        guide: The source whose results choose its design, if any does.
+        compares: Whether it is the target's trial at the centre.
+    """
+
+    source: Any
+    guide: Any = None
+    compares: bool = False
 
 
 def _within(count: int, limits: tuple[int, int]) -> int:
@@ -71,8 +73,9 @@ def design_sizes(trial_data: TrialData) -> dict[Any, int]:
 def _target_waits(trial_data: TrialData) -> bool:
     """Whether the target's design comes after the screening, which takes a budget to be safe.
 
-    Its first trial then collects the best that the cheap sources have found. The second is spread
-    over the space: unless it is worse by about as much as they say, they lose the model's trust.
+    Its first trial then collects the best that the cheap sources have found. The second compares
+    that with the centre, which is the safest guess if they mislead. Unless the two results differ
+    by about as much as they say, they lose the model's trust.
     """
     settings = trial_data.settings
     given = dict(settings.initial) if isinstance(settings.initial, list) else {}
@@ -84,7 +87,7 @@ def _has_collected(trial_data: TrialData) -> bool:
     """Whether cheap results chose a target trial. One that came before them was spread itself."""
     target = trial_data.settings.target_source
     return any(
-        record.trial_index == NO_TRIAL or record.notes.get("reason") == COLLECTING
+        record.trial_index == NO_TRIAL or record.notes.get("guided")
         for record in trial_data.records
         if record.source == target
     )
@@ -109,8 +112,8 @@ def _rows_of_history(trial_data: TrialData) -> int:
     return max(len(measuring(trial_data.history, o)) for o in trial_data.opt_config.objectives)
 
 
-def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, Any]]:
-    """Sources whose design is short, each with the source whose results guide its next point.
+def unfinished_sources(trial_data: TrialData) -> list[Step]:
+    """The next step of each source whose design is short.
 
     Failed trials are replaced, but not for ever. Spread points have no guide, and come first.
     """
@@ -133,62 +136,12 @@ def unfinished_sources(trial_data: TrialData) -> list[tuple[Any, Any]]:
             continue
         if source == target and screened and _target_waits(trial_data):
             if not count:
-                last.append((source, max(guides, key=trial_data.costs.usual_of, default=None)))
+                dearest = max(guides, key=trial_data.costs.usual_of, default=None)
+                last.append(Step(source, dearest))
             elif guides and _has_collected(trial_data):
-                last.append((source, None))
+                last.append(Step(source, compares=True))
         elif source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
-            later.append((source, source if source in guides else None))
+            later.append(Step(source, source if source in guides else None))
         else:
-            spread.append((source, None))
+            spread.append(Step(source))
     return spread + later + last
-
-
-def next_design_point(request: Request, source: Any) -> Tensor | None:
-    """The next point of `source`'s design that the budget allows, if there is one."""
-    trial_data, settings = request.trial_data, request.trial_data.settings
-    X = _design_points(request, source)[:LOOK_AHEAD]
-    if request.success is None and settings.cost_model is None:  # all cost the same, and may work
-        X = X[:1]
-    points = [trial_data.encoder.decode(row) for row in X]
-    twins = [point | {settings.source or "": settings.target_source} for point in points]
-    cost, target_cost = (X.new_tensor(trial_data.costs.expected(p)) for p in (points, twins))
-    cheap = source != request.default_source and settings.acquisition == "safe"
-    X = X[budget_state_of(trial_data).affords_with_target(cost, target_cost, X.new_tensor(cheap))]
-    if request.success is not None and len(X):
-        chance = request.success.log_chance(X).exp()
-        X = X[chance >= MIN_RELATIVE_CHANCE * chance.max()]
-    return X[0] if len(X) else None
-
-
-def _design_points(request: Request, source: Any) -> Tensor:
-    """Untried points of `source`, in the order to take them.
-
-    A cheap source first repeats the target's designs: pairs show best how the two are related.
-    """
-    trial_data, space, pool = request.trial_data, request.space, request.pool
-    encoder, held = trial_data.encoder, trial_data.encoder.at(source)
-    code = encoder.sources.index(encoder.start_of(source))
-    seed = (trial_data.settings.seed_for(0) + code * SEED_STRIDE) % 2**31
-    shared = trial_data.inputs(State.DONE, State.PENDING)
-    for column, coordinate in held.items():
-        space, shared = space.fixed(held), shared[encoder.on_target(shared)]
-        shared[:, column] = coordinate
-        if encoder.names[column] in dict(encoder.branches.conditions.values()):
-            shared = space.snap(shared)  # each source has parameters of its own
-    if pool is None:
-        sobol = space.sample(max(LOOK_AHEAD, 4 * len(trial_data.records)), seed)
-        return request.untried(torch.cat([shared[space.contains(shared)], sobol]))
-    X = pool
-    for column, coordinate in held.items():
-        gaps = (X[:, column] - coordinate).abs()
-        if encoder.fidelity is None or source == trial_data.settings.target_source:
-            X = X[gaps < SAME_ROW]
-        elif (cheap := ~encoder.on_target(X)).any():  # listed rows may not have this very fidelity
-            X = X[cheap & (gaps == gaps[cheap].min())]
-        else:
-            X = X[:0]
-    order = torch.randperm(len(X), generator=torch.Generator().manual_seed(seed), device="cpu")
-    X = X[order.to(X.device)]
-    return request.untried(
-        X[(space.distance(X, shared) > SAME_ROW).to(torch.int8).argsort(stable=True)]
-    )

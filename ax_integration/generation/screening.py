@@ -6,11 +6,9 @@ from torch import Tensor
 
 from ax_integration.generation.request import Request
 from ax_integration.generation.search import search, tell_of_campaign
+from ax_integration.generation.spread import LOOK_AHEAD
 from botorch_gpplus import CostAwareExpectedImprovement
 from botorch_gpplus.optim.local import SAME_ROW
-
-# This many of a source's best designs are looked at for one that the target may run.
-SHORTLIST = 64
 
 
 def screened(
@@ -29,7 +27,7 @@ def screened(
     if not collect:
         return search(acquisition, own, acquisition.pending[:0]).best_row
     found = search(acquisition, own, acquisition.baseline)
-    best = found.finalists[found.scores.argsort(descending=True)[:SHORTLIST]]
+    best = found.finalists[found.scores.argsort(descending=True)[:LOOK_AHEAD]]
     X = request.target_space.snap(encoder.at_target(best))
     X = request.untried(X[request.target_space.contains(X)])
     if request.pool is not None:

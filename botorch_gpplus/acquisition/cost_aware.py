@@ -205,9 +205,11 @@ class CostAwareExpectedImprovement(TargetInformation):
     def _exploration(self) -> Tensor:
         """The factor on each output's standard deviation, in a target trial's EI."""
         factor = self.pending.new_ones(self.model.num_outputs)
-        is_last = self.budget_state.has_one_trial_left(self.target_cost)
-        is_first = not self.on_target(self._tried).any()
-        if self._collects if self._is_screening else is_first or is_last:
+        collects = self._collects
+        if not self._is_screening:
+            is_first = not self.on_target(self._tried).any()
+            collects = is_first or self.budget_state.has_one_trial_left(self.target_cost)
+        if collects:
             factor[self.opt_config.objective_outputs] = COLLECTING
         return factor
 

@@ -102,7 +102,33 @@ def test_with_a_budget_the_targets_first_trial_collects_what_screening_has_found
     run(client, math.ceil(17 / batch), measure, batch)
     points = design(client)
     assert [point["method"] for point in points] == ["cheap"] * 15 + ["lab"] * 2
-    assert bowl(points[15]) < 0.05**2 < bowl(points[16])
+    assert bowl(points[15]) < 0.05**2
+    assert [points[16]["x"], points[16]["z"]] == pytest.approx([0.5, 0.5], abs=0.01)
+
+
+def compared(best=(0.9, 0.05), **options):
+    """The target's second trial, after cheap results that point to `best`."""
+    options = {"parameters": (X, Z, METHOD), "costs": {"cheap": 1, "lab": 4}} | options
+    client = make_client(**OPTIONS | options, budget=40)
+    points = run(client, 8, lambda p: {"y": math.dist((p["x"], p["z"]), best) ** 2})
+    assert [point["method"] for point in points[5:]] == ["cheap", "lab", "lab"]
+    return points[-1]
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_the_target_compares_at_the_centre_of_what_is_allowed():
+    point = compared(rules=["x + z <= 1"])
+    assert [point["x"], point["z"]] == pytest.approx([1 / 3, 1 / 3], abs=0.04)
+    point = compared(forbid=["x > 0.4 and x < 0.6"])
+    assert 0.1 <= abs(point["x"] - 0.5) < 0.2 and abs(point["z"] - 0.5) < 0.15
+    steps = [0.0, 0.1, 0.3, 0.4, 0.7]
+    rows = pd.MultiIndex.from_product([steps, steps, METHOD.values], names=["x", "z", "method"])
+    assert compared(candidates=rows.to_frame(index=False)) == {"x": 0.3, "z": 0.3, "method": "lab"}
+
+
+def test_the_target_compares_elsewhere_if_it_has_collected_at_the_centre():
+    point = compared(best=(0.5, 0.5))
+    assert math.dist((point["x"], point["z"]), (0.5, 0.5)) > 0.1
 
 
 @pytest.mark.parametrize(
