@@ -1,12 +1,13 @@
 """Runs jobs and keeps each result, so that a run can resume.
 
 A folder holds one file for each method, and a file one line for each job. A line names the commit
-of the library that made it.
+of the library that made it, and the machine that timed it.
 """
 
 import hashlib
 import json
 import multiprocessing
+import platform
 import re
 import subprocess
 import traceback
@@ -50,6 +51,13 @@ def library_commit(root: Path = Path(botorch_gpplus.__file__).parents[1]) -> str
     return f"{commit}+{hashlib.sha256(changes).hexdigest()[:6]}" if changes else commit
 
 
+def machine() -> str:
+    """A digest of this computer. Virtual ones share names, so on Linux each start counts as new."""
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    name = boot.read_text() if boot.exists() else platform.node()
+    return hashlib.sha256(name.encode()).hexdigest()[:6]
+
+
 def _file(folder: Path, method: str) -> Path:
     return folder / (re.sub(r"[^\w+.=]+", "-", method).strip("-").lower() + ".jsonl")
 
@@ -68,7 +76,7 @@ def load_results(folder: Path, methods: Iterable[str], peers: Collection[str] = 
     if len(commits) > 1:
         raise ValueError(f"{folder} mixes the commits {sorted(commits)}. Run all of our methods.")
     results.sort(key=lambda result: (result["problem"], result["method"], result["seed"]))
-    return pd.DataFrame(results).drop(columns="commit", errors="ignore")
+    return pd.DataFrame(results).drop(columns=["commit", "machine"], errors="ignore")
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,8 @@ class Runner:
         path = _file(self.folder, method)
         with FileLock(self.folder / ".lock"):
             kept = {k: r for k, r in read(self.folder, method).items() if self._stands(method, r)}
-            kept[problem, seed] = {"problem": problem, "seed": seed, "commit": self.commit} | result
+            made = {"commit": self.commit, "machine": machine()}
+            kept[problem, seed] = {"problem": problem, "seed": seed} | made | result
             lines = [json.dumps(kept[key], separators=(",", ":")) + "\n" for key in sorted(kept)]
             path.with_suffix(".tmp").write_text("".join(lines))
             path.with_suffix(".tmp").replace(path)

@@ -8,16 +8,21 @@ import pandas as pd
 
 from benchmarks.runner import Result
 from benchmarks.scoreboard.methods import GIBBON, KG, OPTUNA, PEERS, SINGLE, TARGET_ONLY
-from benchmarks.scoreboard.pairing import Ratio, Results, compare, pairs, ratio, same_commit, worst
+from benchmarks.scoreboard.pairing import (
+    Ratio,
+    Results,
+    compare,
+    cpu_ratio,
+    pairs,
+    ratio,
+    same_commit,
+    worst,
+)
 from benchmarks.scoreboard.problems import PROBLEMS
 from benchmarks.scoreboard.scores import cheap_share, cost_to_match, log_regret, score
 
 KINDS = ("good", "partly related", "misleading", "one source")
 SHARES = {"a third": 1 / 3, "two thirds": 2 / 3, "the end": 1.0}
-
-
-def _log_seconds(result: Result) -> float:
-    return float(np.log(result["seconds"]))
 
 
 def _of_kind(problems: Sequence[str], kind: str) -> list[str]:
@@ -37,6 +42,9 @@ class Comparison:
         self, other: str, problems: Sequence[str], log_score: Callable[[Result], float] = score
     ) -> Ratio:
         return compare(self.ours, self.results[other], problems, log_score)
+
+    def cpu(self, other: str, problems: Sequence[str]) -> Ratio:
+        return cpu_ratio(self.ours, self.results[other], problems)
 
     def each(self, problem: str, measure: Callable[[Result], float]) -> list[float]:
         return [measure(result) for key, result in self.ours.items() if key[0] == problem]
@@ -87,13 +95,9 @@ class Comparison:
                 for peer in (GIBBON, KG)
                 for words, share in SHARES.items()
             },
-            f"CPU time over {self.against}, several sources": self.over(
-                self.against, several, _log_seconds
-            ),
-            f"CPU time over {self.against}, one source": self.over(
-                self.against, single, _log_seconds
-            ),
-            "CPU time over Optuna, one source": self.over(OPTUNA, single, _log_seconds),
+            f"CPU time over {self.against}, several sources": self.cpu(self.against, several),
+            f"CPU time over {self.against}, one source": self.cpu(self.against, single),
+            "CPU time over Optuna, one source": self.cpu(OPTUNA, single),
         }
 
     def row(self, problem: str) -> dict[str, object]:

@@ -69,6 +69,18 @@ def compare(
     )
 
 
+def cpu_ratio(ours: Results, other: Results, problems: Iterable[str]) -> Ratio:
+    """From the pairs that one machine timed, as machines differ more than the methods do."""
+    return ratio(
+        [
+            float(np.log(a["seconds"] / b["seconds"]))
+            for a, b in pairs(ours, other, problem)
+            if "machine" in a and a["machine"] == b.get("machine")
+        ]
+        for problem in problems
+    )
+
+
 def worst(values: dict[str, float]) -> str:
     known = {name: value for name, value in values.items() if not np.isnan(value)}
     return f"{max(known.values()):.2f} ({max(known, key=known.get)})" if known else "-"

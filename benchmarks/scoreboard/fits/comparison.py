@@ -8,7 +8,15 @@ import pandas as pd
 from benchmarks.emulation.problems import PROBLEMS as PAPER
 from benchmarks.scoreboard.fits.methods import PEERS, PLAIN, PUBLISHED, PURSUIT, STOCK, STOCK_LOG
 from benchmarks.scoreboard.fits.problems import MISTYPED, PROBLEMS, TABLES
-from benchmarks.scoreboard.pairing import Ratio, Results, pairs, ratio, same_commit, worst
+from benchmarks.scoreboard.pairing import (
+    Ratio,
+    Results,
+    cpu_ratio,
+    pairs,
+    ratio,
+    same_commit,
+    worst,
+)
 
 CLEAN = "clean"  # our own fit to the same split without its typing errors
 
@@ -38,6 +46,9 @@ class Comparison:
 
     def over(self, other: str, problems: Sequence[str], score: str = "nrmse") -> Ratio:
         return ratio(self.differences(other, problem, score) for problem in problems)
+
+    def cpu(self, other: str, problems: Sequence[str]) -> Ratio:
+        return cpu_ratio(self.ours, self.results[other], problems)
 
     def against_best(self, others: Sequence[str], problem: str, score: str) -> list[float]:
         found = filter(None, (self.differences(other, problem, score) for other in others))
@@ -79,7 +90,7 @@ class Comparison:
             "Skewed: interval score over the better stock scale, worst table": worst(
                 {name: ratio([differences]).value for name, differences in scales.items()}
             ),
-            f"CPU time over {self.against}": self.over(self.against, problems, "seconds"),
+            f"CPU time over {self.against}": self.cpu(self.against, problems),
         }
 
     def row(self, name: str) -> dict[str, object]:
@@ -108,7 +119,7 @@ class Comparison:
         others = [peer for peer in PEERS if peer not in (STOCK_LOG, PURSUIT)]
         rows = {
             other: {name: self.over(other, [name]).value for name in problems}
-            | {"All": self.over(other, problems), "CPU time": self.over(other, problems, "seconds")}
+            | {"All": self.over(other, problems), "CPU time": self.cpu(other, problems)}
             for other in (*others, PUBLISHED)
         }
         best = {name: self.against_best(others, name, "nrmse") for name in problems}
