@@ -15,7 +15,7 @@ from benchmarks.scoreboard.comparison import Comparison
 from benchmarks.scoreboard.fits import comparison as fits
 from benchmarks.scoreboard.fits import problems as tables
 from benchmarks.scoreboard.ours import through_ax
-from benchmarks.scoreboard.pairing import compare, ratio
+from benchmarks.scoreboard.pairing import compare, cpu_ratio, ratio
 from benchmarks.scoreboard.peers.space import Space, initial_rows
 from benchmarks.scoreboard.problems import PROBLEMS, load
 
@@ -63,6 +63,13 @@ def test_ratios_pair_on_shared_seeds_and_weigh_problems_alike():
     )
     assert found.seeds == (2, 3)
     assert str(ratio([[log(2)]])) == "2.00, n=1" and str(ratio([[]])) == "-"
+
+
+def test_cpu_times_are_compared_only_if_one_machine_took_both():
+    machines = [{"machine": "a"}, {"machine": "a"}, {}], [{"machine": "a"}, {"machine": "b"}, {}]
+    ours = {("p", seed): steady(1, **fields) for seed, fields in enumerate(machines[0])}
+    other = {("p", seed): steady(1, seconds=4 + seed, **f) for seed, f in enumerate(machines[1])}
+    assert str(cpu_ratio(ours, other, ["p"])) == "0.25, n=1"
 
 
 def test_the_summary_finds_each_problems_best_peer_and_ignores_another_commit():

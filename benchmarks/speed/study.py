@@ -1,5 +1,6 @@
 """Speed and memory, each against a peer in the same run."""
 
+import gc
 import multiprocessing
 import re
 import time
@@ -142,6 +143,7 @@ def batch() -> Result:
         for count, row in enumerate(uniform(function, 27, torch.Generator().manual_seed(0)), 1):
             _attach(client, function, row)
             if count >= 24:
+                gc.collect()  # a full collection takes as long as a suggestion
                 start = time.process_time()
                 trials = client.get_next_trials(size)
                 seconds[size] += (count > 24) * (time.process_time() - start)  # the first is cold
