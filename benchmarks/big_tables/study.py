@@ -1,4 +1,4 @@
-"""The approximate solver on all the training curves, beside BoTorch's variational GP."""
+"""The approximate solver on big tables, and on a small target beside thousands of cheap rows."""
 
 import time
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskVariationalGP
 from botorch.models.transforms import Normalize
-from botorch.test_functions.multi_fidelity import WingWeightMultiFidelity
+from botorch.test_functions import Hartmann, SyntheticTestFunction
+from botorch.test_functions.multi_fidelity import BoreholeMultiFidelity, WingWeightMultiFidelity
 from gpytorch.mlls import VariationalELBO
 
 from benchmarks import data
@@ -30,10 +31,22 @@ NUM_INDUCING, PEER_SECONDS = 256, 240
 DIVERGED = 1000
 
 
-def _curves(rows: int, raw: bool = False) -> Split:
+class Wave(SyntheticTestFunction):
+    """A sum of effects on different length scales. The last input is 0 on the target."""
+
+    dim, continuous_inds, discrete_inds = 5, [0, 1, 2, 3], [4]
+    _bounds = [(0.0, 1.0)] * 5
+
+    def _evaluate_true(self, X: torch.Tensor) -> torch.Tensor:
+        a, b, c, d, source = X.unbind(-1)
+        shared = 5 * torch.sin(4 * a) + 6 * b**2 + 3 * c * d
+        return shared + (1 - source) * (1.5 * torch.cos(5 * b) + 2 * a * c)
+
+
+def _curves(rows: int, seed: int, raw: bool = False) -> Split:
     """Perplexity or its log, over five hyperparameters and the log of the checkpoint."""
     table = data.training_curves().drop(columns="run")
-    split = split_table(table.iloc[::-1], len(table) - 2000, 0, categorical=0)
+    split = split_table(table.iloc[::-1], len(table) - 2000, seed, categorical=0)
     sound = split.test_Y[:, 0] < DIVERGED
     X, Y, test_X, test_Y = split.train_X, split.train_Y, split.test_X[sound], split.test_Y[sound]
     X[:, -1], test_X[:, -1] = X[:, -1].log(), test_X[:, -1].log()
@@ -42,31 +55,38 @@ def _curves(rows: int, raw: bool = False) -> Split:
     )
 
 
-def _borehole(rows: int) -> Split:
-    return single_source(BoreholeMixed(noise_std=0.5), rows, 0)
+_borehole = partial(single_source, BoreholeMixed(noise_std=0.5))
+_hartmann = partial(single_source, Hartmann(noise_std=0.02))
+_wing = partial(multi_source, WingWeightMultiFidelity(), noise=[1, 1])
+_wave = partial(multi_source, Wave(), noise=[0.1, 0.1])
+_two_boreholes = partial(multi_source, BoreholeMultiFidelity(), noise=[2, 2])
 
-
-def _wing(rows: int) -> Split:
-    return multi_source(WingWeightMultiFidelity(), [15, rows], [1, 1], 0)
-
-
-TRUTHS = {"Borehole": BoreholeMixed(), "Wing": WingWeightMultiFidelity()}
-CASES = {
+TRUTHS = {"Borehole-Mixed": BoreholeMixed(), "Hartmann-6": Hartmann()}
+SIZES = {
     "Curves, 3,750 rows": (partial(_curves, 3750), [OURS, VARIATIONAL]),
     "Curves, 37,500 rows": (partial(_curves, 37_500), [OURS, VARIATIONAL]),
     "Raw curves, 3,750 rows": (partial(_curves, 3750, raw=True), [OURS]),
     "Raw curves, 37,500 rows": (partial(_curves, 37_500, raw=True), [OURS]),
-    "Borehole, 3,000 rows": (partial(_borehole, 3000), [OURS, EXACT]),
-    "Borehole, 10,000 rows": (partial(_borehole, 10_000), [OURS]),
-    "Borehole, 100,000 rows": (partial(_borehole, 100_000), [OURS]),
-    "Wing, 15 target and 2,500 cheap rows": (partial(_wing, 2500), [OURS, EXACT]),
-    "Wing, 15 target and 20,000 cheap rows": (partial(_wing, 20_000), [OURS]),
+    "Borehole-Mixed, 3,000 rows": (partial(_borehole, 3000), [OURS, EXACT]),
+    "Borehole-Mixed, 4,000 rows": (partial(_borehole, 4000), [OURS]),
+    "Borehole-Mixed, 40,000 rows": (partial(_borehole, 40_000), [OURS]),
+    "Borehole-Mixed, 100,000 rows": (partial(_borehole, 100_000), [OURS]),
+    "Hartmann-6, 4,000 rows": (partial(_hartmann, 4000), [OURS]),
+    "Hartmann-6, 40,000 rows": (partial(_hartmann, 40_000), [OURS]),
 }
+SMALL_TARGETS = {
+    "Wing, 15 target and 2,500 cheap rows": partial(_wing, [15, 2500]),
+    "Wing, 15 target and 20,000 cheap rows": partial(_wing, [15, 20_000]),
+    "Borehole, 10 target and 2,500 cheap rows": partial(_two_boreholes, [10, 2500]),
+    "Wave, 12 target and 2,500 cheap rows": partial(_wave, [12, 2500]),
+}
+SPLITS = {name: split for name, (split, _) in SIZES.items()} | SMALL_TARGETS
 PEERS = [VARIATIONAL]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
-    return ((name, method, 0) for name, (_, methods) in CASES.items() for method in methods)
+    yield from ((name, method, 0) for name, (_, methods) in SIZES.items() for method in methods)
+    yield from ((name, OURS, seed) for seed in range(seeds) for name in SMALL_TARGETS)
 
 
 def _variational(split: Split) -> peers.Predictor:
@@ -84,8 +104,8 @@ def _variational(split: Split) -> peers.Predictor:
     return predict
 
 
-def _fit(problem: str, method: str) -> tuple[float, dict[str, float]]:
-    split, start = CASES[problem][0](), time.process_time()
+def _fit(problem: str, method: str, seed: int) -> tuple[float, dict[str, float]]:
+    split, start = SPLITS[problem](seed=seed), time.process_time()
     limit = len(split.train_X) if method == EXACT else linalg.EXACT_ROWS
     with mock.patch.object(linalg, "EXACT_ROWS", limit):
         predict = _variational(split) if method == VARIATIONAL else peers.fitted(our_model(split))
@@ -98,13 +118,25 @@ def _fit(problem: str, method: str) -> tuple[float, dict[str, float]]:
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:
-    result = isolated(partial(_fit, problem, method))
+    result = isolated(partial(_fit, problem, method, seed))
     return {"seconds": result["ours"], "gb": result["our_gb"], **result["our_nrmse"]}
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     names = {"seconds": "Seconds", "gb": "GB", "nrmse": "NRMSE", "error": "Without noise"}
     names |= {"nis": "NIS", "coverage": "Coverage"}
-    table = results.set_index(results["problem"] + ": " + results["method"])
-    table = table.reindex([f"{name}: {method}" for name, method, _ in jobs(1)]).dropna(how="all")
-    return {"big-tables": table.reindex(columns=list(names)).rename(columns=names)}
+    is_small = results["problem"].isin(SMALL_TARGETS)
+    sizes = results.set_index(results["problem"] + ": " + results["method"])[~is_small.to_numpy()]
+    sizes = sizes.reindex([f"{name}: {method}" for name, method, _ in jobs(0)]).dropna(how="all")
+    small = pd.concat([results[is_small], results[is_small].assign(problem="All")])
+    scores = {
+        "Fits": ("coverage", "size"),
+        "Mean coverage": ("coverage", "mean"),
+        "Least coverage": ("coverage", "min"),
+        "Median NRMSE": ("nrmse", "median"),
+        "Median seconds": ("seconds", "median"),
+    }
+    return {
+        "big-tables": sizes.reindex(columns=list(names)).rename(columns=names),
+        "small-targets": small.groupby("problem", sort=False).agg(**scores),
+    }
