@@ -71,7 +71,7 @@ PEERS = ["Kennedy-O'Hagan"]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
-    return (("Al-5083", method, 0) for method in METHODS)
+    return (("Al-5083", method, seed) for seed in range(seeds) for method in METHODS)
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, Any]:
@@ -98,15 +98,12 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    results = results.set_index("method")
     columns = {
-        f"{score}, {method}": np.array(row[score])
+        f"{score}, {method}": np.mean(rows[score].tolist(), 0)
         for score in ("Coverage", "Width", "Error")
-        for method, row in results.iterrows()
+        for method, rows in results.groupby("method")
     }
     table = pd.DataFrame(columns, results["names"].iloc[0])
     table.loc["Mean"] = table.mean()
-    return {
-        "flyer-plates": table,
-        "flyer-plate-times": results.filter(regex="Seconds|R-hat|sample size"),
-    }
+    effort = results.set_index("method").filter(regex="Seconds|R-hat|sample size")
+    return {"flyer-plates": table, "flyer-plate-times": effort.groupby("method").mean()}
