@@ -22,8 +22,6 @@ PILOT_ROWS = 250
 MAX_ROUNDS = 2
 # A warp is kept if it is this strong, and raises the log density by this much.
 MIN_STRENGTH, MIN_EVIDENCE = 0.5, 4.0
-# Above this gain, with all else held, no optimisation is needed to rule out that there is no warp.
-PLAIN_EVIDENCE = 150.0
 # Transitions before the doubtful rows are judged.
 FIRST_WARM_UP = 5
 # Starts lie within half the prior's spread, away from where the likelihood is flat.
@@ -126,7 +124,7 @@ def _maximize_with_warp(
         # Two short optimisations end further apart by chance, the more parameters they have.
         needed = max(MIN_EVIDENCE, size**0.5)
         keep &= gain > needed
-        if (keep & (gain < PLAIN_EVIDENCE)).any():
+        if keep.any():  # So far the other hyperparameters have been tuned to the warp alone.
             objective.lower[size:] = objective.upper[size:] = 0
             plain, plain_values = maximize(objective, plain, max(1, iterations // 2))
             keep &= values.amax(-1) - plain_values.amax(-1) > needed

@@ -16,6 +16,7 @@ from botorch.sampling.pathwise.utils import get_train_targets
 from gpytorch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
+from benchmarks.emulation.problems import single_source
 from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
@@ -26,7 +27,7 @@ from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit import OutlierWarning, Sampler
 from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules.warp import Warp
-from botorch_gpplus.test_functions import MixedHartmannMultiSource
+from botorch_gpplus.test_functions import BoreholeMixed, MixedHartmannMultiSource
 from tests.helpers import QUICK, fit, moments
 
 SHORT = Sampler(num_chains=2, num_transitions=14)
@@ -113,6 +114,15 @@ def test_a_response_with_even_noise_is_left_alone():
     X = table(50)[0]
     Y = log_rate(X) + 0.2 * torch.randn(50, 1)
     assert not fit(LatentVariableGP(X, Y, fitter=SHORT)).response.is_warped
+
+
+def test_skewed_results_with_even_noise_keep_even_intervals():
+    """With many precise rows, a fit that is tuned to a warp seems far worse without it."""
+    torch.manual_seed(0)
+    split = single_source(BoreholeMixed(noise_std=0.5), 300, 0)
+    model = LatentVariableGP(split.train_X, split.train_Y, cat_dims=[0, 5], robust=False)
+    noise = fit(model, fitter=SHORT).observation_variance(split.test_X).sqrt()
+    assert_close(noise, torch.full_like(noise, 0.5), rtol=0.25, atol=0)
 
 
 def test_each_source_has_its_own_warp():
