@@ -47,9 +47,6 @@ class Comparison:
     def over(self, other: str, problems: Sequence[str], score: str = "nrmse") -> Ratio:
         return ratio(self.differences(other, problem, score) for problem in problems)
 
-    def cpu(self, other: str, problems: Sequence[str]) -> Ratio:
-        return cpu_ratio(self.ours, self.results[other], problems)
-
     def against_best(self, others: Sequence[str], problem: str, score: str) -> list[float]:
         found = filter(None, (self.differences(other, problem, score) for other in others))
         return max(found, key=np.mean, default=[])
@@ -90,7 +87,9 @@ class Comparison:
             "Skewed: interval score over the better stock scale, worst table": worst(
                 {name: ratio([differences]).value for name, differences in scales.items()}
             ),
-            f"CPU time over {self.against}": self.cpu(self.against, problems),
+            f"CPU time over {self.against}": cpu_ratio(
+                self.ours, self.results[self.against], problems
+            ),
         }
 
     def row(self, name: str) -> dict[str, object]:
@@ -119,7 +118,7 @@ class Comparison:
         others = [peer for peer in PEERS if peer not in (STOCK_LOG, PURSUIT)]
         rows = {
             other: {name: self.over(other, [name]).value for name in problems}
-            | {"All": self.over(other, problems), "CPU time": self.cpu(other, problems)}
+            | {"All": self.over(other, problems)}
             for other in (*others, PUBLISHED)
         }
         best = {name: self.against_best(others, name, "nrmse") for name in problems}
