@@ -28,11 +28,22 @@ def mesh_client(parameters=(X, CELLS), **options):
 
 
 @pytest.mark.slow
+def test_the_targets_optimum_is_found_although_coarse_meshes_misplace_it():
+    """One campaign in about twenty stops short, and rounding decides which. So three are run."""
+    found = []
+    for seed in range(3):
+        client = mesh_client(budget=130, seed=seed)
+        run(client, 60, solve)
+        found.append(best_trial(client).parameters["x"])
+    assert np.median(np.abs(np.array(found) - 0.59)) < 0.02
+
+
+@pytest.mark.slow
 def test_the_fidelity_is_chosen_and_only_the_target_counts():
     client = mesh_client(budget=130)
     points, trace = run(client, 60, solve), cost_trace(client)
     cells = np.array([point["cells"] for point in points])
-    assert best_trial(client).parameters == pytest.approx({"x": 0.59, "cells": 400}, abs=0.02)
+    assert best_trial(client).parameters["cells"] == 400
     assert trace["cumulative_cost"].tolist() == pytest.approx(np.cumsum(cells / 20))
     assert trace["cumulative_cost"].max() <= 130 and trace["source"].tolist() == cells.tolist()
     assert len(set(cells)) > 2 and cells[cells < 400].max() <= 230
