@@ -29,7 +29,7 @@ def mesh_client(parameters=(X, CELLS), **options):
 
 @pytest.mark.slow
 def test_the_targets_optimum_is_found_although_coarse_meshes_misplace_it():
-    """One campaign in about twenty stops short, and rounding decides which. So three are run."""
+    """An occasional campaign stops short of it, so three are run."""
     found = []
     for seed in range(3):
         client = mesh_client(budget=130, seed=seed)
