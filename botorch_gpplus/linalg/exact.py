@@ -84,14 +84,11 @@ class ExactSolver(Solver):
         return condition
 
     def against(self, reference: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        others = self.ensemble.terms(reference)
-        theirs = whiten(self.ensemble.covariance(others, self.terms), self.factor)
+        condition = self.beside(reference)
 
         def cross(X: Tensor) -> tuple[Tensor, Tensor]:
-            terms = self.ensemble.terms(X)
-            explained = whiten(self.ensemble.covariance(terms, self.terms), self.factor)
-            covariance = self.ensemble.covariance(terms, others) - explained @ theirs.mT
-            return (explained @ self.whitened)[..., 0], covariance
+            shift, covariance, _ = condition(in_groups(X, 1))
+            return shift[..., 0].movedim(0, -1), as_rows(covariance[..., 1:])
 
         return cross
 
