@@ -51,12 +51,13 @@ class TrialCosts:
         return float(interpolate_costs(self.usual, self.encoder.tensor([source])))
 
     def usual_at(self, X: Tensor) -> Tensor:
-        """The usual cost at each row. History's and a retired source's are never used."""
+        """The usual cost at each row. History and retired sources stand in for the target."""
         encoder = self.encoder
         if encoder.fidelity is not None:
             values = encoder.fidelity.axis.natural(X[..., encoder.fidelity_dim])
             return interpolate_costs(self.usual, values)
-        costs = X.new_tensor([self.usual.get(source, 1.0) for source in encoder.all_sources])
+        target = self.usual[self.settings.target_source]
+        costs = X.new_tensor([self.usual.get(source, target) for source in encoder.all_sources])
         if encoder.source_dim is None:
             return costs.expand(X.shape[:-1])
         return costs[X[..., encoder.source_dim].long()]

@@ -31,7 +31,7 @@ from ax_integration.generation.reasons import (
     reason,
 )
 from ax_integration.generation.request import Request
-from ax_integration.generation.screening import screened
+from ax_integration.generation.screening import collected, screened
 from ax_integration.generation.search import search, tell_of_campaign
 from ax_integration.generation.spread import next_design_point
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates
@@ -124,8 +124,8 @@ class GPPlusGenerator(Generator):
             # A relative limit may await its baseline.
             with suppress(*NUMERICAL_ERRORS, DataRequiredError):
                 acquisition = self.acquisition_function(trial_data, for_suggestion=True)
-                followed = step.guide if collect else step.source
-                found = screened(acquisition, request, followed, collect)
+                follow, source = (collected, step.guide) if collect else (screened, step.source)
+                found = follow(acquisition, request, source)
         parameters, notes = self._result(request, found[0] if len(found) else row, "initial")
         if len(found):
             notes |= {"reason": COLLECTING if collect else SCREENING, "guided": True}

@@ -63,7 +63,8 @@ def design_sizes(trial_data: TrialData) -> dict[Any, int]:
             # A budget that cuts the screening short has no trial to spare for comparing.
             size = 2 if spend == SCREENING_SPEND else 1
             most = max(most, MAX_BUDGETED_STREAK)
-    sizes = {target: max(0, size - _rows_of_history(trial_data))}
+    collects = _guiding_history(trial_data) is not None
+    sizes = {target: max(int(collects), size - _rows_of_history(trial_data))}
     for source in cheap:
         affordable = int(SLACK * spend * cost[target] / cost[source] / len(cheap))
         sizes[source] = _within(affordable, (MIN_ROWS, most))
@@ -93,13 +94,17 @@ def _has_collected(trial_data: TrialData) -> bool:
     )
 
 
-def _screened_sources(trial_data: TrialData) -> list[Any]:
-    """The cheap sources whose design is left to us, under the default acquisition function."""
+def _left_to_us(trial_data: TrialData) -> list[Any]:
+    """The sources whose design the user has not sized, under the default acquisition function."""
     settings = trial_data.settings
     if settings.acquisition != "safe" or isinstance(settings.initial, int):
         return []
-    others = {settings.target_source, *dict(settings.initial or [])}
-    return [source for source in trial_data.encoder.sources if source not in others]
+    given = dict(settings.initial or [])
+    return [source for source in trial_data.encoder.sources if source not in given]
+
+
+def _screened_sources(trial_data: TrialData) -> list[Any]:
+    return [s for s in _left_to_us(trial_data) if s != trial_data.settings.target_source]
 
 
 def _rows_of_history(trial_data: TrialData) -> int:
@@ -112,10 +117,23 @@ def _rows_of_history(trial_data: TrialData) -> int:
     return max(len(measuring(trial_data.history, o)) for o in trial_data.opt_config.objectives)
 
 
+def _guiding_history(trial_data: TrialData) -> Any:
+    """The largest source of history, if the target's first trial is to collect its best."""
+    settings = trial_data.settings
+    if settings.target_source not in _left_to_us(trial_data) or not _rows_of_history(trial_data):
+        return None
+    rows = Counter(
+        record.source
+        for objective in trial_data.opt_config.objectives
+        for record in measuring(trial_data.history, objective)
+    )
+    return rows.most_common(1)[0][0]
+
+
 def unfinished_sources(trial_data: TrialData) -> list[Step]:
     """The next step of each source whose design is short.
 
-    Failed trials are replaced, but not for ever. Spread points have no guide, and come first.
+    Failed trials are replaced, but not for ever. Spread points come first.
     """
     useful = [
         r
@@ -127,7 +145,7 @@ def unfinished_sources(trial_data: TrialData) -> list[Step]:
         for records in (useful, trial_data.having(State.PENDING), trial_data.having(State.FAILED))
     )
     screened, sizes = _screened_sources(trial_data), design_sizes(trial_data)
-    target = trial_data.settings.target_source
+    target, history = trial_data.settings.target_source, _guiding_history(trial_data)
     guides = [source for source in screened if done[source] >= MIN_ROWS]
     spread, later, last = [], [], []
     for source in live_sources(trial_data):
@@ -136,12 +154,12 @@ def unfinished_sources(trial_data: TrialData) -> list[Step]:
             continue
         if source == target and screened and _target_waits(trial_data):
             if not count:
-                dearest = max(guides, key=trial_data.costs.usual_of, default=None)
+                dearest = max(guides, key=trial_data.costs.usual_of, default=history)
                 last.append(Step(source, dearest))
             elif guides and _has_collected(trial_data):
                 last.append(Step(source, compares=True))
         elif source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * size)):
             later.append(Step(source, source if source in guides else None))
         else:
-            spread.append(Step(source))
+            spread.append(Step(source, history if source == target and not count else None))
     return spread + later + last

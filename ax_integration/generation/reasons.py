@@ -9,7 +9,7 @@ from botorch_gpplus.acquisition.cost_aware import MIN_TRUST
 from botorch_gpplus.optim.search import Search
 
 SCREENING = "It is part of the initial design, and seeks this cheap source's own best result."
-COLLECTING = "It is the target's first trial, at the best design that the cheap results point to."
+COLLECTING = "It is the target's first trial, at the best design that other sources point to."
 COMPARING = "It is a second design on the target, which tests how the cheap results rank the two."
 WITHOUT_A_MODEL = {
     "initial": "It is part of the initial design, which gives the model its first results.",

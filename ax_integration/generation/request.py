@@ -108,6 +108,16 @@ class Request:
             request.pool = self.pool[request.space.contains(self.pool)]
         return request
 
+    def moved(self, column: int, coordinate: float) -> "Request":
+        """The target's designs, on the source that stands in for it at this `coordinate`."""
+        encoder = self.trial_data.encoder
+        request = self.narrowed(encoder.at(encoder.settings.target_source))
+        request.space = request.target_space = request.space.fixed({column: coordinate})
+        if request.pool is not None:
+            request.pool = request.pool.clone()
+            request.pool[:, column] = coordinate
+        return request
+
     @property
     def default_source(self) -> Any:
         settings = self.trial_data.settings

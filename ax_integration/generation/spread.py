@@ -25,9 +25,14 @@ def next_design_point(request: Request, source: Any, central: bool = False) -> T
 
     With `central` it is the target's point that is nearest to the centre of the space.
     """
-    trial_data, settings = request.trial_data, request.trial_data.settings
     X = _design_points(request, source)
-    X = (_centre_first(request, X) if central and len(X) else X)[:LOOK_AHEAD]
+    X = _centre_first(request, X) if central and len(X) else X
+    return next(iter(runnable(request, source, X)), None)
+
+
+def runnable(request: Request, source: Any, X: Tensor) -> Tensor:
+    """The first of `source`'s points X that is affordable and likely to work, or no row."""
+    trial_data, settings, X = request.trial_data, request.trial_data.settings, X[:LOOK_AHEAD]
     if request.success is None and settings.cost_model is None:  # all cost the same, and may work
         X = X[:1]
     points = [trial_data.encoder.decode(row) for row in X]
@@ -38,7 +43,7 @@ def next_design_point(request: Request, source: Any, central: bool = False) -> T
     if request.success is not None and len(X):
         chance = request.success.log_chance(X).exp()
         X = X[chance >= MIN_RELATIVE_CHANCE * chance.max()]
-    return X[0] if len(X) else None
+    return X[:1]
 
 
 def _design_points(request: Request, source: Any) -> Tensor:

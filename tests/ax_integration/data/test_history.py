@@ -10,7 +10,7 @@ from botorch.models.cost import AffineFidelityCostModel
 
 from ax_integration import CampaignOverview, best_trial, cost_trace, run_campaign
 from ax_integration.strategy import trial_data_of
-from tests.ax_integration.loop import METAL, SINGLE, X, make_client, measure, run, tell
+from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, run, tell
 
 GRID = np.linspace(-0.2, 1.2, 29)
 
@@ -48,6 +48,24 @@ def test_related_history_guides_the_first_trials_and_each_table_earns_its_own_tr
     by_chance = np.corrcoef(unrelated.y, related.y)[0, 1]  # 0.38
     assert trust.correlation["2025"] > 0.9
     assert trust.correlation["<other>"] == pytest.approx(by_chance, abs=0.2)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_the_first_trial_collects_the_best_of_the_largest_history(listed):
+    history = {
+        "few": pd.DataFrame({"x": GRID[::7], "y": GRID[::7]}),
+        "many": pd.DataFrame({"x": GRID, "y": (GRID - 0.62) ** 2}),
+    }
+    candidates = pd.DataFrame({"x": np.arange(0.01, 1, 0.03)}) if listed else None
+    client = with_history(history, [X], candidates=candidates)
+    assert run(client, 1, wave)[0]["x"] == pytest.approx(0.61 if listed else 0.62, abs=0.01)
+
+
+def test_history_guides_the_first_trial_whatever_the_unit_of_cost():
+    history = {"old": pd.DataFrame({"x": GRID, "y": (GRID - 0.62) ** 2})}
+    options = {"costs": {"lab": 0.01, "cheap": 0.001}, "budget": 0.1, "initial": {"cheap": 0}}
+    client = make_client((X, METHOD), history=history, **options)
+    assert run(client, 1, wave)[0] == {"x": pytest.approx(0.62, abs=0.01), "method": "lab"}
 
 
 def test_misleading_history_is_overruled():

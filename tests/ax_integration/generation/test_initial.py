@@ -168,7 +168,7 @@ def test_the_first_target_trial_is_one_of_the_targets_own_candidates():
     table = pd.concat([cheap, pd.DataFrame({"x": [0.0, 0.25, 0.9, 0.33], "method": "lab"})])
     client = make_client((X, METHOD), candidates=table, **OPTIONS | {"budget": 60})
     points = run(client, 16, lambda point: {"y": (point["x"] - 0.3) ** 2})
-    assert points[-1] == {"x": 0.25, "method": "lab"}
+    assert points[-1] == {"x": 0.33, "method": "lab"}  # which the cheap source lacks
 
 
 def test_an_attached_target_trial_takes_the_place_of_the_spread_one():
