@@ -68,6 +68,14 @@ def test_history_guides_the_first_trial_whatever_the_unit_of_cost():
     assert run(client, 1, wave)[0] == {"x": pytest.approx(0.62, abs=0.01), "method": "lab"}
 
 
+def test_history_guides_the_first_trial_at_the_target_fidelity():
+    history = {"old": pd.DataFrame({"x": GRID, "y": (GRID - 0.62) ** 2})}
+    parameters = (X, RangeParameterConfig("cells", (20, 400), "int"))
+    options = {"source": "cells", "target_source": 400, "costs": {20: 1, 400: 20}}
+    client = with_history(history, parameters, **options)
+    assert run(client, 1, wave)[0] == {"x": pytest.approx(0.62, abs=0.01), "cells": 400}
+
+
 def test_misleading_history_is_overruled():
     client = with_history({"old": pd.DataFrame({"x": GRID, "y": np.sin(5 * GRID)})}, [X])
     run(client, 12, wave)
