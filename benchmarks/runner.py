@@ -51,10 +51,16 @@ def library_commit(root: Path = Path(botorch_gpplus.__file__).parents[1]) -> str
     return f"{commit}+{hashlib.sha256(changes).hexdigest()[:6]}" if changes else commit
 
 
-def machine() -> str:
-    """A digest of this computer. Virtual ones share names, so on Linux each start counts as new."""
-    boot = Path("/proc/sys/kernel/random/boot_id")
-    name = boot.read_text() if boot.exists() else platform.node()
+def machine(proc: Path = Path("/proc")) -> str:
+    """A digest of this computer.
+
+    Virtual ones share names, so on Linux each start counts as new. So does another model of
+    processor, on which a paused one may resume.
+    """
+    name, boot = platform.node(), proc / "sys/kernel/random/boot_id"
+    if boot.exists():
+        model = re.findall(r"^(?:cpu family|model)\b.*", (proc / "cpuinfo").read_text(), re.M)
+        name = boot.read_text() + "".join(sorted(set(model)))
     return hashlib.sha256(name.encode()).hexdigest()[:6]
 
 

@@ -11,7 +11,7 @@ from benchmarks.__main__ import STUDIES as STUDY_NAMES
 from benchmarks.calibration.kennedy_ohagan import KennedyOHagan
 from benchmarks.calibration.problems import PROBLEMS as STUDIES
 from benchmarks.report import PAGES, write_tables
-from benchmarks.runner import RESULTS, Runner, library_commit, load_results, read
+from benchmarks.runner import RESULTS, Runner, library_commit, load_results, machine, read
 from benchmarks.scoreboard.fits import methods as fits
 from botorch_gpplus.test_functions import Beam, Borehole, BoreholeMixed, MixedHartmannMultiSource
 
@@ -68,6 +68,20 @@ def test_the_recorded_commit_follows_the_library_and_not_the_docs(tmp_path):
     assert after("README.md", "text", commit=True) == first
     edits = [after(f"botorch_gpplus/{name}.py", text) for name, text in ("a2", "a3", "b1", "b2")]
     assert len(set(edits)) == 4 and all(edit.startswith(f"{first}+") for edit in edits)
+
+
+def test_a_restart_or_another_processor_makes_another_machine(tmp_path):
+    boot = tmp_path / "sys/kernel/random/boot_id"
+    boot.parent.mkdir(parents=True)
+
+    def digest(start="a", family=25, clock=2600):
+        boot.write_text(start)
+        info = f"cpu family\t: {family}\nmodel\t\t: 1\nmodel name\t: EPYC\ncpu MHz\t\t: {clock}\n"
+        (tmp_path / "cpuinfo").write_text(info)
+        return machine(tmp_path)
+
+    assert digest() == digest(clock=3100)
+    assert len({digest(), digest(start="b"), digest(family=26)}) == 3
 
 
 def test_tables_replace_their_block(tmp_path):
