@@ -67,15 +67,14 @@ def test_a_level_or_source_without_data_gets_wide_intervals(column, code):
     assert unseen.min() > 10 * moments(model, X)[1].mean() and unseen.min() > 0.1 * Y.var()
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
+# Chains amplify rounding, and a power of two adds none.
+@pytest.mark.parametrize("unit", [2.0**-30, 2.0**30])
 def test_extreme_responses(unit):
     X, Y = training_data()
     test = inputs(50)
     expected = moments(fit(multi_source(X, Y), seed=0), test)
     mean, variance = moments(fit(multi_source(X, unit * Y), seed=0), test)
-    # Chains amplify rounding, so the two fits are different samples of one posterior.
-    assert ((mean / unit - expected[0]).abs() < expected[1].sqrt()).all()
-    assert 0.5 < (variance / unit**2 / expected[1]).median() < 2
+    assert_close((mean / unit, variance / unit**2), expected)
 
 
 def test_many_rows_never_build_their_joint_covariance():

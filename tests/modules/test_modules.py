@@ -178,7 +178,10 @@ def test_noise_by_source(kind):
         "floor": {"likelihood": m.SourceLikelihood(floor=0.5)},
     }.get(kind, {})
     fitter = Sampler(num_chains=2, num_transitions=10)
-    model = fit(multi_source(X, Y + std * torch.randn_like(Y), fitter=fitter, **options))
+    # Fifty draws can miss their nominal spread by a third, so each source's are scaled to it.
+    draws = torch.randn_like(Y).view(-1, 2)
+    noise = std * (draws / draws.std(0)).view(-1, 1)
+    model = fit(multi_source(X, Y + noise, fitter=fitter, **options))
     found = model.observation_variance(X[:2]).sqrt()
     if kind == "shared":
         assert found[0] == found[1]
