@@ -49,6 +49,7 @@ def test_a_campaign_spreads_out_and_its_expected_error_falls():
     assert "Expected error" in plots.cost_curve(trace).layout.title.text
 
 
+@pytest.mark.slow
 def test_with_sources_objectives_and_batches(quick_fits):
     client = make_client(objective="y, w", acquisition="learn", budget=30)
     run(client, 20, lambda point: measure(point) | {"w": point["x"]}, batch=2)

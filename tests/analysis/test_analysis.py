@@ -65,6 +65,7 @@ def emulator(faulty):
     return Emulator.fit(study(faulty), source="from", target_source="lab", seed=0)
 
 
+@pytest.mark.slow
 def test_sobol_of_a_categorical():
     indices, share = emulator(False).sobol(), np.var([0, 0.05, 0.6, 0.65, 0.3])
     assert list(indices.index) == ["idle", "kind", "x"]

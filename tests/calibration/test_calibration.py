@@ -105,6 +105,7 @@ def test_bad_calibration_input():
             CalibrationGP(data, Y, source_dim=2, calibration_priors=priors)
 
 
+@pytest.mark.slow
 def test_two_values_that_fit_alike_share_the_posterior():
     X, Y = study(lambda x, a: (a - 2) ** 2 * (1 + x), [2.6])
     model = fit(CalibrationGP(X, Y, source_dim=-1, calibration_priors={1: Uniform(1.0, 3.0)}))

@@ -49,6 +49,7 @@ def test_two_responses_pin_down_what_one_cannot():
     assert (two["width_ratio"] < 0.35).all()
 
 
+@pytest.mark.slow
 def test_they_are_predicted_analysed_drawn_and_saved(tmp_path):
     emulator, rows = calibrated(), pd.DataFrame({"span": [2.0]})
     predicted = emulator.predict(rows)

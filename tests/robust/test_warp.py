@@ -116,6 +116,7 @@ def test_a_response_with_even_noise_is_left_alone():
     assert not fit(LatentVariableGP(X, Y, fitter=SHORT)).response.is_warped
 
 
+@pytest.mark.slow
 def test_skewed_results_with_even_noise_keep_even_intervals():
     """With many precise rows, a fit that is tuned to a warp seems far worse without it."""
     torch.manual_seed(0)

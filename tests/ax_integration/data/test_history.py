@@ -30,6 +30,7 @@ def with_history(history, parameters=(X, METAL), **options):
     return make_client(parameters, **SINGLE | options, history=history)
 
 
+@pytest.mark.slow
 def test_related_history_guides_the_first_trials_and_each_table_earns_its_own_trust():
     related = pd.DataFrame({"x": GRID, "y": 2 * np.cos(9 * GRID) + GRID - 20})
     client = with_history({"2025": related}, [X])
@@ -82,6 +83,7 @@ def test_misleading_history_is_overruled():
     assert best_trial(client).parameters["x"] == pytest.approx(0.342, abs=0.02)
 
 
+@pytest.mark.slow
 def test_other_labels_and_ranges_teach_but_are_never_suggested():
     client = with_history({"old": last_year()})
     points = run(client, 2, batch=2)

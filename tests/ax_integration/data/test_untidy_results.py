@@ -59,6 +59,7 @@ def test_exact_results_keep_their_best(response):
     assert both_name(client).trial_index == response(x).argmin()
 
 
+@pytest.mark.slow
 def test_looking_at_the_best_does_not_change_the_campaign(quick_fits):
     def curious(point):
         if len(client.summarize()) > 10:

@@ -1,6 +1,7 @@
 """The default initial design, which screens the cheap sources."""
 
 import math
+import statistics
 
 import pandas as pd
 import pytest
@@ -29,18 +30,22 @@ def design(client):
     return [trial.arm.parameters for trial in initial]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("listed", [False, True])
 def test_the_cheap_source_is_searched_before_the_target_is_asked_again(sign, listed):
     steps = [i / 20 for i in range(21)]
     rows = pd.MultiIndex.from_product([steps, steps, METHOD.values], names=["x", "z", "method"])
     table = rows.to_frame(index=False) if listed else None
-    client = make_client((X, Z, METHOD), "-y" if sign > 0 else "y", candidates=table, **OPTIONS)
-    run(client, 13, lambda point: {"y": sign * measure(point)["y"]})
-    points = design(client)
-    assert [point["method"] for point in points] == ["lab"] + ["cheap"] * 10
+    objective, third_nearest = "-y" if sign > 0 else "y", []
+    for seed in range(3):
+        client = make_client((X, Z, METHOD), objective, candidates=table, seed=seed, **OPTIONS)
+        run(client, 13, lambda point: {"y": sign * measure(point)["y"]})
+        points = design(client)
+        assert [point["method"] for point in points] == ["lab"] + ["cheap"] * 10
+        third_nearest.append(sorted(map(bowl, points[1:]))[2])
     # At random, one design in eight has three points this near.
-    assert sorted(map(bowl, points[1:]))[2] < 0.2**2
+    assert statistics.median(third_nearest) < 0.2**2
 
 
 def test_screening_keeps_to_outcome_constraints_and_fixed_parameters():
