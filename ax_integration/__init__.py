@@ -1,16 +1,16 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
+from ax_integration.editing import add_source
 from ax_integration.modular import registrations  # noqa: F401
-from ax_integration.results.attach import attach_results
-from ax_integration.results.cards import CostTracePlot, SourceHistoryPlot
-from ax_integration.results.overview import CampaignOverview
-from ax_integration.results.page import write_overview
-from ax_integration.results.record import record_results
-from ax_integration.results.sources import add_source
-from ax_integration.results.status import campaign_status
-from ax_integration.results.suggest import suggest_batch
-from ax_integration.results.tables import best_trial, cost_trace, pareto_front
+from ax_integration.reports.cards import CostTracePlot, SourceHistoryPlot
+from ax_integration.reports.overview import CampaignOverview
+from ax_integration.reports.page import write_overview
+from ax_integration.reports.status import campaign_status
+from ax_integration.reports.tables import best_trial, cost_trace, pareto_front
 from ax_integration.running.campaign import CampaignError, run_campaign
+from ax_integration.sheets.attach import attach_results
+from ax_integration.sheets.record import record_results
+from ax_integration.sheets.suggest import suggest_batch
 from ax_integration.storage import registry  # noqa: F401
 from ax_integration.strategy import gpplus_strategy
 

@@ -10,7 +10,7 @@ from ax.exceptions.core import AxOptimizationWarning
 from ax_integration import hooks
 from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.results.entries import (
+from ax_integration.sheets.entries import (
     Entry,
     all_metrics,
     finish_trials,
@@ -19,7 +19,7 @@ from ax_integration.results.entries import (
     start_trial,
     warn_of_outsiders,
 )
-from ax_integration.results.sheet import INDEX
+from ax_integration.sheets.sheet import INDEX
 from ax_integration.space.encoder import Encoder
 from ax_integration.space.reading import read_table
 from ax_integration.strategy import trial_data_of

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 from ax_integration import attach_results, campaign_status, hooks
 from ax_integration.adapter.node import fitted_adapter
-from ax_integration.results.outlook import Outlook
+from ax_integration.reports.outlook import Outlook
 from tests.ax_integration.loop import METHOD, make_client
 
 NAMES, NOISE, CHEAP_ROWS = ["a", "b", "c"], 0.1, 20

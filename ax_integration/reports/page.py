@@ -10,8 +10,8 @@ from ax.core.analysis_card import AnalysisCard
 from plotly.offline import get_plotlyjs
 
 from ax_integration import hooks
-from ax_integration.results.overview import CampaignOverview
-from ax_integration.results.status import answers_html, readable_trust
+from ax_integration.reports.overview import CampaignOverview
+from ax_integration.reports.status import answers_html, readable_trust
 from botorch_gpplus.files import write_atomically
 
 STYLE = """

@@ -22,9 +22,9 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_integration import hooks
 from ax_integration.adapter.node import fitted_adapter
 from ax_integration.data.records import State
-from ax_integration.results import internals
-from ax_integration.results.outlook import outlook_of
+from ax_integration.reports.outlook import outlook_of
 from ax_integration.settings import SettingsError
+from ax_integration.sheets import internals
 from ax_integration.space.encoder import Parameters
 from ax_integration.strategy import strategy_with, trial_data_of
 

@@ -14,23 +14,23 @@ from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
 from ax_integration.data.records import Record, State
-from ax_integration.results import internals
-from ax_integration.results.entries import (
+from ax_integration.reports.text import shown, trials_text
+from ax_integration.sheets import internals
+from ax_integration.sheets.entries import (
     Entry,
     finish_trials,
     needed_metrics,
     start_trial,
     warn_of_outsiders,
 )
-from ax_integration.results.returned import (
+from ax_integration.sheets.returned import (
     SHEET_OF_EXTRA,
     ReturnedSheet,
     changed_results,
     changed_settings,
     changes_status,
 )
-from ax_integration.results.sheet import KEPT_CHECK, check_code
-from ax_integration.results.text import shown, trials_text
+from ax_integration.sheets.sheet import KEPT_CHECK, check_code
 from ax_integration.space.reading import read_table
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import tables

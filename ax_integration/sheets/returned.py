@@ -13,8 +13,8 @@ from ax.core.trial import Trial
 
 from ax_integration.data.records import Record
 from ax_integration.data.trial_data import TrialData
-from ax_integration.results.entries import Entry, all_metrics, needed_metrics, read_entries
-from ax_integration.results.sheet import CHECK, INDEX, check_code, own_columns
+from ax_integration.sheets.entries import Entry, all_metrics, needed_metrics, read_entries
+from ax_integration.sheets.sheet import CHECK, INDEX, check_code, own_columns
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Parameters
 from ax_integration.space.reading import read_table

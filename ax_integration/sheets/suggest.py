@@ -11,11 +11,11 @@ from ax.core.search_space import SearchSpace
 
 from ax_integration import hooks
 from ax_integration.data.records import State
-from ax_integration.results.batches import start_batch
-from ax_integration.results.entries import all_metrics
-from ax_integration.results.record import has_unrecorded_results
-from ax_integration.results.sheet import sheet_of
 from ax_integration.settings import SettingsError, check_count
+from ax_integration.sheets.batches import start_batch
+from ax_integration.sheets.entries import all_metrics
+from ax_integration.sheets.record import has_unrecorded_results
+from ax_integration.sheets.sheet import sheet_of
 from ax_integration.space.reading import printed
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import tables

@@ -16,12 +16,12 @@ from ax_integration.adapter.target import TargetAdapter
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.results.cards import CampaignAnalysis, CostTracePlot, SourceHistoryPlot
-from ax_integration.results.model_cards import ModelCards, table_card
-from ax_integration.results.outlook import outlook_of
-from ax_integration.results.status import status_of
-from ax_integration.results.tables import STATUS, as_table, front_of
-from ax_integration.results.text import settings_text
+from ax_integration.reports.cards import CampaignAnalysis, CostTracePlot, SourceHistoryPlot
+from ax_integration.reports.model_cards import ModelCards, table_card
+from ax_integration.reports.outlook import outlook_of
+from ax_integration.reports.status import status_of
+from ax_integration.reports.tables import STATUS, as_table, front_of
+from ax_integration.reports.text import settings_text
 from ax_integration.settings import SettingsError
 from botorch_gpplus.analysis.plots.style import CLOUD_BUTTONS
 

@@ -12,7 +12,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration.adapter.node import fitted_adapter
 from ax_integration.data.records import State
-from ax_integration.results.tables import STATUS, trace_of
+from ax_integration.reports.tables import STATUS, trace_of
 from ax_integration.settings import SettingsError
 from ax_integration.strategy import settings_of
 from botorch_gpplus.analysis import plots

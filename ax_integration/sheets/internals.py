@@ -1,4 +1,4 @@
-"""The private parts of Ax that sheets need. tests/ax_integration/results pins each one."""
+"""The private parts of Ax that sheets need. tests/ax_integration/sheets pins each one."""
 
 from collections import OrderedDict
 from itertools import count

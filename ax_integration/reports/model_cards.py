@@ -13,8 +13,8 @@ from ax_integration.adapter.predictions import Predictor
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, replicates
 from ax_integration.generation.surrogates import measuring
-from ax_integration.results.outlook import Outlook
-from ax_integration.results.trust import agreement_at, source_trust
+from ax_integration.reports.outlook import Outlook
+from ax_integration.reports.trust import agreement_at, source_trust
 from botorch_gpplus import analysis
 from botorch_gpplus.analysis import plots
 from botorch_gpplus.analysis.plots.style import bars, blank, height_for, wrapped

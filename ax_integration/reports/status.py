@@ -16,10 +16,10 @@ from ax_integration.adapter.node import fitted_adapter
 from ax_integration.adapter.predictions import MIN_RESULTS
 from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.results.outlook import Outlook, PredictedBest, outlook_of
-from ax_integration.results.tables import BestTrial, as_best_trial
-from ax_integration.results.text import settings_text, shown, trials_text, with_interval
-from ax_integration.results.trust import source_trust
+from ax_integration.reports.outlook import Outlook, PredictedBest, outlook_of
+from ax_integration.reports.tables import BestTrial, as_best_trial
+from ax_integration.reports.text import settings_text, shown, trials_text, with_interval
+from ax_integration.reports.trust import source_trust
 from ax_integration.strategy import trial_data_of
 
 LINE_LENGTH = 100

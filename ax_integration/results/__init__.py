@@ -1,1 +1,0 @@
-"""What a campaign has found, and adding to it."""

@@ -1,0 +1,1 @@
+"""Batches out, results in."""
