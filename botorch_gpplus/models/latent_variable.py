@@ -34,6 +34,7 @@ from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 from botorch_gpplus.modules.copying import copy_of
 from botorch_gpplus.modules.descriptors import condense
+from botorch_gpplus.modules.discrepancy import SourceRelation
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
@@ -285,6 +286,39 @@ class LatentVariableGP(SingleTaskGP):
         if not transform._is_linear:  # the noise then depends on the size of the response
             level = transform(self.posterior(X).mean, X=X)[0]
         return transform.untransform(level, noise, X=X)[1]
+
+    @torch.no_grad()
+    def source_correlations(self, X: Tensor) -> Tensor:
+        """How each row's source, or fidelity, correlates with the target over the whole space.
+
+        The result is `draws x batch x n x m`, with a value for each draw of the hyperparameters.
+        It is 1 for the target.
+
+        Args:
+            X: `n x d` inputs.
+
+        Example:
+            >>> model.source_correlations(test_X).mean(0)
+        """
+        if self.training:
+            self.eval()
+        rows = self.transform_inputs(X)
+        layout = self.layout
+        relation = getattr(self.covar_module, "discrepancy", None)
+        by_source = rows.new_ones(())
+        others = rows
+        if isinstance(relation, SourceRelation):
+            by_source = (layout.sources(rows) @ relation.correlations().unsqueeze(-1)).squeeze(-1)
+            others = rows.clone()
+            others[..., layout.source_dim] = layout.target_source
+        pairs = torch.stack([others, layout.at_source(rows)], -2)
+        pairs = pairs.view(len(rows), *[1] * len(layout.batch_shape), 2, -1)
+        terms = [term for term in self.ensemble.terms(pairs) if term.features is not None]
+        joint = self.ensemble.covariance(terms, terms).movedim(0, -3)
+        correlations = joint[..., 0, 1] / (joint[..., 0, 0] * joint[..., 1, 1]).sqrt()
+        correlations = by_source * correlations.where(~layout.on_target(others), 1)
+        correlations = correlations.movedim(-2, 0)
+        return correlations.mT if self.num_outputs > 1 else correlations.unsqueeze(-1)
 
     @property
     def _supports_cache_root(self) -> bool:
