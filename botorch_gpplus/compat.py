@@ -13,7 +13,7 @@ from botorch_gpplus.modules.base import EnsembleModule, join
 from botorch_gpplus.modules.discrepancy import SourceRelation, heavy_tailed_gain
 from botorch_gpplus.modules.kernels import LatentKernel
 from botorch_gpplus.modules.terms import Term
-from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.outcomes.warp import Warp
 
 State = dict[str, Tensor]
 OUT_OF_REACH = 1e-7

@@ -15,7 +15,7 @@ from botorch_gpplus.acquisition.base import evaluated_inputs
 from botorch_gpplus.acquisition.outlier_check import SETTLED
 from botorch_gpplus.fit import OutlierWarning
 from botorch_gpplus.models.multi_source import pair_moments
-from botorch_gpplus.robust.outliers import MIN_VALUES
+from botorch_gpplus.outcomes.outliers import MIN_VALUES
 
 # Without standard errors or replicates the results may be exact, and what the model calls noise
 # just detail that it can't follow. It then overrules the best reading only if it is this sure,

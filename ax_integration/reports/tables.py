@@ -19,7 +19,7 @@ from ax_integration.data.records import NO_TRIAL, Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates, discounted, measuring
 from ax_integration.strategy import trial_data_of
-from botorch_gpplus.robust.outliers import MIN_VALUES
+from botorch_gpplus.outcomes.outliers import MIN_VALUES
 
 STATUS = {
     State.PENDING: "running",

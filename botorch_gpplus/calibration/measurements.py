@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_gpplus.linalg.leave_one_out import leave_one_out
 from botorch_gpplus.linalg.tape import Tape
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.response import without
+from botorch_gpplus.modules.readings import without
 from botorch_gpplus.modules.simulator_bias import SimulatorBias
 from botorch_gpplus.modules.terms import Term
 

@@ -2,6 +2,6 @@
 
 from botorch_gpplus.fit.optimize import Continuation, MultiStart
 from botorch_gpplus.fit.sampler import Sampler
-from botorch_gpplus.robust.outliers import OutlierWarning
+from botorch_gpplus.outcomes.outliers import OutlierWarning
 
 __all__ = ["Continuation", "MultiStart", "OutlierWarning", "Sampler"]

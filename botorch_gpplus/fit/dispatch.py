@@ -15,7 +15,7 @@ from botorch_gpplus.fit.initialize import forget, initialize_response
 from botorch_gpplus.fit.optimize import MultiStart
 from botorch_gpplus.fit.sampler import Sampler
 from botorch_gpplus.limits import check_size
-from botorch_gpplus.robust.outliers import OutlierWarning
+from botorch_gpplus.outcomes.outliers import OutlierWarning
 
 Fitter = Sampler | MultiStart
 

@@ -10,9 +10,9 @@ from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, maximize
 from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
-from botorch_gpplus.robust.contamination import Contamination, training_table
-from botorch_gpplus.robust.outliers import Review, screen
-from botorch_gpplus.robust.warp_search import WarpSearch
+from botorch_gpplus.outcomes.contamination import Contamination, training_table
+from botorch_gpplus.outcomes.outliers import Review, screen
+from botorch_gpplus.outcomes.warp_search import WarpSearch
 
 # The default optimisation only has to bring the chains near the posterior.
 ITERATIONS = 40

@@ -26,9 +26,9 @@ from botorch_gpplus.linalg.tape import Replayed
 from botorch_gpplus.modules.base import Network
 from botorch_gpplus.modules.correlations import RadialCorrelation
 from botorch_gpplus.modules.ensemble import scatter
-from botorch_gpplus.modules.response import IGNORED, Readings, without
+from botorch_gpplus.modules.readings import IGNORED, Readings, without
 from botorch_gpplus.modules.terms import select
-from botorch_gpplus.robust.warp_search import WarpSearch
+from botorch_gpplus.outcomes.warp_search import WarpSearch
 
 # Starts are evaluated in groups whose covariance matrices together have at most this many entries.
 MAX_ENTRIES = 2**17

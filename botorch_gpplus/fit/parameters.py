@@ -16,7 +16,7 @@ from botorch_gpplus.modules.calibration import CalibrationParameters
 from botorch_gpplus.modules.copying import copy_of
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.noise_draws import NoiseDraws
-from botorch_gpplus.robust.warp_search import WarpSearch
+from botorch_gpplus.outcomes.warp_search import WarpSearch
 
 # A stock module's starts vary by this share of the usual spread.
 STOCK_SPREAD = 0.2

@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_gpplus.fit.hamiltonian import Chains
 from botorch_gpplus.fit.initialize import mask_outliers, review
 from botorch_gpplus.fit.objective import Objective
-from botorch_gpplus.robust.outliers import screen
+from botorch_gpplus.outcomes.outliers import screen
 
 # A warm start is not tried once the rows have grown by this factor and this many more, as the warp
 # may have changed.

@@ -31,7 +31,7 @@ from botorch_gpplus.linalg.solver import (
 from botorch_gpplus.linalg.subsets import inducing_rows, one_table
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.kernels import LatentKernel
-from botorch_gpplus.modules.response import without
+from botorch_gpplus.modules.readings import without
 from botorch_gpplus.modules.terms import Term, select
 
 NUM_INDUCING, CELL_ROWS = 512, 320

@@ -19,7 +19,7 @@ from botorch_gpplus.linalg.solver import (
     whiten,
 )
 from botorch_gpplus.modules.ensemble import Ensemble
-from botorch_gpplus.modules.response import without
+from botorch_gpplus.modules.readings import without
 from botorch_gpplus.modules.terms import Term, select
 
 # Test rows are taken in parts whose cross-covariances together have at most this many entries.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.linalg.density import inverse
-from botorch_gpplus.modules.response import without
+from botorch_gpplus.modules.readings import without
 
 
 class Errors(NamedTuple):

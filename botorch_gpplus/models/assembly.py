@@ -20,7 +20,7 @@ from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.discrepancy import SourceCoupling
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import NOISE_FLOOR
-from botorch_gpplus.modules.response import Response
+from botorch_gpplus.outcomes.response import Response
 from botorch_gpplus.process_state import SharedSetting
 
 # In median distances from the median.

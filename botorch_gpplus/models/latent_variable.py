@@ -38,7 +38,7 @@ from botorch_gpplus.modules.discrepancy import SourceRelation
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
-from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.process_state import no_check_of_scaling, no_gpytorch_debug
 
 

@@ -8,7 +8,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from botorch_gpplus.modules.ensemble import Ensemble, stretched
-from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.outcomes.warp import Warp
 
 
 class Noise(NamedTuple):

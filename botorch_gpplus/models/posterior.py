@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_gpplus.models.mixture import MAX_DENSE_POINTS
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
-from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.outcomes.warp import Warp
 
 
 class WarpedPosterior(GPyTorchPosterior):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_gpplus.models.assembly import BulkStandardize
 from botorch_gpplus.models.latent_variable import LatentVariableGP
-from botorch_gpplus.modules.warp import Warp, quadrature
+from botorch_gpplus.outcomes.warp import Warp, quadrature
 
 OUT_OF_REACH = 1e3
 

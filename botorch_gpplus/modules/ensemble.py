@@ -1,6 +1,6 @@
 """A mean, a kernel and a likelihood, evaluated together for every sample."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from gpytorch import Module
@@ -21,8 +21,11 @@ from botorch_gpplus.modules.likelihoods import (
     SourceLikelihood,
 )
 from botorch_gpplus.modules.means import EnsembleMean
-from botorch_gpplus.modules.response import Readings, Response
+from botorch_gpplus.modules.readings import Readings
 from botorch_gpplus.modules.terms import Term
+
+if TYPE_CHECKING:
+    from botorch_gpplus.outcomes.response import Response
 
 # A known variance this near the floor stands for zero.
 EXACT = 100 * NOISE_FLOOR
@@ -36,7 +39,7 @@ class Ensemble(Module):
         mean_module: Mean,
         covar_module: Kernel,
         likelihood: Likelihood,
-        response: Response,
+        response: "Response",
         coupling: SourceCoupling | None,
     ) -> None:
         super().__init__()

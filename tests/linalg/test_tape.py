@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.linalg.tape import Tape
-from botorch_gpplus.robust.warp_search import WarpSearch
+from botorch_gpplus.outcomes.warp_search import WarpSearch
 from tests.fit.test_objective import OPTIONS
 from tests.helpers import multi_source, training_data
 

@@ -20,8 +20,8 @@ from botorch_gpplus import (
     optimize_acqf_multi_source,
 )
 from botorch_gpplus.fit import MultiStart, OutlierWarning, Sampler, initialize
-from botorch_gpplus.robust.contamination import TYPING_ERRORS as WEIGHTS
-from botorch_gpplus.robust.contamination import Contamination
+from botorch_gpplus.outcomes.contamination import TYPING_ERRORS as WEIGHTS
+from botorch_gpplus.outcomes.contamination import Contamination
 from tests.helpers import fit, moments
 
 SHORT = Sampler(num_chains=2, num_transitions=14)

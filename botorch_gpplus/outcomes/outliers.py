@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_gpplus.linalg.leave_one_out import HeldOut
-from botorch_gpplus.modules.warp import Warp
-from botorch_gpplus.robust.contamination import NORMAL_MEDIAN, Contamination, log_student
+from botorch_gpplus.outcomes.contamination import NORMAL_MEDIAN, Contamination, log_student
+from botorch_gpplus.outcomes.warp import Warp
 
 # A source needs this many distinct results to have an outlier, and keeps all but this share.
 MIN_VALUES, MAX_SHARE = 5, 0.3

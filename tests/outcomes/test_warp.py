@@ -26,7 +26,7 @@ from botorch_gpplus import (
 from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit import OutlierWarning, Sampler
 from botorch_gpplus.models.posterior import WarpedPosterior
-from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.test_functions import BoreholeMixed, MixedHartmannMultiSource
 from tests.helpers import QUICK, fit, moments
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.response import Readings
-from botorch_gpplus.modules.warp import Warp
+from botorch_gpplus.modules.readings import Readings
+from botorch_gpplus.outcomes.warp import Warp
 
 # The distinct results that the target needs for any warp, that the largest source needs, and that
 # any other needs to have a warp of its own.

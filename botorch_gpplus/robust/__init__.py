@@ -1,1 +1,0 @@
-"""Outliers, and the warp of a skewed response."""
