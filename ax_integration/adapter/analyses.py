@@ -71,7 +71,8 @@ def _ranks(values: list[float], against: list[float]) -> np.ndarray:
 def _fits_well(adapter: TargetAdapter) -> bool:
     """Ax's verdict, without its copy of the data for each fold."""
     for metric in {name for o in adapter.trial_data.opt_config.objectives for name, _ in o.weights}:
-        observed, predicted = [], []
+        observed = []
+        predicted = []
         records = measuring(adapter.trial_data.training_trials, Outcome.of(metric))
         for arm in dict.fromkeys(record.arm_name for record in records):
             held = [record for record in records if record.arm_name == arm]
@@ -79,7 +80,8 @@ def _fits_well(adapter: TargetAdapter) -> bool:
             observed += [record.measurements[metric][0] for record in held]
             predicted += adapter.predictor.without({arm}, metric, points, noisy=True)[0].tolist()
         # The test uses ranks, and Ax breaks ties by chance, so break them for the worst.
-        y_obs, y_pred = _ranks(observed, predicted), _ranks(predicted, observed)
+        y_obs = _ranks(observed, predicted)
+        y_pred = _ranks(predicted, observed)
         test = DIAGNOSTIC_FNS[FISHER_EXACT_TEST_P]
         if not test(y_obs=y_obs, y_pred=y_pred, se_pred=np.zeros_like(y_obs)) <= SIGNIFICANCE:
             return False

@@ -25,11 +25,13 @@ class LabelCodes(InputTransform):
 
     def __init__(self, digest: SearchSpaceDigest, as_labels: Collection[str] = ()) -> None:
         super().__init__()
-        self.transform_on_train, self.transform_on_eval = False, True
+        self.transform_on_train = False
+        self.transform_on_eval = True
         self.transform_on_fantasize = True
         groups = parameter_columns(digest)
         unordered = {*digest.categorical_features, *digest.task_features}
-        self.names, self.groups = list(groups), list(groups.values())
+        self.names = list(groups)
+        self.groups = list(groups.values())
         self.choices: dict[int, list[float]] = {}
         self.levels: dict[int, int] = {}
         for position, (name, (first, *others)) in enumerate(groups.items()):

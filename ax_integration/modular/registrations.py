@@ -40,7 +40,8 @@ def _model_inputs(
     search_space_digest: SearchSpaceDigest,
     surrogate: Surrogate,
 ) -> dict[str, Any]:
-    digest, options = search_space_digest, dict(model_config.model_options)
+    digest = search_space_digest
+    options = dict(model_config.model_options)
     if digest.hierarchical_dependencies or dataset.feature_names != digest.feature_names:
         raise UnsupportedError(
             f"{botorch_model_class.__name__} takes no dependent parameters or other experiments."
@@ -91,7 +92,8 @@ def _model_inputs(
 
 def _source_name(digest: SearchSpaceDigest, given: str | int | None) -> str:
     """By name, by one of Ax's columns, or else the task or fidelity parameter."""
-    groups, declared = parameter_columns(digest), digest.task_features + digest.fidelity_features
+    groups = parameter_columns(digest)
+    declared = digest.task_features + digest.fidelity_features
     given = declared[0] if given is None and declared else given
     width = len(digest.feature_names)
     if isinstance(given, int) and -width <= given < width:
@@ -176,7 +178,8 @@ def _limits(weights: Tensor, bounds: Tensor) -> dict[int, Limits]:
         if row.count_nonzero() > 1:
             raise UnsupportedError("In Ax's own generator, a constraint must be on one metric.")
         output = int(row.abs().argmax())
-        (lower, upper), limit = limits.get(output, (None, None)), bound / float(row[output])
+        (lower, upper) = limits.get(output, (None, None))
+        limit = bound / float(row[output])
         if row[output] > 0:
             limits[output] = (lower, limit if upper is None else min(upper, limit))
         else:

@@ -19,14 +19,16 @@ ROUNDING = 1e-5
 
 
 def _is_fitted_to(model: LatentVariableGP, data: SupervisedDataset) -> bool:
-    own, given = get_train_targets(model, transformed=False).flatten(), data.Y.flatten()
+    own = get_train_targets(model, transformed=False).flatten()
+    given = data.Y.flatten()
     return len(own) == len(given) and bool((own - given).norm() <= ROUNDING * given.norm())
 
 
 def _on_modelled_outcomes(constructor: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(constructor)
     def construct(*args: Any, **inputs: Any) -> Any:
-        model, given = inputs.get("model"), inputs.get("training_data")
+        model = inputs.get("model")
+        given = inputs.get("training_data")
         parts = getattr(model, "models", [model])
         are_ours = all(isinstance(part, LatentVariableGP) for part in parts)
         if are_ours and isinstance(given, dict) and len(given) > len(parts):

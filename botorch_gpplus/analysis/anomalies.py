@@ -34,7 +34,8 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
     Example:
         >>> outlying_levels(emulator)[["column", "level", "reason"]]
     """
-    view, found = view_of(subject), []
+    view = view_of(subject)
+    found = []
     layout = view.model.layout
     for column, count in layout.levels.items():
         grid = view.across_levels(column, NUM_DESIGNS)
@@ -52,7 +53,8 @@ def outlying_levels(subject: Subject) -> pd.DataFrame:
 
 def _outliers(profiles: Tensor, noise: Tensor | None) -> list[tuple[int, str, Any]]:
     """With each one's `noise`, the profiles are sources, which should also be correlated."""
-    count, found = len(profiles), []
+    count = len(profiles)
+    found = []
     gaps = torch.cdist(profiles, profiles) / profiles.shape[-1] ** 0.5
     likeness = profiles.corrcoef().reshape(count, count).abs().nan_to_num(1)
     if noise is not None:

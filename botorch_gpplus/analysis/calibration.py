@@ -14,26 +14,31 @@ from botorch_gpplus.models.calibration import CalibrationGP, shared_samples
 from botorch_gpplus.modules import ProbabilisticCalibration
 
 # Draws for the summary, of which a hundred lie beyond each end of a 95% interval.
-NUM_SAMPLES, INTERVAL = 4000, (0.025, 0.975)
+NUM_SAMPLES = 4000
+INTERVAL = (0.025, 0.975)
 # The prior's grid, which gives an unbounded one eighty points to a standard deviation.
 GRID_SIZE = 8001
 # A posterior interval under this share of the prior's counts as identified, and over the next not.
-IDENTIFIED, UNIDENTIFIED = 0.5, 0.75
+IDENTIFIED = 0.5
+UNIDENTIFIED = 0.75
 # The correlation from which two parameters are said to trade off.
 TRADE_OFF = 0.5
 # The posterior probability at which a misfit is reported, and at which it is suspected.
-MISFIT, SUSPECTED = 0.5, 0.1
+MISFIT = 0.5
+SUSPECTED = 0.1
 # An interval that a hidden bias widens by this factor rests on what is assumed of that bias.
 WIDENED = 2.0
 # The median of a density that peaks on a bound is 1.1 spreads from it, and of a flat one 1.5.
 PRESSING = 1.3
 # Shares of the prior: its outer part, where pressing counts, and its far tail.
-OUTER, FAR_TAIL = 0.15, 0.005
+OUTER = 0.15
+FAR_TAIL = 0.005
 # The best fit is one particle, and less sure than the median, so its tail is wider.
 BEST_FIT_TAIL = 0.02
 # One outlier among this many rows, or this share of them, is a likely typing error. More may well
 # be physics.
-MANY_ROWS, TYPING_ERROR_SHARE = 8, 0.05
+MANY_ROWS = 8
+TYPING_ERROR_SHARE = 0.05
 
 
 class Prior(NamedTuple):
@@ -121,8 +126,10 @@ class _Remark(NamedTuple):
 
 
 def _about_the_fit(calibration: Calibration) -> list[_Remark]:
-    remarks, several = [], len(calibration.responses) > 1
-    chances, ratios = calibration.finding("chance"), calibration.finding("ratio")
+    remarks = []
+    several = len(calibration.responses) > 1
+    chances = calibration.finding("chance")
+    ratios = calibration.finding("ratio")
     missed = [
         f"{f'{name!r} by ' if several else 'by '}{ratio:.1f} times"
         for name, chance, ratio in zip(calibration.responses, chances, ratios, strict=True)
@@ -149,7 +156,8 @@ def _about_the_fit(calibration: Calibration) -> list[_Remark]:
 
 
 def _about_the_edge(calibration: Calibration, index: int) -> list[_Remark]:
-    model, prior = calibration.models[0], calibration.prior(index)
+    model = calibration.models[0]
+    prior = calibration.prior(index)
     raw = torch.cat([model.findings.quantiles, model.findings.best.unsqueeze(0)])
     lower, below, median, above, upper, best = model.calibration.natural(raw.double().cpu())[
         :, index
@@ -184,7 +192,8 @@ def _about_a_parameter(calibration: Calibration, index: int, width: float) -> li
     model = calibration.models[0]
     remarks = _about_the_edge(calibration, index)
     fitted = model.calibration.natural(model.findings.quantiles.double().cpu())[:, index]
-    lower, upper = float(fitted[0]), float(fitted[-1])
+    lower = float(fitted[0])
+    upper = float(fitted[-1])
     if width > WIDENED * (upper - lower):
         text = (
             "The answer depends on what is assumed of the bias: if none of it mimics the "
@@ -237,13 +246,16 @@ def calibration_summary(subject: Any) -> pd.DataFrame:
         >>> calibration_summary(emulator).loc["drag", ["lower", "upper", "note"]]
     """
     calibration = Calibration.of(subject)
-    samples, names, rows = calibration.samples(), calibration.names, []
+    samples = calibration.samples()
+    names = calibration.names
+    rows = []
     findings = calibration.models[0].findings
     correlations = samples.T.corrcoef().reshape(len(names), -1).nan_to_num().fill_diagonal_(0)
     for i, (draws, related) in enumerate(zip(samples.T, correlations, strict=True)):
         lower, upper = draws.quantile(draws.new_tensor(INTERVAL)).tolist()
         ratio = (upper - lower) / float(calibration.prior(i).quantile(*INTERVAL).diff())
-        remarks, partner = _remarks(calibration, i, upper - lower), int(related.abs().argmax())
+        remarks = _remarks(calibration, i, upper - lower)
+        partner = int(related.abs().argmax())
         warns = any(remark.warns for remark in remarks)
         note = _verdict(ratio, warns) + [remark.text for remark in remarks]
         if related[partner].abs() > TRADE_OFF and draws.std() > 1e-12 * draws.abs().max():

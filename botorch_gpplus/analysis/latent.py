@@ -11,7 +11,9 @@ from botorch_gpplus.analysis.view import Subject, View, view_of
 
 # A map needs only rough distances, and a joint draw costs the cube of its points. So each level is
 # drawn this often, at so many designs, within so many points for all levels.
-NUM_DRAWS, MAX_DESIGNS, MAX_POINTS = 64, 32, 512
+NUM_DRAWS = 64
+MAX_DESIGNS = 32
+MAX_POINTS = 512
 
 
 @torch.no_grad()
@@ -55,7 +57,8 @@ def latent_positions(subject: Subject, column: Any) -> pd.DataFrame:
     position = view.position(column)
     profiles = _profiles(view, position)
     squared = torch.cdist(profiles, profiles).square() / profiles.shape[-1]
-    consensus, samples = _plane(squared.mean(0)), _plane(squared)
+    consensus = _plane(squared.mean(0))
+    samples = _plane(squared)
     # Distances fix a map only up to rotation, so turn each draw's towards the consensus.
     left, _, right = torch.linalg.svd(samples.mT @ consensus)
     samples = samples @ left @ right

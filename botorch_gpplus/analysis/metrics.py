@@ -36,10 +36,13 @@ def prediction_scores(
         e is None or e.shape == y.shape for e in (lower, upper)
     ):
         raise ValueError(f"Give both lower and upper or neither, in the shape of y, {y.shape}.")
-    middle, half_width = mean, Z_95 * std
+    middle = mean
+    half_width = Z_95 * std
     if lower is not None and upper is not None:
-        middle, half_width = (lower + upper) / 2, (upper - lower) / 2
-    spread, off_middle = y.std(), (y - middle).flatten()
+        middle = (lower + upper) / 2
+        half_width = (upper - lower) / 2
+    spread = y.std()
+    off_middle = (y - middle).flatten()
     return {
         "nrmse": float((y - mean).square().mean().sqrt() / spread),
         "nis": float(interval_score(off_middle, half_width.flatten() / Z_95) / spread),

@@ -18,13 +18,17 @@ NEGLIGIBLE = 0.1
 
 
 def _table(view: View) -> pd.DataFrame:
-    model, scale, X, solver = view.model, Scale(view.model), view.X, view.model.mixture.solver
+    model = view.model
+    scale = Scale(view.model)
+    X = view.X
+    solver = view.model.mixture.solver
     errors = solver.held_out(model.discounted)
     # The samples never saw a discounted row, so it needs no correction.
     pairs = zip(errors.pooled(), errors.reweighted(), strict=True)
     error, std = (plain.where(model.discounted, corrected) for plain, corrected in pairs)
     centre = solver.ensemble.response.read(solver.X, solver.y).values[0] - error
-    centre, spread = centre.unsqueeze(-1), std.unsqueeze(-1)
+    centre = centre.unsqueeze(-1)
+    spread = std.unsqueeze(-1)
     mean, variance = scale.result_moments(X, centre, spread.square())
     lower, upper = scale.to_results(
         X, torch.stack([centre - Z_95 * spread, centre + Z_95 * spread])
@@ -79,7 +83,8 @@ def suspect_rows(subject: Subject, false_alarm_rate: float = 0.01) -> pd.DataFra
     if not 0 < false_alarm_rate < 1:
         raise ValueError(f"false_alarm_rate must be between 0 and 1, got {false_alarm_rate}.")
     view = view_of(subject)
-    table, layout = _table(view), view.model.layout
+    table = _table(view)
+    layout = view.model.layout
     source = layout.sources(view.X)[0].argmax(-1).tolist()
     by_source = table["observed"].mask(table["discounted"]).groupby(np.array(source))
     freedom = (by_source.transform("count") - 1).clip(1, MAX_FREEDOM)

@@ -57,7 +57,8 @@ def sobol(
     def mean(unit: np.ndarray) -> np.ndarray:
         X = template.repeat(unit.shape[-1], 1)
         for column, u in zip(dims, X.new_tensor(unit), strict=True):
-            labels, (lower, upper) = view.columns[column].labels, ranges[column]
+            labels = view.columns[column].labels
+            (lower, upper) = ranges[column]
             X[:, column] = (u * len(labels)).floor() if labels else lower + (upper - lower) * u
         return view.predict(X)[0].double().cpu().numpy()
 
@@ -100,7 +101,8 @@ def relevance(subject: Subject) -> pd.DataFrame:
         >>> relevance(emulator)["10^omega"]
     """
     view = view_of(subject)
-    mixture, layout = view.model.mixture, view.model.layout
+    mixture = view.model.mixture
+    layout = view.model.layout
     kernel = mixture.ensemble.covar_module
     if not isinstance(kernel, LatentKernel) or layout.num_dims != len(view.columns):
         raise ValueError(

@@ -40,7 +40,8 @@ def source_table(subject: Subject) -> pd.DataFrame:
         >>> source_table(emulator).sort_values("correlation")
     """
     view = view_of(subject)
-    layout, X = view.model.layout, view.designs()
+    layout = view.model.layout
+    X = view.designs()
     if layout.source_dim is None:
         raise ValueError("source_table needs a model with a source column.")
     rows = [
@@ -62,7 +63,8 @@ def agreement(model: LatentVariableGP, X: Tensor, own: Tensor) -> dict[str, floa
     view = view_of(model)
     draws = view.draws(torch.stack([X, own])[:, :NUM_DESIGNS])
     centred = draws - draws.mean(-1, keepdim=True)
-    variance, noise = centred.square().mean(-1), model.observation_variance(own).mean()
+    variance = centred.square().mean(-1)
+    noise = model.observation_variance(own).mean()
     is_target = bool(model.layout.on_target(own).all())
     spread = (variance[:, 0] * (variance[:, 1] + noise)).sqrt().clamp_min(1e-300)
     correlations = (centred.prod(1).mean(-1) / spread).clamp(-_NEARLY_ONE, _NEARLY_ONE)

@@ -72,7 +72,8 @@ class View:
 
     def across_levels(self, column: int, limit: int) -> Tensor:
         """`designs` at each level of `column`, `L x n x d`."""
-        X, count = self.designs(limit), len(self.labels(column))
+        X = self.designs(limit)
+        count = len(self.labels(column))
         grid = X.repeat(count, 1, 1)
         grid[..., column] = torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1)
         return grid
@@ -107,7 +108,8 @@ class View:
     @torch.no_grad()
     def draws(self, X: Tensor, count: int = NUM_DRAWS) -> Tensor:
         """Joint posterior draws at `... x d` rows, as `count x ...`. Each call gives the same."""
-        posterior, shape = self.model.posterior(X.flatten(0, -2)), torch.Size([count])
+        posterior = self.model.posterior(X.flatten(0, -2))
+        shape = torch.Size([count])
         generator = torch.Generator().manual_seed(0)
         normal = torch.randn(shape + posterior.base_sample_shape, generator=generator, device="cpu")
         draws = posterior.rsample_from_base_samples(shape, normal.to(X))

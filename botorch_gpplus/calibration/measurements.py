@@ -20,7 +20,8 @@ from botorch_gpplus.modules.terms import Term
 # which is 4 MB. If they all fit in one group, their operations are replayed from a tape.
 MAX_ENTRIES = 2**19
 # Of a source with more rows a random choice is read, which can only widen the intervals.
-MAX_MEASUREMENTS, MAX_RUNS = 300, 2000
+MAX_MEASUREMENTS = 300
+MAX_RUNS = 2000
 # A gradient below this is rounding.
 ROUNDING = 1e-10
 # The log standard deviation of the size of a bias, about what the user has stated.
@@ -60,11 +61,15 @@ class Measurements:
     """
 
     def __init__(self, model: Any) -> None:
-        self.model, self.layout, self.outputs = model.train(), model.layout, model.num_outputs
+        self.model = model.train()
+        self.layout = model.layout
+        self.outputs = model.num_outputs
         self.X = model.transform_inputs(model.train_inputs[0]).detach().double()
-        self.y, outlier_mask = model.train_targets.double(), model.discounted
+        self.y = model.train_targets.double()
+        outlier_mask = model.discounted
         first = self.X.reshape(-1, *self.X.shape[-2:])[0]
-        sources, measured = first[:, self.layout.source_dim].long(), first.isnan().any(-1)
+        sources = first[:, self.layout.source_dim].long()
+        measured = first.isnan().any(-1)
         self.rows = _chosen(sources, measured, MAX_MEASUREMENTS)
         self.runs = _chosen(sources, ~measured, MAX_RUNS)
         self.simulators: list[int] = sources[self.runs].unique().tolist()
@@ -88,7 +93,8 @@ class Measurements:
         # Runs may be rougher than the emulator can resolve, and then their leave-one-out errors
         # exceed its variance. Measurements are at least as rough as the smoothest simulator. A
         # learnt noise includes that roughness, but to a stated one it must be added.
-        known, (errors, _) = held.noise_is_known(self.X), leave_one_out(covariance, noise, residual)
+        known = held.noise_is_known(self.X)
+        (errors, _) = leave_one_out(covariance, noise, residual)
         excess = errors.error.square() - errors.variance + noise * ~known[..., self.runs]
         used = (self.layout.sources(runs) * ~outlier_mask[..., None, self.runs, None]).squeeze(-3)
         by_source = excess.mean(-2, keepdim=True) @ used / used.sum(-2, keepdim=True).clamp_min(1)
@@ -116,7 +122,8 @@ class Measurements:
     @torch.enable_grad()
     def _find_free(self) -> list[_Free]:
         """Autograd tells which entries reach the measured rows and not the runs."""
-        ensemble, rank = self.moving, len(self.layout.batch_shape)
+        ensemble = self.moving
+        rank = len(self.layout.batch_shape)
         found = [
             (module, name, f"{path}.{name}")
             for path, module in ensemble.named_modules()
@@ -148,10 +155,12 @@ class Measurements:
 
     def _load(self, zeta: Tensor, nuisance: Tensor) -> None:
         """Make the particles the samples of `moving`."""
-        rank, count = len(self.layout.batch_shape), len(zeta)
+        rank = len(self.layout.batch_shape)
+        count = len(zeta)
         nuisance = nuisance.reshape(*self.layout.batch_shape, count, self.size)
         for part, points in zip(self.parameters, nuisance.split(self.sizes, -1), strict=True):
-            parameter, spec = getattr(part.module, part.name), part.module.specs[part.name]
+            parameter = getattr(part.module, part.name)
+            spec = part.module.specs[part.name]
             if count != self._loaded:
                 index = torch.arange(count, device=zeta.device) % part.samples.shape[rank]
                 parameter.data = part.samples.index_select(rank, index)
@@ -200,8 +209,10 @@ class Measurements:
         return values.reshape(self.outputs, self._loaded, *shape)
 
     def _emulate(self, simulator: int | None, with_covariance: bool) -> Tensor:
-        terms, rows = self.moving.terms(self._inputs(simulator)), len(self.rows)
-        shape, gain = (*self.layout.batch_shape, self._loaded, -1, -1), terms[0].loadings
+        terms = self.moving.terms(self._inputs(simulator))
+        rows = len(self.rows)
+        shape = (*self.layout.batch_shape, self._loaded, -1, -1)
+        gain = terms[0].loadings
         own = [Term((t.loadings / gain).expand(shape), t.features) for t in terms]
         own, runs = (list(compress(t, self.shared[simulator])) for t in (own, self.run_terms))
         stacked = [
@@ -251,7 +262,8 @@ class Measurements:
     ) -> Moments:
         """Add the nuisances to an emulation that was made with the same `zeta` and `simulator`."""
         self._load(zeta, nuisance)
-        terms, rows = self.moving.terms(self._inputs(simulator)), len(self.rows)
+        terms = self.moving.terms(self._inputs(simulator))
+        rows = len(self.rows)
         gain = self._flat(terms[0].loadings.squeeze(-1), rows)
         covariance = emulation[..., 1:] * (gain.unsqueeze(-1) * gain.unsqueeze(-2))
         if bias := [
@@ -319,7 +331,8 @@ def log_prior(
     module: EnsembleModule, name: str, raw: Tensor, entries: Tensor | None = None
 ) -> Tensor:
     """The density of raw values of a parameter, or of some of its `entries`; −inf out of bounds."""
-    spec, prior = module.specs[name], getattr(module, f"{name}_prior")
+    spec = module.specs[name]
+    prior = getattr(module, f"{name}_prior")
     inside = raw.clamp(*spec.bounds)
     values = inside if spec.transform is None else spec.transform(inside)
     if entries is None or not prior.batch_shape:

@@ -19,7 +19,8 @@ from botorch_gpplus.calibration.population import IMPOSSIBLE, Population
 FALSE_ALARM_RATE = 0.005
 # The hidden part over the visible one is log-normal, with this median and log standard deviation.
 # Smooth functions are much alike, so a parameter usually absorbs most of what is missing.
-HIDDEN_RATIO, HIDDEN_SPREAD = 4.0, 1.0
+HIDDEN_RATIO = 4.0
+HIDDEN_SPREAD = 1.0
 # A response that fits lets the parameters move by this share of its standard error.
 SLACK = 0.5
 # The emulator counts as unusually unsure at twice its median standard deviation.
@@ -68,7 +69,9 @@ def _tamed(moments: Moments) -> Moments:
 
 def find_misfit(population: Population) -> Misfit:
     """A χ² test of the particle at which the bare simulator comes closest to the measurements."""
-    simulators, predictions, scores = [], [], []
+    simulators = []
+    predictions = []
+    scores = []
     for part, nuisance in zip(population.parts, population.nuisances(), strict=True):
         options = [
             _tamed(
@@ -93,7 +96,8 @@ def find_misfit(population: Population) -> Misfit:
         at_best = Moments(residual[:, best, None], covariance[:, best, None], noise)
         squares = surprise(at_best, _unchecked(part))[0].clamp_max(-IMPOSSIBLE)
         count = (~_unchecked(part)).sum(-1, keepdim=True).clamp_min(1).to(squares)
-        miss, error = _mean_square(part, at_best.residual), _mean_square(part, noise.sqrt()) / count
+        miss = _mean_square(part, at_best.residual)
+        error = _mean_square(part, noise.sqrt()) / count
         rows.append(torch.stack(torch.broadcast_tensors(squares, count, miss, error)))
     squares, count, miss, error = torch.cat(rows, 1)
     freedom = count[:, 0].tolist()
@@ -129,12 +133,15 @@ def widen(population: Population, misfit: Misfit, hidden: Tensor, moves: int) ->
         ]
         return population.log_prior(zeta) - 0.5 * (torch.cat(changes) / tolerance).sum(0)
 
-    zeta, value, trace = population.zeta, population.log_prior(population.zeta), []
+    zeta = population.zeta
+    value = population.log_prior(population.zeta)
+    trace = []
     move = population.move(0)
     for _ in range(moves):
         moved, ratio = move.propose(zeta)
         new = density(moved)
         accepted = move.accepts(new - value + ratio)
-        zeta, value = moved.where(accepted.unsqueeze(-1), zeta), new.where(accepted, value)
+        zeta = moved.where(accepted.unsqueeze(-1), zeta)
+        value = new.where(accepted, value)
         trace.append(zeta)
     return trace

@@ -28,7 +28,8 @@ FREEDOM = 3
 # chains than these.
 JUMP_SHARE = 0.2
 # Keeps a proposal's covariance positive definite where resampling has left few distinct particles.
-RIDGE, LEAST_VARIANCE = 1e-6, 1e-18
+RIDGE = 1e-6
+LEAST_VARIANCE = 1e-18
 # Stands for a log density of minus infinity, whose differences would be NaN.
 IMPOSSIBLE = -1e100
 
@@ -46,7 +47,9 @@ class Move:
     """
 
     def __init__(self, columns: Tensor, bounded: Tensor, options: dict[str, Any]) -> None:
-        self.columns, self.bounded, self.options = columns, bounded[columns], options
+        self.columns = columns
+        self.bounded = bounded[columns]
+        self.options = options
         self.log_size = torch.zeros((), dtype=torch.double, device=columns.device)
 
     def propose(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +98,9 @@ class Population:
     def __init__(
         self, parts: Sequence[Measurements], ensemble_size: int, generator: torch.Generator
     ) -> None:
-        self.parts, self.count, like = parts, NUM_ENSEMBLES * ensemble_size, parts[0].y
+        self.parts = parts
+        self.count = NUM_ENSEMBLES * ensemble_size
+        like = parts[0].y
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         generator = torch.Generator(like.device).manual_seed(seed)
         self.options: dict[str, Any] = {
@@ -110,7 +115,9 @@ class Population:
         self.blocks = like.new_tensor([i for i, n in enumerate(sizes) for _ in range(n)]).long()
         columns = [[spec.loc, spec.scale, spec.bounds[1] == LOGIT_LIMIT] for spec in specs]
         self.loc, self.scale, bounded = like.new_tensor(columns + [[0, 1, 0]] * sum(sizes[1:])).T
-        self.bounded, self.inverse_temperature, self.sweeps = bounded.bool(), 0.0, 0
+        self.bounded = bounded.bool()
+        self.inverse_temperature = 0.0
+        self.sweeps = 0
         self.points = self.loc + self.scale * torch.randn(self.count, sum(sizes), **self.options)
 
         self.own_moves = [self.move(block) for block in range(len(sizes))]
@@ -174,7 +181,8 @@ class Population:
             self.emulations = [new.where(accepted[:, None, None], old) for new, old in pairs]
 
         # Given ζ the responses are independent, so each accepts its own move.
-        points, ratios = self.points, torch.zeros_like(self.values[0])
+        points = self.points
+        ratios = torch.zeros_like(self.values[0])
         for block, move in enumerate(self.own_moves[1:], 1):
             points, ratios[block] = move.propose(points)
         values = self._values(points, self.emulations)
@@ -207,7 +215,8 @@ class Population:
 
     def _resample(self, weights: Tensor) -> None:
         """Systematic resampling in each ensemble. Survivors keep their place and their sample."""
-        size, offset = weights.shape[-1], torch.rand(NUM_ENSEMBLES, 1, **self.options)
+        size = weights.shape[-1]
+        offset = torch.rand(NUM_ENSEMBLES, 1, **self.options)
         counts = (size * weights.cumsum(-1) + offset).floor().long()
         counts[:, -1] = size
         counts = counts.clamp_max(size).diff(prepend=torch.zeros_like(counts[:, :1])).flatten()

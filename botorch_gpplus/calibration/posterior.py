@@ -14,9 +14,11 @@ from botorch_gpplus.calibration.population import Population, convergence
 
 # Sampling stops once every parameter has this R̂ and this effective sample size. The size is that
 # of Vehtari et al. (2021). At that size, R̂ between four ensembles is seldom above 1.02 by chance.
-TARGET_R_HAT, TARGET_DRAWS = 1.02, 400
+TARGET_R_HAT = 1.02
+TARGET_DRAWS = 400
 # They are checked after each round of sweeps, and sampling ends after this many rounds at most.
-SWEEPS, MAX_ROUNDS = 10, 20
+SWEEPS = 10
+MAX_ROUNDS = 20
 # The chains in an ensemble. The moves estimate a covariance from them, so beyond twelve parameters
 # there are three for each.
 ENSEMBLE_SIZE = 36
@@ -57,7 +59,8 @@ def draw_parameters(
         if r_hat.max() <= TARGET_R_HAT and effective.min() >= TARGET_DRAWS:
             break
 
-    misfit, draws = find_misfit(population), fitted
+    misfit = find_misfit(population)
+    draws = fitted
     hidden = hidden_bias(population, misfit, torch.cat([model.stated_bias() for model in models]))
     if (moves := (hidden > 0).any(0)).any():
         widened = _thinned(widen(population, misfit, hidden, WIDENING_MOVES)[WIDENING_MOVES // 2 :])

@@ -58,7 +58,8 @@ def load(path: Path, device: torch.device) -> tuple[Dataset, list[State], bool]:
     """What `save` was given."""
     content = _read(path)
     tensor = partial(torch.tensor, dtype=torch.double, device=device)
-    responses, states = [], []
+    responses = []
+    states = []
     for stored in content["responses"]:
         variance = None if stored["variance"] is None else tensor(stored["variance"])
         responses.append(Response(stored["name"], tensor(stored["y"]), variance, stored["bias"]))

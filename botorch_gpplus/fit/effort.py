@@ -7,10 +7,12 @@ from botorch_gpplus.linalg import fits_in_groups
 from botorch_gpplus.linalg.subsets import needs_one_group
 
 # The rows that a big table's draws may hold between them, at 6 kB each, and the fewest draws.
-BIG_ROWS, FEWEST_DRAWS = 120_000, 2
+BIG_ROWS = 120_000
+FEWEST_DRAWS = 2
 # Labels alone have no length scales, so their posterior is broad and round as a rule. Half the
 # transitions cover it, within these limits, and a longer optimisation than this only overfits it.
-LABEL_TRANSITIONS, LABEL_OPTIMISATION = (3, 10), 0.175
+LABEL_TRANSITIONS = (3, 10)
+LABEL_OPTIMISATION = 0.175
 # A larger table of labels gets the usual effort, which by then is small.
 MAX_LABEL_ROWS = 500
 
@@ -34,7 +36,8 @@ class Effort(NamedTuple):
 
 
 # The most that a big table gets. A small target has one group, so it can afford several chains.
-MANY_GROUPS, ONE_GROUP = Effort(1, 10, 4), Effort(4, 10, 3)
+MANY_GROUPS = Effort(1, 10, 4)
+ONE_GROUP = Effort(4, 10, 3)
 
 
 # For tables of up to so many rows. More rows pin the hyperparameters down, and make each gradient
@@ -61,7 +64,8 @@ def _big_effort(model: Any, rows: int) -> Effort:
 
 
 def effort_of(model: Any) -> Effort:
-    layout, rows = model.layout, model.train_targets.shape[-1]
+    layout = model.layout
+    rows = model.train_targets.shape[-1]
     effort = effort_for(rows)
     if fits_in_groups(model):
         effort = _big_effort(model, rows)

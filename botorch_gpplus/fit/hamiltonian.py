@@ -7,21 +7,28 @@ from botorch_gpplus.fit.objective import Objective
 
 # Points are in units of their prior's standard deviation, so a trajectory of ten steps of a quarter
 # crosses most of the prior.
-LEAPFROG_STEPS, FIRST_STEP = 10, 0.25
+LEAPFROG_STEPS = 10
+FIRST_STEP = 0.25
 # Near the optimum of 0.65 (Beskos et al. 2013).
 TARGET_ACCEPTANCE = 0.7
 # Each trajectory's step varies by this share, so that none keeps returning to its start.
 JITTER = 0.3
 # How quickly the step adapts: early in the warm-up, later in it, and after it. The mass adapts at
 # this share of that rate, as it is estimated from one trajectory.
-FAST, MEDIUM, SLOW, MASS_RATE = 1.0, 0.6, 0.3, 0.25
+FAST = 1.0
+MEDIUM = 0.6
+SLOW = 0.3
+MASS_RATE = 0.25
 # The random directions that estimate the curvature at the start, and the length of each.
-NUM_PROBES, PROBE_LENGTH = 4, 1e-3
+NUM_PROBES = 4
+PROBE_LENGTH = 1e-3
 # The jumps that each transition ends with, and their standard deviation.
-MAX_JUMPS, JUMP_WIDTH = 2, 1.5
+MAX_JUMPS = 2
+JUMP_WIDTH = 1.5
 # Log densities of draws in k dimensions differ by about √k. A chain is stuck if it lies this far,
 # plus that many √k, below the best.
-STRAGGLER_GAP, STRAGGLER_SPREADS = 10, 3
+STRAGGLER_GAP = 10
+STRAGGLER_SPREADS = 3
 
 
 class Chains:
@@ -63,7 +70,8 @@ class Chains:
         """Make one transition of `num_steps` leapfrog steps, then tune at rate `adaptation`."""
         stride = self.step * (1 + JITTER * (2 * self._draw(self.step) - 1)) * self.mass.rsqrt()
         kick = self._draw(self.points, normal=True)
-        points, momentum = self.points, kick + 0.5 * stride * self.gradient
+        points = self.points
+        momentum = kick + 0.5 * stride * self.gradient
         squares = torch.zeros_like(points)
         for step in range(num_steps):
             free = torch.addcmul(points, stride, momentum)

@@ -21,7 +21,8 @@ PILOT_ROWS = 250
 # Outliers hide each other, so the doubts are raised again after a fit without them.
 MAX_ROUNDS = 2
 # A warp is kept if it is this strong, and raises the log density by this much.
-MIN_STRENGTH, MIN_EVIDENCE = 0.5, 4.0
+MIN_STRENGTH = 0.5
+MIN_EVIDENCE = 4.0
 # Transitions before the doubtful rows are judged.
 FIRST_WARM_UP = 5
 # Starts lie within half the prior's spread, away from where the likelihood is flat.
@@ -60,7 +61,8 @@ def initialize(
 
     Doubtful rows are left out first, and judged by chains that have never seen them.
     """
-    robust, fewer = model.response.robust, max(1, iterations // 2)
+    robust = model.response.robust
+    fewer = max(1, iterations // 2)
     if robust:
         mask_outliers(model, screen(Contamination.of(model)))
     objective, points = _maximize_with_warp(model, None, count, iterations, generator)

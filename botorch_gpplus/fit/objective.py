@@ -86,13 +86,15 @@ class Objective(Parameters):
         fit_stock: bool = True,
         search: WarpSearch | None = None,
     ) -> None:
-        self.options, self.sampling = options or ObjectiveOptions(), sampling
+        self.options = options or ObjectiveOptions()
+        self.sampling = sampling
         super().__init__(model, self.options.bounds, fit_stock, search)
         self.X = model.train_inputs[0].double()
         self.outlier_mask: Tensor = self.model.discounted
         self._transform = getattr(self.ensemble, "input_transform", None)
         if self._transform and not any(s.name.startswith("input_transform") for s in self.slots):
-            self.X, self._transform = self._transform(self.X), None
+            self.X = self._transform(self.X)
+            self._transform = None
         self._replayed = Replayed(self._differentiate)
         self._rows: Tensor | None = None
         self._parts = [slice(0, self.y.shape[-1])]  # rows whose likelihoods are summed
@@ -121,7 +123,9 @@ class Objective(Parameters):
 
     def _systems(self, X: Tensor, readings: Readings) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The loaded points' covariance, noise and residual, on each part of the rows."""
-        rank, draws, terms = len(self.batch_shape), self.train_draws, self.ensemble.terms(X)
+        rank = len(self.batch_shape)
+        draws = self.train_draws
+        terms = self.ensemble.terms(X)
         noises, residuals = self.ensemble.noise_and_residual(X, readings)
         for part in self._parts:
             own = select(terms, part)
@@ -132,7 +136,8 @@ class Objective(Parameters):
             if draws > 1:
                 residual = residual.unflatten(rank, (-1, draws))
                 covariance = covariance.unflatten(rank, (-1, draws)).mean(-3) + scatter(residual)
-                noise, residual = noise[..., ::draws, :], residual.mean(-2)
+                noise = noise[..., ::draws, :]
+                residual = residual.mean(-2)
             yield covariance, noise, residual
 
     @torch.no_grad()
@@ -154,13 +159,15 @@ class Objective(Parameters):
 
     def _other_terms(self, readings: Readings) -> list[Tensor]:
         """All that the loaded points add to the likelihood, but for standard normal priors."""
-        options, terms = self.options, []
+        options = self.options
+        terms = []
         if readings.log_jacobian is not None:
             terms.append(self._per_start(readings.log_jacobian))
         for module, prior, closure, stock in self.priors if options.use_priors else ():
             terms.append(self._per_start(prior.log_prob(closure(module)), stock))
         for slot in self.slots:
-            raw, transform = slot.module._parameters[slot.attribute], slot.spec.transform
+            raw = slot.module._parameters[slot.attribute]
+            transform = slot.spec.transform
             assert raw is not None
             if self.sampling and transform is not None:
                 terms.append(self._per_start(transform.log_abs_det_jacobian(raw, transform(raw))))
@@ -183,7 +190,8 @@ class Objective(Parameters):
         self._load(points)
         X = self.inputs()
         readings = self._readings(X)
-        value, errors = sum(self._other_terms(readings), self._simple_terms(points)), []
+        value = sum(self._other_terms(readings), self._simple_terms(points))
+        errors = []
         for part, (covariance, *rest) in zip(self._parts, self._systems(X, readings), strict=True):
             system = (covariance, *without(self.outlier_mask[..., part], *rest))
             value = value + GaussianLogDensity.apply(*system)
@@ -222,7 +230,8 @@ class Objective(Parameters):
 
     @torch.enable_grad()
     def _differentiate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        kernel, points = self.ensemble.covar_module, points.detach()
+        kernel = self.ensemble.covar_module
+        points = points.detach()
         radial = isinstance(getattr(kernel, "correlation", None), RadialCorrelation)
         plain = self.train_draws == 1 and not (self.options.interval_penalty or self.has_stock)
         try:
@@ -238,19 +247,22 @@ class Objective(Parameters):
 
     def _closed_form(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Autograd only goes from the parameters to the kernel's terms, which have n rows."""
-        parameters, readings = self._load(points), self._readings(self.X)
+        parameters = self._load(points)
+        readings = self._readings(self.X)
         noise, residual = without(
             self.outlier_mask, *self.ensemble.noise_and_residual(self.X, readings)
         )
         shape = (*points.shape[:-1], -1)
         kernel = self.ensemble.covar_module
-        terms, value = kernel.terms(self.X), self._simple_terms(points)
+        terms = kernel.terms(self.X)
+        value = self._simple_terms(points)
         slopes: list[Slope] = []
         whole = (terms, noise.expand(shape), residual.expand(shape))
         parts = [(select(terms, p), whole[1][..., p], whole[2][..., p]) for p in self._parts]
         for part in parts if len(parts) > 1 else [whole]:
             density, own_slopes = density_of_terms(kernel.correlation, *part)
-            value, slopes = value + density, slopes + own_slopes
+            value = value + density
+            slopes = slopes + own_slopes
         for term in self._other_terms(readings):
             value = value + term.detach()
             slopes.append((term, torch.ones_like(term)))
@@ -266,7 +278,8 @@ class Objective(Parameters):
     def through_inducing_rows(self, points: Tensor, inducing: Tensor) -> tuple[Tensor, Tensor]:
         """The log density, and the variance that the inducing rows leave, relative to the noise."""
         self._load(points)
-        ensemble, readings = self.ensemble, self._readings(self.X)
+        ensemble = self.ensemble
+        readings = self._readings(self.X)
         noise, residual = without(self.outlier_mask, *ensemble.noise_and_residual(self.X, readings))
         value, left = low_rank_density(ensemble, ensemble.terms(self.X), inducing, noise, residual)
         others = sum(self._other_terms(readings), self._simple_terms(points))
@@ -285,12 +298,16 @@ class Objective(Parameters):
 
     def on_rows(self, groups: list[Tensor]) -> "Objective":
         """The same objective on some groups of the training rows, taken as independent."""
-        subset, rows = copy.copy(self), torch.cat(groups)
+        subset = copy.copy(self)
+        rows = torch.cat(groups)
         ends = pairwise(accumulate(map(len, groups), initial=0))
-        subset._parts, subset.is_big = [slice(*pair) for pair in ends], False
+        subset._parts = [slice(*pair) for pair in ends]
+        subset.is_big = False
         subset._replayed = Replayed(subset._differentiate)
-        subset._rows, subset.outlier_mask = rows, self.outlier_mask[..., rows]
-        subset.X, subset.y = self.X[..., rows, :], self.y[..., rows]
+        subset._rows = rows
+        subset.outlier_mask = self.outlier_mask[..., rows]
+        subset.X = self.X[..., rows, :]
+        subset.y = self.y[..., rows]
         if self._observed is not None:
             subset._observed = self._observed[..., rows]
         return subset

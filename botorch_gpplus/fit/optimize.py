@@ -94,7 +94,9 @@ class Continuation(MultiStart):
         if not isinstance(model.likelihood, SourceLikelihood) or model.likelihood.fixed is not None:
             raise ValueError("Continuation needs learnt noise: a SourceLikelihood, no train_Yvar.")
         objective = Objective(model, self)
-        points, optima, errors = self._starts(objective, generator), [], []
+        points = self._starts(objective, generator)
+        optima = []
+        errors = []
         floors = points.new_tensor(sorted(self.floors, reverse=True))
         for floor in floors:
             objective.ensemble.likelihood.floor.copy_(floor)

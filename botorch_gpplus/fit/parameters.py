@@ -64,7 +64,8 @@ class Parameters:
         own: Any = model
         self.model = own
         self.ensemble: Ensemble = own.ensemble
-        self.y, self.search = model.train_targets.double(), search
+        self.y = model.train_targets.double()
+        self.search = search
         self.batch_shape = self.y.shape[:-1]
         if hasattr(model, "input_transform"):
             self.ensemble.input_transform = model.input_transform
@@ -139,7 +140,8 @@ class Parameters:
     def _sort_priors(self) -> None:
         """Standard normal priors, in the units of the points, are evaluated in one operation."""
         standard = [False] * len(self.slots)
-        self.constant, self.priors = 0.0, []
+        self.constant = 0.0
+        self.priors = []
         position = {f"{slot.name}_prior": i for i, slot in enumerate(self.slots) if not slot.stock}
         for name, module, prior, closure, _ in self.ensemble.named_priors():
             index = position.get(name)
@@ -199,7 +201,9 @@ class Parameters:
 
     def _load(self, points: Tensor) -> list[Tensor]:
         """Put `points` into the modules, and return each parameter's values."""
-        rank, draws, values = len(self.batch_shape), self.train_draws, []
+        rank = len(self.batch_shape)
+        draws = self.train_draws
+        values = []
         for slot, value in self._values(
             points.repeat_interleave(draws, -2) if draws > 1 else points
         ):

@@ -14,7 +14,9 @@ from botorch_gpplus.linalg.lbfgs import maximize_in_box
 from botorch_gpplus.linalg.subsets import one_table, pilot_rows
 
 # These bound the time and the memory. A gradient costs about 30 microseconds and 10 kB a row.
-RANK, MAX_ROWS, ITERATIONS = 128, 50_000, 25
+RANK = 128
+MAX_ROWS = 50_000
+ITERATIONS = 25
 # An input that is turned off has no gradient to bring it back, so it starts at least this far on,
 # in standard deviations of the prior.
 LEAST_LOG_RATE = -1.0
@@ -22,16 +24,19 @@ LEAST_LOG_RATE = -1.0
 
 def refine(chains: Chains) -> Tensor | None:
     """The optimum near the last chain, `batch x 1 x size`, or None if the groups' draws stand."""
-    objective, model = chains.objective, chains.objective.model
+    objective = chains.objective
+    model = chains.objective.model
     if not objective.is_big or objective.has_stock or objective.train_draws > 1:
         return None
-    X, layout = model.train_inputs[0], model.layout
+    X = model.train_inputs[0]
+    layout = model.layout
     # A few rows of the target, or a calibration, need draws more than they need this detail.
     if layout.calibration_priors or layout.on_target(one_table(X)).double().mean() < 0.5:
         return None
     generator = torch.Generator().manual_seed(0)
     table = objective.on_rows([pilot_rows(X, layout, MAX_ROWS, generator)])
-    start, unit = chains.points[..., -1:, :], chains.mass[..., -1:, :].rsqrt()
+    start = chains.points[..., -1:, :]
+    unit = chains.mass[..., -1:, :].rsqrt()
     with torch.no_grad():
         inducing = table.inducing_rows(start, RANK)
         if table.through_inducing_rows(start, inducing)[1].max() > 1:

@@ -19,7 +19,8 @@ from botorch_gpplus.fit.widening import widen
 WARM_UP_SHARE = 0.4
 # After this many transitions sampling stops if the draws agree: if their differences make less than
 # this share of the predictive variance.
-FIRST_CHECK, AGREEMENT = 10, 0.03
+FIRST_CHECK = 10
+AGREEMENT = 0.03
 # Rows are nearly exact if the others predict them to within this share of the results' spread.
 NEARLY_EXACT = 0.15
 
@@ -147,7 +148,8 @@ class Sampler:
 
 def _is_nearly_exact(chains: Chains) -> bool:
     """If so, the posterior is narrow, and a short run ends far from it."""
-    objective, kept = chains.objective, ~chains.objective.outlier_mask
+    objective = chains.objective
+    kept = ~chains.objective.outlier_mask
     error = objective.held_out(chains.points)(objective.outlier_mask).pooled()[0]
     values = objective.ensemble.response.read(objective.inputs(), objective.y).values.squeeze(-2)
     centred = values - (values * kept).sum(-1, keepdim=True) / kept.sum(-1, keepdim=True)
@@ -157,7 +159,8 @@ def _is_nearly_exact(chains: Chains) -> bool:
 def _store(chains: Chains, samples: list[Tensor]) -> None:
     best_of(chains.points, chains.value)  # raises if no chain ever had a density
     record = chains.objective.model.get_buffer("fit_record")
-    record[1], record[2] = chains.value.amax(-1).mean(), chains.step.log().mean().exp()
+    record[1] = chains.value.amax(-1).mean()
+    record[2] = chains.step.log().mean().exp()
     chains.objective.model.response.rows_seen.fill_(chains.objective.y.shape[-1])
     points = torch.cat(samples, -2)
     chains.objective.store(points)

@@ -12,10 +12,12 @@ from botorch_gpplus.outcomes.outliers import screen
 
 # A warm start is not tried once the rows have grown by this factor and this many more, as the warp
 # may have changed.
-MAX_GROWTH, SPARE_ROWS = 2, 6
+MAX_GROWTH = 2
+SPARE_ROWS = 6
 # It is given up if the log density has fallen by this much, and by that much more for each row.
 # A row that is predicted well costs about one.
-MAX_FALL, MAX_FALL_PER_ROW = 25, 0.25
+MAX_FALL = 25
+MAX_FALL_PER_ROW = 0.25
 # The warp is learnt again if a result stretches the range of its warped values by this share.
 MAX_STRETCH = 0.1
 
@@ -73,7 +75,8 @@ def _resampled(
 
 def _without_new_outliers(objective: Objective, points: Tensor, is_new: Tensor) -> Objective | None:
     """The objective without any new outliers, or None if an old one has turned out sound."""
-    model, old = objective.model, objective.outlier_mask
+    model = objective.model
+    old = objective.outlier_mask
     first = review(objective, points)
     doubts = first.doubts(old | (screen(first.table) & is_new)) & (old | is_new)
     if (old & ~doubts).any():
@@ -88,6 +91,8 @@ def _without_new_outliers(objective: Objective, points: Tensor, is_new: Tensor) 
 
 def _outgrows_warp(objective: Objective) -> bool:
     warp = objective.ensemble.response.warp_at(objective.inputs())
-    low, high, values = warp(warp.low), warp(warp.high), warp(objective.y)
+    low = warp(warp.low)
+    high = warp(warp.high)
+    values = warp(objective.y)
     beyond = (values - values.clamp(low, high)).abs() > MAX_STRETCH * (high - low)
     return bool((beyond & (high > low) & ~objective.outlier_mask).any())

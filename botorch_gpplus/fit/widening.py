@@ -10,7 +10,8 @@ from botorch_gpplus.linalg.density import Z_95
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 
 # Fewer rows say little of a 95% interval. More make the check dear, and the draws few.
-MIN_ROWS, MAX_ROWS = 40, 500
+MIN_ROWS = 40
+MAX_ROWS = 500
 MAX_FACTOR = 1.3
 
 

@@ -34,7 +34,8 @@ from botorch_gpplus.modules.kernels import LatentKernel
 from botorch_gpplus.modules.readings import without
 from botorch_gpplus.modules.terms import Term, select
 
-NUM_INDUCING, CELL_ROWS = 512, 320
+NUM_INDUCING = 512
+CELL_ROWS = 320
 # Added to the inducing rows' variances, in proportion. What it takes from v is left to g.
 JITTER = 1e-10
 
@@ -132,11 +133,15 @@ class BlockSolver(Solver):
         return zip(found, cell.argsort(stable=True).split(counts), strict=True)
 
     def __call__(self, X: Tensor) -> Conditional:
-        rows, q = as_rows(X), X.shape[-2]
-        terms, cell = self.ensemble.terms(rows), self.cells.find(self._places(rows))
-        loadings, parts = self._loadings(terms), []
+        rows = as_rows(X)
+        q = X.shape[-2]
+        terms = self.ensemble.terms(rows)
+        cell = self.cells.find(self._places(rows))
+        loadings = self._loadings(terms)
+        parts = []
         for index, own in self._by_cell(cell):
-            block, own_loadings = self.blocks[index], loadings[..., own, :]
+            block = self.blocks[index]
+            own_loadings = loadings[..., own, :]
             cross = self.ensemble.covariance(select(terms, own), block.terms)
             explained = whiten(cross, block.factor) - own_loadings @ block.loadings.mT
             parts.append(
@@ -150,7 +155,8 @@ class BlockSolver(Solver):
         shift, reach, explained = (
             torch.cat(part, -2)[..., order, :] for part in zip(*parts, strict=True)
         )
-        prior, cell = self._prior(terms, q), cell.view(-1, *[1] * (X.ndim - 2), q)
+        prior = self._prior(terms, q)
+        cell = cell.view(-1, *[1] * (X.ndim - 2), q)
         local = prior - inner(in_groups(loadings, q)) - inner(in_groups(explained, q))
         shared = inner(in_groups(whiten(reach, self.precision_factor), q))
         return Conditional(
@@ -209,7 +215,8 @@ class BlockSolver(Solver):
             loadings = self._loadings(terms)
             total = weigh(loadings, by_sample(shared))
             for index in cell.unique().tolist():
-                block, left = self.blocks[index], local[index]
+                block = self.blocks[index]
+                left = local[index]
                 weights = torch.linalg.solve_triangular(block.factor.mT, left, upper=True)
                 own = weigh(self.ensemble.covariance(terms, block.terms), by_sample(weights))
                 own = own - weigh(loadings, by_sample(block.loadings.mT @ left))
@@ -226,11 +233,14 @@ def low_rank_density(
 
     It is differentiable, and −inf if a factorisation fails. Each row's variance of g comes with it.
     """
-    chosen, identity = select(terms, inducing), torch.eye(len(inducing), out=noise.new_empty(0))
+    chosen = select(terms, inducing)
+    identity = torch.eye(len(inducing), out=noise.new_empty(0))
     factor, failed = torch.linalg.cholesky_ex(
         ensemble.covariance(chosen, chosen) * (1 + JITTER * identity)
     )
-    precision, pull, lefts = identity, 0 * identity[:1], []
+    precision = identity
+    pull = 0 * identity[:1]
+    lefts = []
     for start in range(0, noise.shape[-1], BlockSolver.rows_at_once):
         rows = slice(start, start + BlockSolver.rows_at_once)
         own = select(terms, rows)

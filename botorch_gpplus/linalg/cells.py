@@ -29,12 +29,17 @@ class Cells:
         self.size = size
         self.rows: list[Tensor] = []
         nodes = [(torch.arange(len(features), device=features.device), 0)]
-        normals, offsets, children, cells = [], [], [], []
+        normals = []
+        offsets = []
+        children = []
+        cells = []
         for node, (rows, self.depth) in enumerate(nodes):  # it grows as it is walked
             cells.append(len(self.rows))
             if len(rows) <= size:
                 self.rows.append(rows)
-                normal, offset, below = features[0] * 0, features.new_zeros(()), [node, node]
+                normal = features[0] * 0
+                offset = features.new_zeros(())
+                below = [node, node]
             else:
                 normal, offset, sides = _cut(features[rows])
                 below = [len(nodes), len(nodes) + 1]
@@ -42,7 +47,8 @@ class Cells:
             normals.append(normal)
             offsets.append(offset)
             children.append(below)
-        self.normals, self.offsets = torch.stack(normals), torch.stack(offsets)
+        self.normals = torch.stack(normals)
+        self.offsets = torch.stack(offsets)
         self.children, self.cell_of_node = map(self.rows[0].new_tensor, (children, cells))
 
     def find(self, features: Tensor) -> Tensor:

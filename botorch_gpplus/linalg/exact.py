@@ -75,7 +75,8 @@ class ExactSolver(Solver):
         theirs = whiten(self.ensemble.covariance(others, self.terms), self.factor)
 
         def condition(X: Tensor) -> Conditional:
-            terms, q = self.ensemble.terms(as_rows(X)), X.shape[-2]
+            terms = self.ensemble.terms(as_rows(X))
+            q = X.shape[-2]
             cross = self.ensemble.covariance(terms, columns)
             own, explained = self._condition(terms, cross[..., :rows], q)
             further = in_groups(cross[..., rows:] - explained @ theirs.mT, q)

@@ -25,7 +25,8 @@ def density_of_terms(
 
     Returns the value, `batch x samples`, and its gradient in each tensor that it came from.
     """
-    weight, shape = correlation.weight(), (*residual.shape, -1)
+    weight = correlation.weight()
+    shape = (*residual.shape, -1)
     kept: list[tuple[Profile, Tensor]] = []
 
     def correlate(features: Tensor, _: Tensor) -> Tensor:

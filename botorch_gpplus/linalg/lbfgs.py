@@ -30,7 +30,8 @@ def maximize_in_box(
         bounds: `2 x d`.
         options: Of `fmin_l_bfgs_b_batched`.
     """
-    flat, is_batched = points.reshape(-1, points.shape[-1]).clone(), points.ndim > 2
+    flat = points.reshape(-1, points.shape[-1]).clone()
+    is_batched = points.ndim > 2
     ceiling = np.full(len(flat), np.nan)
 
     def evaluate(x: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +43,8 @@ def maximize_in_box(
         packed = -torch.cat([value.unsqueeze(-1), gradient], -1).flatten(0, -2).cpu().numpy()
         packed = packed[batch_indices] if is_batched else packed
         # The line search backs away from a merely bad value, but gives up on an infinite one.
-        loss, first = packed[:, 0], ceiling[batch_indices]
+        loss = packed[:, 0]
+        first = ceiling[batch_indices]
         first = np.where(np.isnan(first), np.fmin(loss + np.abs(loss) + 1, WORST), first)
         ceiling[batch_indices] = first
         return np.where(np.isfinite(loss), loss, first), packed[:, 1:]

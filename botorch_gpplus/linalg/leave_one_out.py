@@ -57,7 +57,8 @@ def held_out(covariance: Tensor, noise: Tensor, residual: Tensor, outlier_mask: 
     (error, variance), factor = leave_one_out(covariance, *without(outlier_mask, noise, residual))
     alpha = (error / variance).unsqueeze(-1)
     rows = outlier_mask.reshape(-1, outlier_mask.shape[-1]).any(0).nonzero()[:, 0]
-    cross, out = covariance[..., rows], outlier_mask[..., None, rows]
+    cross = covariance[..., rows]
+    out = outlier_mask[..., None, rows]
     explained = torch.linalg.solve_triangular(factor, cross, upper=False).square().sum(-2)
     unexplained = (covariance.diagonal(dim1=-2, dim2=-1)[..., rows] - explained).clamp_min(0)
     error[..., rows] = (residual[..., rows] - (alpha * cross).sum(-2)).where(out, error[..., rows])

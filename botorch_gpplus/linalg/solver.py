@@ -46,7 +46,10 @@ class Solver(ABC):
     rows_at_once: int
 
     def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor, outlier_mask: Tensor) -> None:
-        self.ensemble, self.X, self.y, self.outlier_mask = ensemble, X, y, outlier_mask
+        self.ensemble = ensemble
+        self.X = X
+        self.y = y
+        self.outlier_mask = outlier_mask
 
     @abstractmethod
     def __call__(self, X: Tensor) -> Conditional:
@@ -70,7 +73,8 @@ class Solver(ABC):
         """
 
         def cross(X: Tensor) -> tuple[Tensor, Tensor]:
-            shifts, covariances = [], []
+            shifts = []
+            covariances = []
             for part in X.split(reference.shape[-2], -2):
                 n = part.shape[-2]
                 shift, joint, _ = self(torch.cat([part, reference], -2).unsqueeze(0))

@@ -17,10 +17,12 @@ GROUP_ROWS = 250
 RUN_LENGTHS = (1, 1, 1, 1, 4, 4, 4, 16, 16, 16, 64, 64)
 # The most rows that the target, and the other small sources together, get in the first group and
 # among the inducing rows.
-GROUP_QUOTA, INDUCING_QUOTA = (250, 150), (512, 256)
+GROUP_QUOTA = (250, 150)
+INDUCING_QUOTA = (512, 256)
 # A target is small if it has at most this many rows. One group is enough to learn the other sources
 # if it has this many rows for each numeric input and each level.
-SMALL_TARGET_ROWS, ROWS_PER_INPUT = 60, 10
+SMALL_TARGET_ROWS = 60
+ROWS_PER_INPUT = 10
 # Of that one group's other rows, this share is the small sources' neighbours. The rest is random.
 NEIGHBOUR_SHARE = 1 / 3
 # Inducing rows are chosen among this many times their number.
@@ -41,7 +43,8 @@ def minority_rows(X: Tensor, layout: Layout, quota: tuple[int, int]) -> np.ndarr
     codes = layout.sources(X)[0].argmax(-1)
     lower_fidelity = (codes == layout.target_source) & ~layout.on_target(X)
     source = codes.masked_fill(lower_fidelity, layout.num_sources).cpu().numpy()
-    order, largest = _shuffled(len(X)), np.bincount(source).argmax()
+    order = _shuffled(len(X))
+    largest = np.bincount(source).argmax()
     others = set(np.unique(source)) - {largest, layout.target_source}
     counts = {code: quota[1] // len(others) for code in sorted(others)}
     counts[layout.target_source] = quota[0] * (layout.target_source != largest)
@@ -78,15 +81,18 @@ def likelihood_groups(X: Tensor, layout: Layout) -> list[Tensor]:
     places = layout.at_source(X).cpu().numpy()
     places = np.nan_to_num(places - np.nanmean(places, 0))
     tree = KDTree(places / np.maximum(places.std(0), 1e-300), leafsize=4)
-    free, groups = np.ones(len(X), dtype=bool), []
+    free = np.ones(len(X), dtype=bool)
+    groups = []
     if len(few := minority_rows(X, layout, GROUP_QUOTA)):
-        free[few], wanted = False, max(len(few), GROUP_ROWS - len(few))
+        free[few] = False
+        wanted = max(len(few), GROUP_ROWS - len(few))
         # Every row's nearest comes before any row's second nearest.
         near = tree.query(tree.data[few], min(len(X), len(few) + wanted))[1].T.ravel()
         near = near[np.sort(np.unique(near, return_index=True)[1])]
         near = near[free[near]]
         if needs_one_group(X, layout):
-            near, order = near[: int(NEIGHBOUR_SHARE * wanted)], _shuffled(len(X))
+            near = near[: int(NEIGHBOUR_SHARE * wanted)]
+            order = _shuffled(len(X))
             free[near] = False
             rows = np.concatenate([few, near, order[free[order]][: wanted - len(near)]])
             return [torch.as_tensor(rows, device=X.device)]
@@ -119,7 +125,9 @@ def inducing_rows(ensemble: Ensemble, X: Tensor, count: int) -> Tensor:
     )
     scale = covariance.diagonal().rsqrt()
     correlation = (covariance * scale * scale.unsqueeze(-1)).cpu().numpy()
-    left, factor, pivots = np.ones(len(pool)), np.zeros((count, len(pool))), []
+    left = np.ones(len(pool))
+    factor = np.zeros((count, len(pool)))
+    pivots = []
     draws = torch.rand(count, generator=torch.Generator().manual_seed(0), device="cpu").tolist()
     for i, draw in enumerate(draws):
         if left.max() < 1e-9:

@@ -78,7 +78,8 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        result, kind = func(*args, **kwargs), _kind(func)
+        result = func(*args, **kwargs)
+        kind = _kind(func)
         if not kind.is_view:
             reads: set[int] = set()
             writes: set[int] = set()
@@ -118,11 +119,13 @@ class Tape:
     """
 
     def __init__(self, function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor) -> None:
-        self.function, self.argument = function, example.detach().clone()
+        self.function = function
+        self.argument = example.detach().clone()
         with _Recorder() as recorder:
             self.results = function(self.argument)
         self.first = tuple(result.clone() for result in self.results)
-        self.calls, varying = recorder.calls, {self.argument.untyped_storage().data_ptr()}
+        self.calls = recorder.calls
+        varying = {self.argument.untyped_storage().data_ptr()}
         count = 0
         while count < len(varying):  # again, as memory may start constant and then be added to
             count = len(varying)
@@ -168,5 +171,6 @@ class Replayed:
         else:
             padding = points[..., :1, :].expand(*points.shape[:-2], size - count, -1)
             value, gradient = self.tapes[size](torch.cat([points, padding], -2))
-            value, gradient = value[..., :count], gradient[..., :count, :]
+            value = value[..., :count]
+            gradient = gradient[..., :count, :]
         return value, gradient

@@ -66,11 +66,9 @@ def bind_likelihood(given: Likelihood | None, layout: Layout, Yvar: Tensor | Non
 
 
 def bind_response(model: Any, robust: bool, learn_warp: bool | None) -> Response:
-    layout, kernel, transform = (
-        model.layout,
-        model.covar_module,
-        getattr(model, "outcome_transform", None),
-    )
+    layout = model.layout
+    kernel = model.covar_module
+    transform = getattr(model, "outcome_transform", None)
     linear = transform is None or transform._is_linear
     one_scale = layout.num_sources > 1 and (
         bool(layout.calibration_priors)

@@ -27,7 +27,8 @@ from botorch_gpplus.modules.noise_draws import NoiseDraws
 
 # The share of a sample's deviation that is fresh noise rather than one of the chains' draws.
 # Beyond a few hundred draws it falls, so as not to blur separate modes.
-SMOOTHING, FEW_DRAWS = 0.3, 300
+SMOOTHING = 0.3
+FEW_DRAWS = 300
 NEEDS_SAMPLING = "needs a Sampler as the fitter, unbatched data and no probabilistic modules."
 
 

@@ -185,7 +185,8 @@ class LatentVariableGP(SingleTaskGP):
         self.train()
         self.stays_exact.zero_()
         drop_old_modules(self)
-        X, y = self.transform_inputs(self.train_inputs[0]), self.train_targets
+        X = self.transform_inputs(self.train_inputs[0])
+        y = self.train_targets
         if y.shape[:-1] != self.layout.batch_shape:
             raise ValueError(
                 "A batch of fantasy models can't be fitted: build a model on its data."
@@ -206,7 +207,8 @@ class LatentVariableGP(SingleTaskGP):
         """The prior, with the samples folded into one Gaussian process."""
         if self.training:
             x = self.transform_inputs(x)
-        means, covariance = self.ensemble.mean(x), self.covar_module(x)
+        means = self.ensemble.mean(x)
+        covariance = self.covar_module(x)
         mean = means.mean(-2)
         if self.coupling is not None:
             loadings = self.coupling(x)
@@ -225,7 +227,8 @@ class LatentVariableGP(SingleTaskGP):
             self.eval()
         if self.prediction_strategy is None:
             with torch.no_grad():
-                X, y = self.train_inputs[0], self.train_targets
+                X = self.train_inputs[0]
+                y = self.train_targets
                 self.prediction_strategy = Mixture(
                     self.ensemble, X, y, self.discounted, self.is_approximate
                 )
@@ -249,7 +252,8 @@ class LatentVariableGP(SingleTaskGP):
 
     def noise_parts(self, X: Tensor) -> Noise:
         """The noise variance of a new observation at each transformed row, `... x q`."""
-        ensemble, table = self.mixture.ensemble, None
+        ensemble = self.mixture.ensemble
+        table = None
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             table = by_source(self.ensemble, self.train_inputs[0], self.discounted).detach()
         return expected_noise(ensemble, X, table)
@@ -279,7 +283,8 @@ class LatentVariableGP(SingleTaskGP):
             rows = X.movedim(-2, 0).unsqueeze(-2)
             noisy, exact = (self.posterior(rows, observation_noise=flag) for flag in (True, False))
             return (noisy.variance - exact.variance).squeeze(-2).movedim(0, -2).clamp_min(0)
-        noise, transform = self._noise_by_output(X), getattr(self, "outcome_transform", None)
+        noise = self._noise_by_output(X)
+        transform = getattr(self, "outcome_transform", None)
         if transform is None:
             return noise
         level = torch.zeros_like(noise)
@@ -346,7 +351,8 @@ class LatentVariableGP(SingleTaskGP):
 
     def _warp_by_output(self, X: Tensor) -> Warp:
         """The warp at untransformed `... x q x d` inputs, in the user's units, as `... x q x m`."""
-        rows, several = self.transform_inputs(X), self.num_outputs > 1
+        rows = self.transform_inputs(X)
+        several = self.num_outputs > 1
         warp = self.response.warp_at(rows.unsqueeze(-3) if several else rows)
         warp = Warp(*(part.mT if several else part.unsqueeze(-1) for part in warp))
         if not hasattr(self, "outcome_transform"):
@@ -379,8 +385,10 @@ class LatentVariableGP(SingleTaskGP):
     ) -> Self:
         validation.check_inputs("X", inputs, self.layout)
         validation.check_finite("Y", targets.unsqueeze(-1))
-        mixture, observed = self.mixture, isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
-        expected, stated = self.noise_at(inputs), noise
+        mixture = self.mixture
+        observed = isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        expected = self.noise_at(inputs)
+        stated = noise
         given = expected if noise is None else noise.where(~noise.isnan(), expected)
         # The copy shares what it is about to replace, since that may carry gradients.
         shared = [mixture, self.train_inputs, self.train_targets, self.likelihood]

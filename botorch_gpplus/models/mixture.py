@@ -66,7 +66,8 @@ class Mixture:
         outlier_mask: Tensor,
         approximate: bool = False,
     ) -> None:
-        self.ensemble, self.X = ensemble.precise_copy(), X.detach().double()
+        self.ensemble = ensemble.precise_copy()
+        self.X = X.detach().double()
         self.batch_shape = y.shape[:-1]
         self.update: _Update | None = None
         self._update_factor: Tensor | None = None
@@ -79,7 +80,9 @@ class Mixture:
         if self.update is not None:
             update = _Update(*map(append_rows, self.update, update, (-2, -1, -1)))
         conditioned = copy.copy(self)
-        conditioned.update, conditioned._update_factor, conditioned._pending = update, None, None
+        conditioned.update = update
+        conditioned._update_factor = None
+        conditioned._pending = None
         if not (update.X.requires_grad or update.noise.requires_grad):
             # Once, since the check of a factorisation reads from the device.
             mean, covariance = self._mixed(update.X)
@@ -122,13 +125,16 @@ class Mixture:
         gain = torch.linalg.solve_triangular(factor, cross, upper=False)
         surprise = (seen.y - seen_mean).unsqueeze(-1)
         shift = gain.mT @ torch.linalg.solve_triangular(factor, surprise, upper=False)
-        mean, covariance = mean + shift.squeeze(-1), covariance - gain.mT @ gain
+        mean = mean + shift.squeeze(-1)
+        covariance = covariance - gain.mT @ gain
         return mean.to(X.dtype), covariance.to(X.dtype).expand(*mean.shape, -1)
 
     def _beside_update(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """The later observations' mean and factor, then X's mean and its two covariances."""
         assert self.update is not None
-        seen, k, factor = self.update, self.update.X.shape[-2], self._update_factor
+        seen = self.update
+        k = self.update.X.shape[-2]
+        factor = self._update_factor
         if self._pending is not None and factor is not None:
             mean, joint = self._mixed(X, self._pending)
             return self._pending.mean, factor, mean, joint[..., -k:].mT, joint[..., :-k]
@@ -142,10 +148,12 @@ class Mixture:
 
         All that concerns the `batch x r x d` reference rows alone is worked out once.
         """
-        seen, reference = self.update, reference.double().expand(*self.batch_shape, -1, -1)
+        seen = self.update
+        reference = reference.double().expand(*self.batch_shape, -1, -1)
         k = 0 if seen is None else seen.X.shape[-2]
         columns = reference if seen is None else append_rows(seen.X, reference, -2)
-        unconditioned, gain = self._before_update(columns), reference[..., :0, :1]
+        unconditioned = self._before_update(columns)
+        gain = reference[..., :0, :1]
         if seen is not None:
             joint = unconditioned(columns[..., :k, :])
             factor = psd_safe_cholesky(joint[..., :k] + torch.diag_embed(seen.noise))
@@ -172,7 +180,8 @@ class Mixture:
         """Given the training rows alone. The covariance has a column for each `pending` row too."""
         further = 0 if pending is None else len(pending.mean)
         shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
-        rank, (q, d) = len(self.batch_shape), X.shape[-2:]
+        rank = len(self.batch_shape)
+        (q, d) = X.shape[-2:]
         # Batch dimensions of size one broadcast against the data, so they count as groups too.
         padded = (1,) * (len(shape) - rank) + tuple(self.batch_shape)
         own = [i for i, size in enumerate(padded) if size > 1]

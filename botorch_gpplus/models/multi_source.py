@@ -100,7 +100,8 @@ def pair_moments(model: Model, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     posterior = model.posterior(pairs)
     if not isinstance(posterior, GPyTorchPosterior):
         raise ValueError("This needs a Gaussian posterior, so a linear outcome transform.")
-    joint, outputs = posterior.distribution.covariance_matrix, model.num_outputs
+    joint = posterior.distribution.covariance_matrix
+    outputs = model.num_outputs
     if getattr(posterior.distribution, "_interleaved", True):
         covariance = joint.diagonal(outputs, dim1=-2, dim2=-1)
     else:

@@ -26,8 +26,10 @@ class Noise(NamedTuple):
         self, prediction: MultivariateNormal, warp: Warp | None, learnt: bool, given: bool
     ) -> MultivariateNormal:
         """The prediction with either part added. The mean result is the same with or without."""
-        mean, covariance = prediction.mean, prediction.lazy_covariance_matrix
-        inner, outer = self.learnt * learnt, self.given
+        mean = prediction.mean
+        covariance = prediction.lazy_covariance_matrix
+        inner = self.learnt * learnt
+        outer = self.given
         if warp is not None:
             # The noise-free response is the mean result, which lies off the median.
             mean = mean if learnt else mean + warp.drift(mean, self.learnt)
@@ -52,7 +54,8 @@ def by_source(ensemble: Ensemble, X: Tensor, outlier_mask: Tensor) -> Tensor:
 
     A source's own rows say what to expect of it, and little of the others.
     """
-    noise, known = ensemble.train_noise(X).mean(-2, keepdim=True), ensemble.noise_is_known(X)
+    noise = ensemble.train_noise(X).mean(-2, keepdim=True)
+    known = ensemble.noise_is_known(X)
     parts = torch.stack([noise * ~known, noise * known], -1)
     member = ensemble.response.layout.sources(X) * ~outlier_mask[..., None, :, None]
     count = member.sum(-2).unsqueeze(-1)

@@ -35,11 +35,15 @@ class _PriorPaths(_Paths):
 
     def __init__(self, mixture: Mixture, chosen: Tensor) -> None:
         super().__init__()
-        self.mixture, self.chosen = mixture, chosen
-        kernel, self.stock_features = mixture.ensemble.covar_module, None
-        self.frequencies, self.weights = [], []
+        self.mixture = mixture
+        self.chosen = chosen
+        kernel = mixture.ensemble.covar_module
+        self.stock_features = None
+        self.frequencies = []
+        self.weights = []
         for loadings, features in mixture.ensemble.terms(mixture.X[..., :1, :]):
-            count, frequencies = loadings.shape[-1], None
+            count = loadings.shape[-1]
+            frequencies = None
             if not isinstance(kernel, LatentKernel):
                 self.stock_features = gen_kernel_features(
                     kernel, mixture.X.shape[-1], 2 * NUM_FREQUENCIES
@@ -56,7 +60,8 @@ class _PriorPaths(_Paths):
             self.weights.append(chosen.unsqueeze(-1) * noise)
 
     def forward(self, X: Tensor) -> Tensor:
-        ensemble, rows = self.mixture.ensemble, X.double()
+        ensemble = self.mixture.ensemble
+        rows = X.double()
         means = ensemble.mean(rows)
         total = weigh(means.unsqueeze(-1), self.chosen.unsqueeze(-1))
         parts = zip(ensemble.terms(rows), self.frequencies, self.weights, strict=True)
@@ -112,7 +117,8 @@ def _draw_paths(
         return DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **samplers)
     if samplers != {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}:
         raise NotImplementedError("These paths take no prior_sampler or update_strategy.")
-    mixture, y = model.mixture, model.train_targets.detach()
+    mixture = model.mixture
+    y = model.train_targets.detach()
     if mixture.update is not None:
         mixture = Mixture(
             model.ensemble, model.train_inputs[0], y, model.discounted, model.is_approximate

@@ -25,11 +25,15 @@ class WarpedPosterior(GPyTorchPosterior):
     """
 
     def __init__(self, gaussian: GPyTorchPosterior, warp: Warp) -> None:
-        self.gaussian, self.warp, self._is_mt = gaussian, warp, gaussian._is_mt
+        self.gaussian = gaussian
+        self.warp = warp
+        self._is_mt = gaussian._is_mt
 
     @cached_property
     def distribution(self) -> MultivariateNormal:  # type: ignore[override]
-        source, mean, variance = self.gaussian.distribution, self.mean, self.variance
+        source = self.gaussian.distribution
+        mean = self.mean
+        variance = self.variance
         interleaved = getattr(source, "_interleaved", True)
 
         def flat(values: Tensor) -> Tensor:

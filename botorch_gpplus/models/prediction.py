@@ -29,7 +29,9 @@ class LazyCovariance(LinearOperator):
 
     def __init__(self, variance: Tensor, which: Tensor, compute: Callable[[], Tensor]) -> None:
         super().__init__(variance, which, compute=compute)
-        self.variance, self.which, self.compute = variance, which, compute
+        self.variance = variance
+        self.which = which
+        self.compute = compute
 
     @classmethod
     def of(cls, variance: Tensor, compute: Callable[[], Tensor]) -> "LazyCovariance":

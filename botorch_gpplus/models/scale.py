@@ -83,7 +83,8 @@ class Scale:
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The noise-free means, `n x q x m`, and covariances, `n x q x q x m`, at `n x q x d`."""
-        model, rows = self.model, self._rows(X)
+        model = self.model
+        rows = self._rows(X)
         mean, covariance = model.mixture.moments(rows)
         if model.response.is_warped:
             mean = mean + model.response.warp_at(rows).drift(mean, model.noise_parts(rows).learnt)
@@ -116,7 +117,8 @@ class Scales:
     """The scales of several models' outputs side by side, at the rows of X or at its one row."""
 
     def __init__(self, scales: list[Scale], X: Tensor) -> None:
-        self.scales, self.X = scales, X
+        self.scales = scales
+        self.X = X
         self.is_linear = all(scale.is_linear for scale in scales)
 
     def _parts(self, values: Tensor) -> Iterator[tuple[Scale, Tensor]]:

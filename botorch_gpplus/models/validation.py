@@ -22,7 +22,8 @@ def _first_rows(mask: Tensor) -> list[int]:
 
 
 def check_finite(name: str, values: Tensor, nan_columns: Iterable[int] = ()) -> None:
-    bad, allowed = ~values.isfinite(), list(nan_columns)
+    bad = ~values.isfinite()
+    allowed = list(nan_columns)
     if allowed:
         bad[..., allowed] = values[..., allowed].isinf()
     if bad.any():
@@ -155,7 +156,8 @@ def with_described_levels(
     """A column with descriptors has a level for each of their rows."""
     if not descriptors:
         return num_levels
-    d, levels = X.shape[-1], count_levels(X, cat_dims, None, None)
+    d = X.shape[-1]
+    levels = count_levels(X, cat_dims, None, None)
     declared = {column_index("num_levels", i, d): n for i, n in (num_levels or {}).items()}
     for column, values in descriptors.items():
         if column not in levels:

@@ -45,7 +45,8 @@ class ParameterSpec:
 
 
 def _prior_argument(module: "EnsembleModule", name: str) -> Tensor:
-    raw, transform = getattr(module, name), module.specs[name].transform
+    raw = getattr(module, name)
+    transform = module.specs[name].transform
     return raw if transform is None else transform(raw)
 
 
@@ -116,7 +117,8 @@ class EnsembleModule(Module):
         # The fit chooses the number of samples, so a new module takes it from the state.
         dim = len(self.layout.batch_shape)
         for name in self.specs:
-            parameter, saved = getattr(self, name), state_dict.get(prefix + name)
+            parameter = getattr(self, name)
+            saved = state_dict.get(prefix + name)
             if saved is not None and saved.ndim == parameter.ndim:
                 shape = list(parameter.shape)
                 shape[dim] = saved.shape[dim]
@@ -132,7 +134,8 @@ class Network(EnsembleModule):
         super().__init__()
         if not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"dim and hidden must be positive integers, got widths {widths}.")
-        self.widths, self.output_bias = widths, output_bias
+        self.widths = widths
+        self.output_bias = output_bias
         self.given_prior = (prior,)
 
     def build(self) -> None:

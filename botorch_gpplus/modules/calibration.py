@@ -18,7 +18,8 @@ from botorch_gpplus.modules.noise_draws import NoiseDraws
 CENTRAL_LEVELS = (0.5, 0.84)
 # A bounded prior's logit is cut off before it rounds onto the bound, at 6e-6 of the range from it.
 # Its steps are sized for a uniform prior's logit, whose standard deviation is 1.8, at most.
-LOGIT_LIMIT, LOGIT_SCALE = 12, 2.0
+LOGIT_LIMIT = 12
+LOGIT_SCALE = 2.0
 # An unbounded prior is cut off at this many standard deviations, which leaves room for heavy tails.
 TAIL_LIMIT = 50
 
@@ -50,7 +51,8 @@ class _TorchPrior(Prior):
     def __init__(self, distribution: Distribution) -> None:
         torch.nn.Module.__init__(self)
         Distribution.__init__(self, validate_args=False)
-        self.distribution, self.device = distribution, torch.device("cpu")
+        self.distribution = distribution
+        self.device = torch.device("cpu")
 
     def log_prob(self, x: Tensor) -> Tensor:
         if x.device != self.device:
@@ -64,7 +66,8 @@ def _central_values(prior: Distribution) -> Tensor:
     try:
         return torch.stack([prior.icdf(torch.tensor(p, device="cpu")) for p in CENTRAL_LEVELS])
     except NotImplementedError:
-        mean, std = prior.mean, prior.stddev
+        mean = prior.mean
+        std = prior.stddev
         return torch.stack([mean, mean + std])
 
 
@@ -73,7 +76,8 @@ def _spec(prior: Distribution) -> ParameterSpec:
     try:
         middle, above = transform.inv(_central_values(prior).double()).flatten().tolist()
     except NotImplementedError:
-        middle, above = 0.0, 1.0
+        middle = 0.0
+        above = 1.0
     loc = middle if math.isfinite(middle) else 0.0
     scale = above - loc if math.isfinite(above) and above > loc else 1.0
     bounded = hasattr(prior.support, "upper_bound") and hasattr(prior.support, "lower_bound")

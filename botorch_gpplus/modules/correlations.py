@@ -138,7 +138,8 @@ class PowerExponential(Correlation):
 
     def frequencies(self, like: Tensor) -> Tensor:
         # Symmetric stable draws, by the method of Chambers, Mallows and Stuck.
-        p, angle = self.power, math.pi * (torch.rand_like(like) - 0.5)
+        p = self.power
+        angle = math.pi * (torch.rand_like(like) - 0.5)
         waiting = torch.empty_like(like).exponential_()
         stable = (p * angle).sin() / angle.cos() ** (1 / p)
         stable = stable * (((1 - p) * angle).cos() / waiting) ** ((1 - p) / p)
@@ -178,7 +179,8 @@ class LearntSmoothness(RadialCorrelation):
         return self.logit_roughness.sigmoid()
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        exponent, weight = negative_squared_distance(a, b), self.weight()
+        exponent = negative_squared_distance(a, b)
+        weight = self.weight()
         grows = torch.broadcast_shapes(exponent.shape, weight.shape) != exponent.shape
         if grows or exponent.requires_grad or weight.requires_grad:
             return _Blend.apply(exponent, weight)

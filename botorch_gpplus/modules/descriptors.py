@@ -11,7 +11,8 @@ COLLINEAR = 0.98
 UNEVENNESS = 1.3
 # More distinct descriptors than the first are replaced by as many principal components as the
 # second. A table of results can't weigh more, and what is dropped counts as the levels' own.
-MAX_DESCRIPTORS, MAX_COMPONENTS = 24, 12
+MAX_DESCRIPTORS = 24
+MAX_COMPONENTS = 12
 # In standard deviations. Beyond it a descriptor counts for less, so no trend runs away.
 REACH = 2.0
 
@@ -60,7 +61,8 @@ class LevelDescriptors(EnsembleModule):
     def terms(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's coordinates, and its loadings on the trend, both `... x samples x n x f`."""
         one_hot = join([self.layout.one_hot(X, column) for column in self.columns])
-        known, parts = one_hot @ self.values, []
+        known = one_hot @ self.values
+        parts = []
         log_relevance = self.unevenness * (self.relevance - self.unevenness / 2)
         for log_size in (self.log_weight, self.log_slope):
             weights = (log_size @ self.variable + log_relevance).exp()
@@ -79,12 +81,15 @@ def condense(values: Tensor) -> tuple[Tensor, Tensor]:
     unit = REACH * (_merged(_standardised(values.double().cpu())) / REACH).tanh()
     missing = unit.isnan().double()
     if unit.shape[-1] <= MAX_DESCRIPTORS:
-        unit, doubt = unit.nan_to_num(0), missing
+        unit = unit.nan_to_num(0)
+        doubt = missing
     else:
         # Each pair of levels is compared on the descriptors that both have.
-        present, filled = 1 - missing, unit.nan_to_num(0)
+        present = 1 - missing
+        filled = unit.nan_to_num(0)
         sizes, axes = torch.linalg.eigh(filled @ filled.T / (present @ present.T).clamp_min(1))
-        sizes, axes = sizes[-MAX_COMPONENTS:].clamp_min(0), axes[:, -MAX_COMPONENTS:]
+        sizes = sizes[-MAX_COMPONENTS:].clamp_min(0)
+        axes = axes[:, -MAX_COMPONENTS:]
         unit = axes * sizes.sqrt()
         doubt = missing.mean(-1, True) / (1 + present.sum(-1, True)) * sizes / len(unit)
     total = (unit.square() + doubt).mean(0).sum().clamp_min(1e-30)
@@ -100,15 +105,20 @@ def _standardised(values: Tensor) -> Tensor:
 
 def _merged(unit: Tensor) -> Tensor:
     """The mean of each group of collinear columns, so that repeats gain no weight and fill gaps."""
-    present, filled = (~unit.isnan()).double(), unit.nan_to_num(0)
-    free, groups = torch.ones_like(unit[0], dtype=torch.bool), []
+    present = (~unit.isnan()).double()
+    filled = unit.nan_to_num(0)
+    free = torch.ones_like(unit[0], dtype=torch.bool)
+    groups = []
     for leader in present.sum(0).argsort(descending=True, stable=True).tolist():
         if free[leader]:
             both = present * present[:, leader, None]
             count = both.sum(0).clamp_min(1)
-            x, y = filled * both, filled[:, leader, None] * both
-            x_mean, y_mean = x.sum(0) / count, y.sum(0) / count
-            x, y = (x - x_mean) * both, (y - y_mean) * both
+            x = filled * both
+            y = filled[:, leader, None] * both
+            x_mean = x.sum(0) / count
+            y_mean = y.sum(0) / count
+            x = (x - x_mean) * both
+            y = (y - y_mean) * both
             product = (x * y).sum(0)
             alike = product.abs() > COLLINEAR * x.norm(dim=0) * y.norm(dim=0)
             # Any two points lie on a line, so a column with gaps needs more of them.

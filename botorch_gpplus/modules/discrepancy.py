@@ -16,12 +16,14 @@ from botorch_gpplus.modules.terms import Term
 # The prior of an angle's logit, and its greatest value. A cheap source then correlates with the
 # shared process by over 0.95 with a chance of 0.56, by under 0.5 with 0.18, and negatively with
 # 0.11. The target is near that process, and never runs against it.
-CHEAP_ANGLE, TARGET_ANGLE = (-2.5, 2.0, math.pi), (-2.5, 1.5, math.pi / 2)
+CHEAP_ANGLE = (-2.5, 2.0, math.pi)
+TARGET_ANGLE = (-2.5, 1.5, math.pi / 2)
 # The standard deviation of a source's log scale is this, plus one over its degrees of freedom.
 LEAST_SCALE_DOUBT = 0.3
 # The priors of the log of a discrepancy's inverse length scales, over the shared ones. It is a
 # little smoother as a rule, and each input may matter a few times more or less to it.
-OWN_RATE, OWN_INPUT_RATE = (-0.5, 0.7), (0.0, 0.8)
+OWN_RATE = (-0.5, 0.7)
+OWN_INPUT_RATE = (0.0, 0.8)
 
 
 def heavy_tailed_gain(raw: Tensor) -> Tensor:
@@ -75,7 +77,8 @@ class SourceRelation(EnsembleModule):
 
     def correlations(self) -> Tensor:
         """Each source's with the target, `batch x samples x sources`."""
-        shared, target = self.angles().cos().squeeze(-1), self.layout.target_source
+        shared = self.angles().cos().squeeze(-1)
+        target = self.layout.target_source
         correlations = shared * shared[..., target, None]
         correlations[..., target] = 1
         return correlations

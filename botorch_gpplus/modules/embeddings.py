@@ -20,7 +20,8 @@ class Embedding(EnsembleModule):
             raise ValueError(f"dim must be a positive integer, got {dim!r}.")
         self.requested = None if columns is None else list(columns)
         self.columns: list[int] = []
-        self.dim, self.separate = dim, separate
+        self.dim = dim
+        self.separate = separate
 
     def over(self, columns: list[int]) -> list["Embedding"]:
         """Copies of this embedding that cover `columns`, together or one each."""
@@ -124,7 +125,9 @@ class MappedEmbedding(Embedding):
         super().__init__(columns, dim, separate)
         if random_code is not None and random_code < 1:
             raise ValueError(f"random_code must be a positive width, got {random_code}.")
-        self.hidden, self.random_code, self.seed = list(hidden), random_code, seed
+        self.hidden = list(hidden)
+        self.random_code = random_code
+        self.seed = seed
         self.given_prior = (prior,)
 
     @property
@@ -190,12 +193,14 @@ class ProbabilisticEmbedding(MappedEmbedding):
 
     def build(self) -> None:
         super().build()
-        shape, seed = (self.num_levels, self.dim), self.seed + self.columns[0]
+        shape = (self.num_levels, self.dim)
+        seed = self.seed + self.columns[0]
         self.draws = NoiseDraws(shape, *self.counts, seed).bind(self.layout)
 
     def forward(self, X: Tensor) -> Tensor:
         output = super().forward(X)
-        mean, factor = output[..., : self.dim], output[..., self.dim :]
+        mean = output[..., : self.dim]
+        factor = output[..., self.dim :]
         epsilon = self.one_hot(X) @ self.draws(output.shape[-3]) / len(self.columns) ** 0.5
         lower = factor.unflatten(-1, (self.dim, self.dim)).tril()
         return mean + (lower * epsilon.unsqueeze(-2)).sum(-1)

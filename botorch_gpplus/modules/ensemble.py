@@ -43,8 +43,11 @@ class Ensemble(Module):
         coupling: SourceCoupling | None,
     ) -> None:
         super().__init__()
-        self.mean_module, self.covar_module, self.likelihood = mean_module, covar_module, likelihood
-        self.response, self.coupling = response, coupling
+        self.mean_module = mean_module
+        self.covar_module = covar_module
+        self.likelihood = likelihood
+        self.response = response
+        self.coupling = coupling
 
     def precise_copy(self) -> Self:
         """A copy in double precision: nearly noise-free data need it, whatever their own dtype."""
@@ -91,7 +94,9 @@ class Ensemble(Module):
 
     def train_noise(self, X: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Each sample's noise on some `rows` of the training inputs X."""
-        likelihood, shape, X = self.likelihood, X.shape[:-1], X[..., rows, :]
+        likelihood = self.likelihood
+        shape = X.shape[:-1]
+        X = X[..., rows, :]
         if isinstance(likelihood, SourceLikelihood):
             return likelihood.per_sample(X)
         if isinstance(likelihood, PartlyObservedLikelihood):
@@ -105,7 +110,8 @@ class Ensemble(Module):
 
     def noise_and_residual(self, X: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
         """Each sample's noise and residual on the warped scale, in one shape."""
-        noise, residual = self.train_noise(X), readings.values - self.mean(X)
+        noise = self.train_noise(X)
+        residual = readings.values - self.mean(X)
         given = getattr(self.likelihood, "fixed", None) is not None
         if readings.stretch is not None and (
             given or isinstance(self.likelihood, FixedNoiseGaussianLikelihood)

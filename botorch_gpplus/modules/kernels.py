@@ -100,10 +100,12 @@ class LatentKernel(EnsembleModule, Kernel):
             if not all(isinstance(value, kind) for value in values):
                 raise TypeError(f"{name} must be a {kind.__name__} object, got {values!r}.")
         self.options = (embeddings, source_embedding, variance_prior)
-        self.wants_effects, self.wants_discrepancy = level_effects, discrepancy
+        self.wants_effects = level_effects
+        self.wants_discrepancy = discrepancy
 
     def build(self) -> None:
-        layout, (_, source_embedding, prior) = self.layout, self.options
+        layout = self.layout
+        (_, source_embedding, prior) = self.options
         self.batch_shape = layout.batch_shape
         self.correlation.bind(layout)
         self.numeric.bind(layout)
@@ -140,7 +142,8 @@ class LatentKernel(EnsembleModule, Kernel):
         self.source_embedding = part.bind(self.layout)
 
     def _embeddings(self) -> list[Embedding]:
-        given, rest = self.options[0], self.layout.cat_dims
+        given = self.options[0]
+        rest = self.layout.cat_dims
         parts: list[Embedding] = []
         for embedding in (e for e in given if e.requested is not None):
             columns = [i + self.layout.num_dims * (i < 0) for i in embedding.requested or []]
@@ -177,7 +180,8 @@ class LatentKernel(EnsembleModule, Kernel):
         levels, factor, additive = self._levels(X)
         design = levels if levels and not self.layout.numeric_dims else [self.numeric(X), *levels]
         source = [] if self.source_embedding is None else [self.source_embedding(X)]
-        sources, amplitude = self.layout.sources(X), (0.5 * self.log_variance).exp()
+        sources = self.layout.sources(X)
+        amplitude = (0.5 * self.log_variance).exp()
         own: list[Term] = []
         if self.discrepancy is None:
             scale = self.spread * sources.sum(-1, keepdim=True)
@@ -195,7 +199,8 @@ class LatentKernel(EnsembleModule, Kernel):
                 own.append(self.trends.slopes(unit, own[0]))
         if self.fidelity is not None:
             gain, bias = self.fidelity.terms(X, join(design), scale)
-            scale, own = scale * gain, own + bias
+            scale = scale * gain
+            own = own + bias
         if factor is not None:
             amplitude = amplitude * factor
         if additive:
@@ -204,7 +209,8 @@ class LatentKernel(EnsembleModule, Kernel):
 
     def _levels(self, X: Tensor) -> tuple[list[Tensor], Tensor | None, list[Tensor]]:
         """The categorical columns' coordinates, factor on the amplitude, and additive loadings."""
-        places, described = [embedding(X) for embedding in self.embeddings], self.described
+        places = [embedding(X) for embedding in self.embeddings]
+        described = self.described
         factor: Tensor | None = None
         additive: list[Tensor] = []
         if self.effects is not None:

@@ -8,7 +8,9 @@ from torch.distributions import Distribution
 
 # A source's variance moves towards the pooled one, which is worth this many rows. Its log changes
 # within the first limits, or within the second if it has three rows or fewer.
-POOLED_ROWS, CORRECTION, FEW_ROWS_CORRECTION = 4, (-1, 3), (0, 10)
+POOLED_ROWS = 4
+CORRECTION = (-1, 3)
+FEW_ROWS_CORRECTION = (0, 10)
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,8 @@ class Layout:
         Rows whose response is NaN don't count.
         """
         y = y[..., None, :, None]
-        member, overall = self.sources(X) * ~y.isnan(), y.nanmean(-2, True)
+        member = self.sources(X) * ~y.isnan()
+        overall = y.nanmean(-2, True)
         y = y.nan_to_num(0)
         count = member.sum(-2).unsqueeze(-1)
         centre = torch.where(count > 0, member.mT @ y / count.clamp_min(1), overall)

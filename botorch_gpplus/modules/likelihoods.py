@@ -51,12 +51,15 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
             raise ValueError(f"floor must be positive, got {floor}.")
         if fixed is not None and (prior is not None or partly_observed):
             raise ValueError("fixed noise can't also have a prior or be partly_observed.")
-        self.shared, self.fixed, self.partly_observed = shared, fixed, partly_observed
+        self.shared = shared
+        self.fixed = fixed
+        self.partly_observed = partly_observed
         self.options = (prior, floor)
         self.train_inputs: Tensor | None = None
 
     def build(self) -> None:
-        (prior, floor), num_sources = self.options, self.layout.num_sources
+        (prior, floor) = self.options
+        num_sources = self.layout.num_sources
         self.add_statistic("floor", (1, 1))
         self.floor.fill_(floor)
         shape = (1 if self.shared else num_sources, 1)

@@ -93,7 +93,9 @@ class _BasisSum(EnsembleModule):
         super().__init__()
         if not all(callable(basis) for basis in bases):
             raise TypeError(f"bases must be functions, such as torch.sin or Polynomial(2): {bases}")
-        self.bases, self.given_prior, self.level = tuple(bases), (prior,), level
+        self.bases = tuple(bases)
+        self.given_prior = (prior,)
+        self.level = level
 
     def build(self) -> None:
         layout = self.layout
@@ -160,7 +162,8 @@ class BasisMean(EnsembleMean):
         self.options = (bases, by, prior)
 
     def build(self) -> None:
-        (bases, by, prior), layout = self.options, self.layout
+        (bases, by, prior) = self.options
+        layout = self.layout
         if by is None and not isinstance(bases, Mapping):
             parts = [_BasisSum(bases, prior, None)]
         else:

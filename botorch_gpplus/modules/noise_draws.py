@@ -22,7 +22,8 @@ class NoiseDraws(EnsembleModule):
         for name, count in (("train_draws", train_draws), ("predict_draws", predict_draws)):
             if not isinstance(count, int) or count < 1:
                 raise ValueError(f"{name} must be a positive integer, got {count!r}.")
-        self.train_draws, self.predict_draws = train_draws, predict_draws
+        self.train_draws = train_draws
+        self.predict_draws = predict_draws
         self.period = predict_draws
         generator = torch.Generator().manual_seed(seed)
         size = (max(train_draws, predict_draws), *shape)

@@ -81,7 +81,8 @@ class ScaledFeatures(NumericFeatures):
 
     def build(self) -> None:
         super().build()
-        width, (prior, lengthscale) = len(self.layout.numeric_dims), self.options
+        width = len(self.layout.numeric_dims)
+        (prior, lengthscale) = self.options
         if lengthscale is None:
             self.add_parameter("omega", (1, width), prior, ParameterSpec(-2.0, 1.5, (-10, 4)))
             return

@@ -26,12 +26,15 @@ OTHER_ERRORS = (1 - sum(TYPING_ERRORS.values())) / 2
 WILD_RANGE = 10
 # The mean of ε's beta prior, and the rows that it is worth. More than the last share of a table
 # would sooner be a feature of the response.
-PRIOR_RATE, PRIOR_ROWS, MAX_RATE = 0.01, 50, 0.04
+PRIOR_RATE = 0.01
+PRIOR_ROWS = 50
+MAX_RATE = 0.04
 # Errors on real tables have tails like Student's with this many degrees of freedom.
 FREEDOM = 6
 # A source's spread comes from this quantile of the distances from its median, so that a cluster of
 # far results counts as part of it. It is at most this many times that which their median gives.
-SPREAD_QUANTILE, MAX_SPREAD = 0.9, 10
+SPREAD_QUANTILE = 0.9
+MAX_SPREAD = 10
 # The median distance of a standard normal from zero.
 NORMAL_MEDIAN = NormalDist().inv_cdf(0.75)
 
@@ -54,7 +57,10 @@ class Contamination:
     """
 
     def __init__(self, layout: Layout, X: Tensor, y: Tensor, zero: Tensor) -> None:
-        self.layout, self.X, self.y, self.zero = layout, X, y, zero.unsqueeze(-1)
+        self.layout = layout
+        self.X = X
+        self.y = y
+        self.zero = zero.unsqueeze(-1)
         self.sources = layout.sources(X).squeeze(-3).bool()
         if layout.fidelity_dim is not None:  # or lower fidelities' bias would condemn the target
             on_target = layout.on_target(X).unsqueeze(-1)

@@ -15,7 +15,8 @@ from botorch_gpplus.outcomes.contamination import NORMAL_MEDIAN, Contamination, 
 from botorch_gpplus.outcomes.warp import Warp
 
 # A source needs this many distinct results to have an outlier, and keeps all but this share.
-MIN_VALUES, MAX_SHARE = 5, 0.3
+MIN_VALUES = 5
+MAX_SHARE = 0.3
 # No prediction is trusted to less than this share of the spread of its source's results.
 RESOLUTION = 0.02
 # A fit bends towards its own rows, so those with these log odds are left out before they are
@@ -23,7 +24,9 @@ RESOLUTION = 0.02
 DOUBT = math.log(1 / 30)
 # A row within this share of every input's range confirms an error, if it has this share of it, and
 # is this many standard deviations off.
-CLOSE, CONFIRMING, OFF = 0.1, 0.15, 3
+CLOSE = 0.1
+CONFIRMING = 0.15
+OFF = 3
 # So that a warning stays within a few lines.
 ROWS_SHOWN = 20
 
@@ -72,7 +75,8 @@ class Review:
         An outlier inflates the fitted noise and hides behind it. So the predictions are narrowed to
         suit the median error, and their tails made lighter.
         """
-        table, (error, std) = self.table, self.held_out(outlier_mask).pooled()
+        table = self.table
+        (error, std) = self.held_out(outlier_mask).pooled()
         z = (error / std).masked_fill(outlier_mask, torch.nan)
         bias = table.quantile(z, 0.5)
         usual = table.quantile((z - bias).abs(), 0.5) / NORMAL_MEDIAN
@@ -101,7 +105,8 @@ class Review:
     def _log_odds(
         self, error: Tensor, std: Tensor, freedom: Tensor, outlier_mask: Tensor
     ) -> Tensor:
-        table, warp = self.table, self.warp
+        table = self.table
+        warp = self.warp
         mean = warp(table.y) - error
 
         def true(y: Tensor) -> Tensor:
@@ -115,7 +120,9 @@ class Review:
 
     def _freedom(self, sound: Tensor) -> Tensor:
         """A label's only row is judged by how much the other labels differ, and they may be few."""
-        freedom, layout, counted = self.table.freedom, self.table.layout, sound.to(self.table.y)
+        freedom = self.table.freedom
+        layout = self.table.layout
+        counted = sound.to(self.table.y)
         for column in layout.cat_dims:
             codes = self.table.X[..., column].nan_to_num().long().expand_as(sound)
             counts = counted.new_zeros(*sound.shape[:-1], layout.levels[column])
@@ -130,14 +137,16 @@ class Review:
 
         Gross errors strike rows independently, so these are a narrow feature of the response.
         """
-        table, confirmed = self.table, torch.zeros_like(rows)
+        table = self.table
+        confirmed = torch.zeros_like(rows)
         is_off = (error / std).abs() > OFF
         error = (table.y - self.warp.inverse(self.warp(table.y) - error)) / table.spread
         count = min(rows.shape[-1], 2 + table.layout.num_sources)
         for batch in np.ndindex(rows.shape[:-1]):
             if not len(own := rows[batch].nonzero()):
                 continue
-            X, y = table.layout.at_source(table.X[batch].nan_to_num()), table.y[batch]
+            X = table.layout.at_source(table.X[batch].nan_to_num())
+            y = table.y[batch]
             width = (X.amax(0) - X.amin(0)).clamp_min(torch.finfo(X.dtype).tiny)
             width[list(table.layout.levels)] = 1
             tree = KDTree(((X - X[0]) / width).cpu().numpy())

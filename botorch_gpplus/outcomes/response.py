@@ -24,7 +24,9 @@ class Response(EnsembleModule):
 
     def __init__(self, robust: bool, learn_warp: bool) -> None:
         super().__init__()
-        self.robust, self.learn_warp, self.is_warped = robust, learn_warp, False
+        self.robust = robust
+        self.learn_warp = learn_warp
+        self.is_warped = False
 
     def build(self) -> None:
         self.add_statistic("warp", (self.layout.num_sources, len(Warp._fields)))

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 # The nodes of an integral over a Gaussian, and the terms of Mehler's series for a covariance.
-NUM_NODES, NUM_TERMS = 32, 16
+NUM_NODES = 32
+NUM_TERMS = 16
 
 
 @cache

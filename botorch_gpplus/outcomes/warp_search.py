@@ -11,15 +11,20 @@ from botorch_gpplus.outcomes.warp import Warp
 
 # The distinct results that the target needs for any warp, that the largest source needs, and that
 # any other needs to have a warp of its own.
-TARGET_VALUES, LEADER_VALUES, OWN_VALUES = 5, 8, 10
+TARGET_VALUES = 5
+LEADER_VALUES = 8
+OWN_VALUES = 10
 # The prior spread of a source's strength about the shared one, if its results are like the largest
 # source's, and if they are not.
-ALIKE_PRIOR, APART_PRIOR = 0.3, 2.0
+ALIKE_PRIOR = 0.3
+APART_PRIOR = 2.0
 # They are alike if the median is in neither outer fifth of the largest's, and if together they span
 # at most this many times its range.
-PARTS, ALIKE_RANGE = 5, 1.5
+PARTS = 5
+ALIKE_RANGE = 1.5
 # The strength's prior spread, and the strongest first guess, which is about ten decades.
-STRENGTH_PRIOR, MAX_GUESS = 4.0, 24
+STRENGTH_PRIOR = 4.0
+MAX_GUESS = 24
 # A result that this share of a source's rows have, to the last digit, was clipped.
 COMMON_SHARE = 0.08
 # The linear tails start this share of the results' range beyond them, and at the steep end about
@@ -59,7 +64,8 @@ def _plan(
     marks = y.new_tensor([-2, -1, 0, 1, 2, 1]).unsqueeze(-1).repeat(1, len(codes))
     if len(values[leader]) < LEADER_VALUES or len(values[target]) < TARGET_VALUES:
         return sharing, weights, marks
-    groups, units = {leader: [leader]}, marks[5]
+    groups = {leader: [leader]}
+    units = marks[5]
     for code, own in enumerate(values):
         if code == leader:
             continue

@@ -51,7 +51,8 @@ def source_history(trace: pd.DataFrame) -> go.Figure:
     Example:
         >>> plots.source_history(cost_trace(client)).show()
     """
-    figure, used = blank("Sources sampled", "Trial", ""), trace["source"]
+    figure = blank("Sources sampled", "Trial", "")
+    used = trace["source"]
     codes, sources = pd.factorize(used.map(lambda s: "target" if s is None else str(s)))
     is_fidelity = used.dtype.kind in "iuf" and len(sources) > MAX_NUMERIC_SOURCES
     statuses = trace.get("status", ["completed"] * len(trace))

@@ -49,7 +49,8 @@ def latent_map(subject: Subject, column: Any) -> go.Figure:
     ranks = table["z1"].argsort().argsort()
     for i, (label, point) in enumerate(table.iterrows()):
         # Neighbours take turns above and below, and if there are many, on further lines.
-        text, (lines, below) = as_text(label) if in_place else str(i + 1), divmod(ranks.iloc[i], 2)
+        text = as_text(label) if in_place else str(i + 1)
+        (lines, below) = divmod(ranks.iloc[i], 2)
         gap = lines % (1 + len(table) // 12)
         figure.add_scatter(
             x=[point["z1"]],
@@ -80,7 +81,8 @@ def predicted_against_observed(subject: Subject) -> go.Figure:
     Example:
         >>> plots.predicted_against_observed(emulator).show()
     """
-    view, table = view_of(subject), leave_one_out(subject)
+    view = view_of(subject)
+    table = leave_one_out(subject)
     figure = blank("Leave-one-out predictions", f"Observed {view.response}", "Predicted")
     sound = table["observed"][~table["discounted"]]
     ends = [sound.min(), sound.max()]
@@ -118,7 +120,9 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
         >>> plots.source_slices(emulator, "heat", at={"solvent": "THF"}).show()
     """
     view = view_of(subject)
-    position, layout, point = view.position(column), view.model.layout, view.designs()[0]
+    position = view.position(column)
+    layout = view.model.layout
+    point = view.designs()[0]
     if position == layout.source_dim:
         raise ValueError("A slice already shows every source, so choose another column to vary.")
     for i in view.design_dims:
@@ -127,7 +131,8 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
         point[view.position(name)] = float(
             view.columns[view.position(name)].read(pd.DataFrame({name: [value]}))[0]
         )
-    labels, seen = view.columns[position].labels, view.X[:, position].cpu().numpy()
+    labels = view.columns[position].labels
+    seen = view.X[:, position].cpu().numpy()
     x = np.arange(len(labels)) if labels else np.linspace(np.nanmin(seen), np.nanmax(seen), 100)
     X = point.repeat(len(x), 1)
     X[:, position] = X.new_tensor(x)
@@ -138,7 +143,8 @@ def source_slices(subject: Subject, column: Any, at: Mapping[Any, Any] | None = 
         mean, _, lower, upper = view.forecast(layout.at_source(X, i)).cpu().numpy()
         style = {"name": wrapped(source), "legendgroup": str(i), "line_color": colour(i)}
         if labels:
-            errors, y = bars(mean, lower, upper), x + 0.4 * ((i + 0.5) / len(view.sources) - 0.5)
+            errors = bars(mean, lower, upper)
+            y = x + 0.4 * ((i + 0.5) / len(view.sources) - 0.5)
             figure.add_scatter(x=mean, y=y, mode="markers", error_x=errors, **style)
         else:
             shade(figure, np.r_[x, x[::-1]], np.r_[upper, lower[::-1]], i, legendgroup=str(i))
@@ -160,7 +166,8 @@ def sensitivity(subject: Subject | pd.DataFrame) -> go.Figure:
         >>> plots.sensitivity(emulator).show()
     """
     table = (subject if isinstance(subject, pd.DataFrame) else sobol(subject)).sort_values("total")
-    figure, rows = blank("Sobol indices", "Share of the variance", ""), list(range(len(table)))
+    figure = blank("Sobol indices", "Share of the variance", "")
+    rows = list(range(len(table)))
     for i, name in enumerate(["total", "main"]):
         figure.add_bar(x=table[name], y=rows, name=name, orientation="h", marker_color=colour(i))
     return figure.update_yaxes(tickvals=rows, ticktext=[wrapped(name) for name in table.index])

@@ -25,7 +25,9 @@ from botorch_gpplus.analysis.view import view_of
 from botorch_gpplus.linalg.density import Z_95
 from botorch_gpplus.tables import suggestion
 
-MAX_COLUMNS, MAX_PAIRED, POINTS = 3, 6, 600
+MAX_COLUMNS = 3
+MAX_PAIRED = 6
+POINTS = 600
 
 
 def calibration(subject: Any) -> go.Figure:
@@ -48,7 +50,8 @@ def calibration(subject: Any) -> go.Figure:
         place = {"row": i // columns + 1, "col": i % columns + 1}
         heights, edges = np.histogram(draws.numpy(), 25, density=True)
         style = {"marker_color": colour(0, 0.7), "marker_line_width": 0, "showlegend": not i}
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        middles = (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(edges)
         figure.add_bar(x=middles, y=heights, width=widths, name="posterior", **style, **place)
         x, y = (part[shown][::8].numpy() for part in (values, density))
         style = {"mode": "lines", "line_color": colour(1), "showlegend": not i}
@@ -110,13 +113,17 @@ def calibrated_fit(subject: Any) -> go.Figure:
     """
     Calibration.of(subject)
     figure = blank("Calibrated simulator minus measurements", "Measurement", "Miss over noise")
-    start, ticks = 0, {}
+    start = 0
+    ticks = {}
     for part in (responses_of(subject) or {0: subject}).values():
         view = view_of(part)
-        model, layout = view.model, view.model.layout
+        model = view.model
+        layout = view.model.layout
         rows = view.X.isnan().any(-1) & layout.on_target(view.X)
-        X, y = view.X[rows], get_train_targets(model, transformed=False).flatten()[rows]
-        noise, x = model.observation_variance(X).flatten().sqrt(), start + np.arange(len(X))
+        X = view.X[rows]
+        y = get_train_targets(model, transformed=False).flatten()[rows]
+        noise = model.observation_variance(X).flatten().sqrt()
+        x = start + np.arange(len(X))
         measured = set(view.X[view.X.isnan().any(-1), layout.source_dim].long().tolist())
         for code in sorted(set(range(layout.num_sources)) - measured):
             forecast = view.forecast(layout.at_source(X, code))
@@ -131,6 +138,7 @@ def calibrated_fit(subject: Any) -> go.Figure:
                 name=wrapped(view.sources[code]),
                 showlegend=not start,
             )
-        ticks[float(x.mean())], start = wrapped(view.response), start + len(X) + (len(X) > 1)
+        ticks[float(x.mean())] = wrapped(view.response)
+        start = start + len(X) + (len(X) > 1)
     figure.add_hrect(-Z_95, Z_95, fillcolor="grey", opacity=0.15, line_width=0)
     return figure.update_xaxes(tickvals=list(ticks), ticktext=list(ticks.values()))
