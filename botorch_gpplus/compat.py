@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule, join
-from botorch_gpplus.modules.discrepancy import SourceRelation, heavy_tailed_gain
 from botorch_gpplus.modules.kernels import LatentKernel
-from botorch_gpplus.modules.terms import Term
+from botorch_gpplus.modules.terms import Design, Term
 from botorch_gpplus.outcomes.warp import Warp
+from botorch_gpplus.sources.base import heavy_tailed_gain
+from botorch_gpplus.sources.unordered import SourceRelation
 
 State = dict[str, Tensor]
 OUT_OF_REACH = 1e-7
@@ -50,8 +51,9 @@ class SourceDiscrepancy(EnsembleModule):
 
     def __init__(self, kernel: LatentKernel) -> None:
         super().__init__()
-        # In a tuple, or they would count as parts of this module.
+        # In tuples, or they would count as parts of this module.
         self.replaced = (kernel.discrepancy, kernel.source_embedding)
+        self.numeric = (kernel.numeric,)
 
     def build(self) -> None:
         shape = (self.layout.num_sources, 1)
@@ -60,16 +62,15 @@ class SourceDiscrepancy(EnsembleModule):
         self.add_statistic("spread", shape)
         self.add_statistic("caution", shape)
 
-    def _std(self) -> Tensor:
-        return self.spread * (0.5 * self.log_variance).exp()
-
-    def terms(self, sources: Tensor, features: Tensor, _: Tensor) -> tuple[Tensor, list[Term]]:
-        own = Term(sources * self._std().mT, features * (sources @ self.log_rate.exp()))
-        return sources @ ((1 + heavy_tailed_gain(self.raw_gain)) * self.spread), [own]
-
-    def further_terms(self, sources: Tensor, unscaled: list[Tensor]) -> list[Term]:
-        """Version 2 gave a target of few rows another discrepancy, on fixed length scales."""
-        return [Term(sources @ (self.caution * self._std()), join(unscaled))]
+    def terms(self, design: Design, gain: Tensor) -> tuple[Tensor, list[Term]]:
+        sources = self.layout.sources(design.X)
+        std = self.spread * (0.5 * self.log_variance).exp()
+        own = Term(sources * std.mT, design.features * (sources @ self.log_rate.exp()))
+        # Version 2 gave a target of few rows another discrepancy, on fixed length scales.
+        numbers = self.numeric[0].standardised(design.X)
+        levels = design.features[..., numbers.shape[-1] :]
+        cautious = Term(sources @ (self.caution * std), join([numbers, levels]))
+        return sources @ ((1 + heavy_tailed_gain(self.raw_gain)) * self.spread), [own, cautious]
 
 
 def drop_old_modules(model: Any) -> None:

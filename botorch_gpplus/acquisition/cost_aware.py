@@ -18,7 +18,7 @@ from botorch_gpplus.acquisition.objectives import Limits, ObjectivesAndConstrain
 from botorch_gpplus.acquisition.outlier_check import OutlierCheck
 from botorch_gpplus.acquisition.target_information import TargetInformation
 from botorch_gpplus.models.scale import Scales
-from botorch_gpplus.modules.discrepancy import SourceRelation
+from botorch_gpplus.sources.unordered import SourceRelation
 
 # A cheap source is asked only while it is expected to explain this share of the target's variance.
 # Before any data that is 0.7, so a source stops as soon as the evidence is against it.

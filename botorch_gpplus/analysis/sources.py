@@ -11,7 +11,7 @@ from botorch_gpplus.analysis.view import Subject, View, draw_interval, view_of
 from botorch_gpplus.linalg.density import Z_95
 from botorch_gpplus.models import LatentVariableGP
 
-# A correlation is taken over this many designs, which are drawn jointly on both sources.
+# The designs over which a source's bias and noise are averaged.
 NUM_DESIGNS = 128
 # Fisher's z is infinite at a correlation of one.
 _NEARLY_ONE = 1 - 1e-9
@@ -54,20 +54,17 @@ def source_table(subject: Subject) -> pd.DataFrame:
 
 @torch.no_grad()
 def agreement(model: LatentVariableGP, X: Tensor, own: Tensor) -> dict[str, float]:
-    """How the `n x d` rows `own` compare with the same designs on the target, X.
+    """How the `n x d` rows `own`, of one source, compare with the same designs on the target, X.
 
-    Each joint posterior draw of both gives one correlation. The draws come from one Gaussian,
-    which has averaged over how closely the sources may be tied, so their spread is too small. The
-    interval adds the sampling error of a correlation from r rows: 1 / √(r − 3) on Fisher's z scale.
+    The correlation is the median of the model's `source_correlations`, which also decide whether a
+    source is asked. Those take the model's form for granted, so with few rows their spread is too
+    small. The interval adds the sampling error of r rows: 1 / √(r − 3) on Fisher's z scale.
     """
     view = view_of(model)
-    draws = view.draws(torch.stack([X, own])[:, :NUM_DESIGNS])
-    centred = draws - draws.mean(-1, keepdim=True)
-    variance = centred.square().mean(-1)
     noise = model.observation_variance(own).mean()
     is_target = bool(model.layout.on_target(own).all())
-    spread = (variance[:, 0] * (variance[:, 1] + noise)).sqrt().clamp_min(1e-300)
-    correlations = (centred.prod(1).mean(-1) / spread).clamp(-_NEARLY_ONE, _NEARLY_ONE)
+    correlations = model.source_correlations(own[:1]).flatten().double()
+    correlations = correlations.clamp(-_NEARLY_ONE, _NEARLY_ONE)
     centre, *ends = draw_interval(correlations).atanh().tolist()
     margin = Z_95 / math.sqrt(max(1, _rows_to_compare(view, own) - 3))
     below, above = (math.hypot(end - centre, margin) for end in ends)

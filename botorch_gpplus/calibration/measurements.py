@@ -13,7 +13,6 @@ from botorch_gpplus.linalg.leave_one_out import leave_one_out
 from botorch_gpplus.linalg.tape import Tape
 from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.readings import without
-from botorch_gpplus.modules.simulator_bias import SimulatorBias
 from botorch_gpplus.modules.terms import Term
 
 # Particles are emulated in groups whose cross-covariances have at most this many entries,
@@ -148,7 +147,8 @@ class Measurements:
             found, values, by_runs, by_measured, strict=True
         ):
             # The rest of the kernel stays, so that an emulation depends on ζ alone.
-            may_move = isinstance(module, SimulatorBias) or not path.startswith("covar_module")
+            is_bias = module in ensemble.covar_module.source_models
+            may_move = is_bias or not path.startswith("covar_module")
             entries = ((theirs == 0) & (own > ROUNDING) & may_move).nonzero()[:, 0]
             free.append(_Free(module, name, path, value.detach().clone(), entries))
         return free

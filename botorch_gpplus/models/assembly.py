@@ -17,11 +17,12 @@ from torch import Tensor
 from botorch_gpplus.models.validation import BadInputError
 from botorch_gpplus.modules import LatentKernel, NetworkMean, SourceLikelihood, SourceMean
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.discrepancy import SourceCoupling
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import NOISE_FLOOR
 from botorch_gpplus.outcomes.response import Response
 from botorch_gpplus.process_state import SharedSetting
+from botorch_gpplus.sources import source_models
+from botorch_gpplus.sources.coupling import SourceCoupling
 
 # In median distances from the median.
 FAR_OUT = 100
@@ -38,6 +39,14 @@ def bind(module: Any, layout: Layout) -> Any:
     if module.layout != layout:
         raise BadInputError(f"This {type(module).__name__} belongs to a model with other columns.")
     return copy.deepcopy(module)
+
+
+def bind_kernel(given: Kernel, layout: Layout) -> Kernel:
+    kernel = bind(given, layout)
+    if isinstance(kernel, LatentKernel) and not kernel.source_models:
+        for name, model in source_models(layout, kernel.wants_discrepancy).items():
+            setattr(kernel, name, model)
+    return kernel
 
 
 def bind_mean(mean: Mean | None, layout: Layout, kernel: Kernel) -> Mean:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -33,13 +34,14 @@ from botorch_gpplus.models.noise import Noise, by_source, expected_noise
 from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 from botorch_gpplus.modules.copying import copy_of
+from botorch_gpplus.modules.dependents import Dependents
 from botorch_gpplus.modules.descriptors import condense
-from botorch_gpplus.modules.discrepancy import SourceRelation
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
 from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.process_state import no_check_of_scaling, no_gpytorch_debug
+from botorch_gpplus.sources.correlation import correlations, count_draws, typical_designs
 
 
 class LatentVariableGP(SingleTaskGP):
@@ -118,7 +120,7 @@ class LatentVariableGP(SingleTaskGP):
         layout = assembly.transformed_layout(layout, train_X, input_transform)
         if outcome_transform is DEFAULT:
             outcome_transform = assembly.standardize(train_Y)
-        kernel = assembly.bind(self._kernel(covar_module), layout)
+        kernel = assembly.bind_kernel(self._kernel(covar_module), layout)
         with no_check_of_scaling, assembly.exact_noise:
             super().__init__(
                 train_X,
@@ -294,36 +296,48 @@ class LatentVariableGP(SingleTaskGP):
 
     @torch.no_grad()
     def source_correlations(self, X: Tensor) -> Tensor:
-        """How each row's source, or fidelity, correlates with the target over the whole space.
+        """How the results of each row's source, or fidelity, correlate with the target's values.
 
-        The result is `draws x batch x n x m`, with a value for each draw of the hyperparameters.
-        It is 1 for the target.
+        The result is `draws x batch x n x m`, and is 1 for the target. Each is the correlation of
+        two functions that are drawn from the posterior, with the source's noise. It is taken over
+        the bounds of a campaign's search, or else over the designs in the training data.
 
         Args:
-            X: `n x d` inputs.
+            X: `n x d` inputs. Only their source and fidelity are read.
 
         Example:
             >>> model.source_correlations(test_X).mean(0)
         """
-        if self.training:
-            self.eval()
-        rows = self.transform_inputs(X)
+        solver = self.mixture.solver
         layout = self.layout
-        relation = getattr(self.covar_module, "discrepancy", None)
-        by_source = rows.new_ones(())
-        others = rows
-        if isinstance(relation, SourceRelation):
-            by_source = (layout.sources(rows) @ relation.correlations().unsqueeze(-1)).squeeze(-1)
-            others = rows.clone()
-            others[..., layout.source_dim] = layout.target_source
-        pairs = torch.stack([others, layout.at_source(rows)], -2)
-        pairs = pairs.view(len(rows), *[1] * len(layout.batch_shape), 2, -1)
-        terms = [term for term in self.ensemble.terms(pairs) if term.features is not None]
-        joint = self.ensemble.covariance(terms, terms).movedim(0, -3)
-        correlations = joint[..., 0, 1] / (joint[..., 0, 0] * joint[..., 1, 1]).sqrt()
-        correlations = by_source * correlations.where(~layout.on_target(others), 1)
-        correlations = correlations.movedim(-2, 0)
-        return correlations.mT if self.num_outputs > 1 else correlations.unsqueeze(-1)
+        rows = self.transform_inputs(X)
+        validation.check_inputs("X", rows, layout)
+        bounds = None
+        if isinstance(self.covar_module, LatentKernel):
+            bounds = self.covar_module.numeric.bounds
+        designs = typical_designs(solver.X, layout, bounds)
+        if isinstance(transform := getattr(self, "input_transform", None), Dependents):
+            designs = transform(designs)
+        columns = list(layout.target)
+        found = {}
+        places = [tuple(place) for place in rows[:, columns].tolist()]
+        for place in set(compress(places, (~layout.on_target(rows)).tolist())):
+            own = designs.clone()
+            own[..., columns] = own.new_tensor(place)
+            found[place] = correlations(solver, designs, own, self._noise_of_draws(own))
+        ones = designs.new_ones(count_draws(solver), *layout.batch_shape)
+        result = torch.stack([found.get(place, ones) for place in places], -1).to(X)
+        return result.mT if self.num_outputs > 1 else result.unsqueeze(-1)
+
+    def _noise_of_draws(self, X: Tensor) -> Tensor:
+        """Each draw's noise variance at transformed rows, warped, as `batch x samples x n`."""
+        mixture = self.mixture
+        if isinstance(self.likelihood, SourceLikelihood) and self.likelihood.fixed is None:
+            return mixture.ensemble.train_noise(X)
+        noise = self.noise_parts(X.to(self.train_targets))
+        warp = mixture.ensemble.response.warp_at(X)
+        expected = warp.inverse(mixture.marginals(X)[0])
+        return noise.of_results(expected, warp, None).unsqueeze(-2)
 
     @property
     def _supports_cache_root(self) -> bool:

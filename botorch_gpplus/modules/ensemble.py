@@ -13,7 +13,6 @@ from torch import Tensor
 
 from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.copying import copy_of
-from botorch_gpplus.modules.discrepancy import SourceCoupling
 from botorch_gpplus.modules.kernels import LatentKernel
 from botorch_gpplus.modules.likelihoods import (
     NOISE_FLOOR,
@@ -26,6 +25,7 @@ from botorch_gpplus.modules.terms import Term
 
 if TYPE_CHECKING:
     from botorch_gpplus.outcomes.response import Response
+    from botorch_gpplus.sources.coupling import SourceCoupling
 
 # A known variance this near the floor stands for zero.
 EXACT = 100 * NOISE_FLOOR
@@ -40,7 +40,7 @@ class Ensemble(Module):
         covar_module: Kernel,
         likelihood: Likelihood,
         response: "Response",
-        coupling: SourceCoupling | None,
+        coupling: "SourceCoupling | None",
     ) -> None:
         super().__init__()
         self.mean_module = mean_module

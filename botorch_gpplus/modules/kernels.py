@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -13,15 +14,15 @@ from torch.distributions import ExpTransform
 from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec, join
 from botorch_gpplus.modules.correlations import Correlation, LearntSmoothness
 from botorch_gpplus.modules.descriptors import LevelDescriptors
-from botorch_gpplus.modules.discrepancy import SourceRelation
 from botorch_gpplus.modules.embeddings import Embedding, LevelEmbedding
-from botorch_gpplus.modules.fidelity import FidelityBias
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.numeric import NumericFeatures, WarpedFeatures
-from botorch_gpplus.modules.simulator_bias import SimulatorBias
-from botorch_gpplus.modules.terms import Term, covariance_of
+from botorch_gpplus.modules.terms import Design, Term, covariance_of
 from botorch_gpplus.modules.trends import Trends
 from botorch_gpplus.process_state import eager_kernels
+
+if TYPE_CHECKING:
+    from botorch_gpplus.sources import SourceModel
 
 
 class LevelEffects(EnsembleModule):
@@ -75,6 +76,9 @@ class LatentKernel(EnsembleModule, Kernel):
 
     log_variance: Tensor
     spread: Tensor
+    # The model fills these in. They are None unless it has sources of that kind.
+    discrepancy: Any
+    fidelity: Any
 
     def __init__(
         self,
@@ -111,11 +115,8 @@ class LatentKernel(EnsembleModule, Kernel):
         self.numeric.bind(layout)
         self.embeddings = torch.nn.ModuleList(part.bind(layout) for part in self._embeddings())
         self.source_embedding: Embedding | None = None
-        self.discrepancy: Any = None
+        self.register_module("discrepancy", None)
         self.effects: LevelEffects | None = None
-        if layout.source_dim is not None and self.wants_discrepancy:
-            kind = SimulatorBias if layout.calibration_priors else SourceRelation
-            self.discrepancy = kind().bind(layout)
         if source_embedding or not self.wants_discrepancy:
             self.embed_sources()
         if self.wants_effects and layout.cat_dims:
@@ -123,7 +124,7 @@ class LatentKernel(EnsembleModule, Kernel):
         self.described = LevelDescriptors().bind(layout) if layout.descriptors else None
         has_box = self.numeric.bounds is not None and layout.numeric_dims
         self.trends = Trends().bind(layout) if has_box and not layout.calibration_priors else None
-        self.fidelity = None if layout.fidelity_dim is None else FidelityBias().bind(layout)
+        self.register_module("fidelity", None)
         if prior is None:
             # The results' own variance, within a factor of 20.
             self.add_normal("log_variance", (1, 1), 0.0, 1.5)
@@ -131,6 +132,10 @@ class LatentKernel(EnsembleModule, Kernel):
             spec = ParameterSpec(0.0, 1.0, (-20, 15), ExpTransform())
             self.add_parameter("log_variance", (1, 1), prior, spec)
         self.add_statistic("spread", (1, 1))
+
+    @property
+    def source_models(self) -> list["SourceModel"]:
+        return [model for model in (self.discrepancy, self.fidelity) if model is not None]
 
     def embed_sources(self) -> None:
         """Give each source a position, if there are sources and they have none."""
@@ -172,40 +177,34 @@ class LatentKernel(EnsembleModule, Kernel):
         """All that the covariance needs from the rows of X. It is the sum of these terms:
 
         - the process that all sources share, over the design and any position of the source;
-        - each source's own process, and its offset;
-        - within a search's bounds, a shared bowl and each source's own slopes;
-        - the bias of a continuous fidelity, as a process and as an offset;
+        - what each of the `source_models` adds, such as a source's own process and its offset;
+        - within a search's bounds, a shared bowl;
         - each level's additive effect, and the linear trend in its descriptors.
         """
         levels, factor, additive = self._levels(X)
-        design = levels if levels and not self.layout.numeric_dims else [self.numeric(X), *levels]
-        source = [] if self.source_embedding is None else [self.source_embedding(X)]
-        sources = self.layout.sources(X)
+        blocks = levels if levels and not self.layout.numeric_dims else [self.numeric(X), *levels]
+        features = join(blocks)
+        position = [] if self.source_embedding is None else [self.source_embedding(X)]
         amplitude = (0.5 * self.log_variance).exp()
+        design = Design(X, features, amplitude, partial(self._slopes, X))
+        gain = self.spread * torch.ones_like(X[..., None, :, :1])
         own: list[Term] = []
-        if self.discrepancy is None:
-            scale = self.spread * sources.sum(-1, keepdim=True)
-        else:
-            design = [join(design)]
-            scale, own = self.discrepancy.terms(sources, *design, amplitude)
-            if hasattr(self.discrepancy, "further_terms"):  # only an older release's
-                own += self.discrepancy.further_terms(
-                    sources, [self.numeric.standardised(X), *levels]
-                )
+        for model in self.source_models:
+            gain, terms = model.terms(design, gain)
+            own += terms
         if self.trends is not None:
-            unit = self.numeric.standardised(X).clamp(-1, 1)
-            additive.append(amplitude * self.trends.bowl(unit))
-            if own and self.layout.num_sources > 1:
-                own.append(self.trends.slopes(unit, own[0]))
-        if self.fidelity is not None:
-            gain, bias = self.fidelity.terms(X, join(design), scale)
-            scale = scale * gain
-            own = own + bias
+            additive.append(amplitude * self.trends.bowl(self._in_box(X)))
         if factor is not None:
             amplitude = amplitude * factor
         if additive:
-            own.append(Term(scale * join(additive), None))
-        return [Term(amplitude * scale, join(design + source)), *own]
+            own.append(Term(gain * join(additive), None))
+        return [Term(amplitude * gain, join([features, *position])), *own]
+
+    def _in_box(self, X: Tensor) -> Tensor:
+        return self.numeric.standardised(X).clamp(-1, 1)
+
+    def _slopes(self, X: Tensor, process: Term) -> list[Term]:
+        return [] if self.trends is None else self.trends.slopes(self._in_box(X), process)
 
     def _levels(self, X: Tensor) -> tuple[list[Tensor], Tensor | None, list[Tensor]]:
         """The categorical columns' coordinates, factor on the amplitude, and additive loadings."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import ExpTransform
 
 from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec
-from botorch_gpplus.modules.fidelity import Shortfall
+from botorch_gpplus.modules.shortfall import Shortfall
 
 NOISE_FLOOR = 1e-9
 

@@ -18,6 +18,22 @@ class Term(NamedTuple):
     features: Tensor | None
 
 
+class Design(NamedTuple):
+    """What the kernel tells a model of sources about n rows.
+
+    Attributes:
+        X: The rows, `... x n x d`.
+        features: Those of the shared process, without the source, `... x samples x n x f`.
+        amplitude: The shared process's standard deviation, `batch x samples x 1 x 1`.
+        slopes: Maps a source's own process to the linear trends that go with it, if any.
+    """
+
+    X: Tensor
+    features: Tensor
+    amplitude: Tensor
+    slopes: Callable[[Term], list[Term]]
+
+
 def select(terms: Sequence[Term], rows: Tensor | slice) -> list[Term]:
     """The terms of some of the rows."""
     return [Term(a[..., rows, :], None if b is None else b[..., rows, :]) for a, b in terms]

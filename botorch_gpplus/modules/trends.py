@@ -32,8 +32,10 @@ class Trends(EnsembleModule):
         """Map `... x 1 x n x d` inputs to the bowl's loadings, `... x samples x n x 1`."""
         return (3 * unit.square().mean(-1, keepdim=True) - 1) * (0.5 * self.log_bowl_variance).exp()
 
-    def slopes(self, unit: Tensor, discrepancy: Term) -> Term:
+    def slopes(self, unit: Tensor, discrepancy: Term) -> list[Term]:
         """An independent slope for each source and input, in proportion to its `discrepancy`."""
+        if self.layout.num_sources == 1:
+            return []
         spread = math.sqrt(3 / unit.shape[-1]) * (0.5 * self.log_slope_variance).exp()
         by_source = (discrepancy.loadings * spread).unsqueeze(-1)
-        return Term((by_source * unit.unsqueeze(-2)).flatten(-2), None)
+        return [Term((by_source * unit.unsqueeze(-2)).flatten(-2), None)]

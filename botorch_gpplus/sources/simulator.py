@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.terms import Term
+from botorch_gpplus.modules.terms import Design, Term
 
 
 class SimulatorBias(EnsembleModule):
@@ -45,7 +45,10 @@ class SimulatorBias(EnsembleModule):
         lone = simulates & (simulates.sum(-2, keepdim=True) == 1)
         self.biased = torch.ones_like(self.biased) * ~lone
 
-    def terms(self, sources: Tensor, features: Tensor, _: Tensor) -> tuple[Tensor, list[Term]]:
+    def terms(self, design: Design, gain: Tensor) -> tuple[Tensor, list[Term]]:
+        """All sources have one scale, which replaces `gain`."""
+        sources = self.layout.sources(design.X)
+        features = design.features
         size = self.biased * self.spread * self.log_size.exp()
         offset = sources * size.mT
         own_rate = pad(self.log_input_rate, (0, features.shape[-1] - self.log_input_rate.shape[-1]))

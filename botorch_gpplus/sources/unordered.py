@@ -1,8 +1,4 @@
-"""How sources differ from each other.
-
-Each module takes one-hot sources and the features of x. It returns each row's gain on the process
-that the sources share, and the kernel terms of what is their own.
-"""
+"""Sources that have no order, such as other codes, other labs and tables of history."""
 
 import math
 
@@ -11,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_gpplus.modules.base import EnsembleModule
-from botorch_gpplus.modules.terms import Term
+from botorch_gpplus.modules.terms import Design, Term
 
 # The prior of an angle's logit, and its greatest value. A cheap source then correlates with the
 # shared process by over 0.95 with a chance of 0.56, by under 0.5 with 0.18, and negatively with
@@ -24,11 +20,6 @@ LEAST_SCALE_DOUBT = 0.3
 # little smoother as a rule, and each input may matter a few times more or less to it.
 OWN_RATE = (-0.5, 0.7)
 OWN_INPUT_RATE = (0.0, 0.8)
-
-
-def heavy_tailed_gain(raw: Tensor) -> Tensor:
-    """Map a standard normal to a change of gain, which is small as a rule but may flip the sign."""
-    return 0.4 * (1.2 * raw).sinh()
 
 
 class SourceRelation(EnsembleModule):
@@ -76,47 +67,21 @@ class SourceRelation(EnsembleModule):
         return greatest * torch.addcmul(centre, width, self.raw_angle).sigmoid()
 
     def correlations(self) -> Tensor:
-        """Each source's with the target, `batch x samples x sources`."""
+        """Each source's with the target by the angles alone, `batch x samples x sources`."""
         shared = self.angles().cos().squeeze(-1)
         target = self.layout.target_source
         correlations = shared * shared[..., target, None]
         correlations[..., target] = 1
         return correlations
 
-    def terms(
-        self, sources: Tensor, features: Tensor, amplitude: Tensor
-    ) -> tuple[Tensor, list[Term]]:
+    def terms(self, design: Design, gain: Tensor) -> tuple[Tensor, list[Term]]:
+        """Each source has a scale of its own, so `gain` is not used."""
+        sources = self.layout.sources(design.X)
+        features = design.features
         angle = self.angles()
         scale = self.spread * (self.scale_doubt * self.raw_scale).exp()
         by_input = pad(self.log_input_rate, (0, features.shape[-1] - self.log_input_rate.shape[-1]))
         rates = sources @ (self.log_rate + by_input).exp()
-        own = Term(sources * (amplitude * scale * angle.sin()).mT, features * rates)
-        return sources @ (scale * angle.cos()), [own, Term(sources * scale.mT, None)]
-
-
-class SourceCoupling(EnsembleModule):
-    """Sets sources apart under a stock kernel k, as (gₛ gₜ + [s = t] dₛ²) k(x, x')."""
-
-    raw_gain: Tensor
-    log_variance: Tensor
-    spread: Tensor
-    merged: Tensor
-
-    def build(self) -> None:
-        shape = (self.layout.num_sources, 1)
-        self.add_normal("raw_gain", shape, 0.0, 1.0)
-        self.add_normal("log_variance", shape, -3.0, 2.0)
-        self.add_statistic("spread", shape)
-        # Format version 1 has no coupling, and predicts without one until the next fit.
-        self.register_buffer("merged", torch.tensor(False))
-
-    def adapt(self, X: Tensor, y: Tensor) -> None:
-        self.spread = self.layout.source_moments(X, y)[1]
-        self.merged = torch.zeros_like(self.merged)
-
-    def forward(self, X: Tensor) -> Tensor:
-        """Each row's loadings, `... x samples x n x (1 + sources)`."""
-        sources = self.layout.sources(X)
-        shared = sources @ ((1 + heavy_tailed_gain(self.raw_gain)) * self.spread)
-        own = sources * (self.spread * (0.5 * self.log_variance).exp()).mT
-        return torch.cat([shared.where(~self.merged, 1), own * ~self.merged], -1)
+        own = Term(sources * (design.amplitude * scale * angle.sin()).mT, features * rates)
+        gain = sources @ (scale * angle.cos())
+        return gain, [own, Term(sources * scale.mT, None), *design.slopes(own)]
