@@ -15,12 +15,12 @@ from torch import Tensor
 
 from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
+from botorch_gpplus.policy import POLICIES, StartThenRule
 from botorch_gpplus.space.forbidden import rule_list
 from botorch_gpplus.space.grammar import RuleError
 from botorch_gpplus.tables import Label
 
 FORMAT_VERSION = 3
-ACQUISITIONS = ("safe", "composite", "learn")
 CostModel = Model | Callable[[Tensor], Tensor]
 
 
@@ -46,7 +46,7 @@ class GPPlusSettings:
     seed: int | None = None
     budget: float | None = None
     patience: int | None = None
-    acquisition: str = "safe"
+    acquisition: str = "ei"
     cost_metric: str | None = None
     cost_model: CostModel | None = None
     cost_model_lost: bool = False
@@ -61,18 +61,20 @@ class GPPlusSettings:
     version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
-        if self.acquisition not in ACQUISITIONS:
-            raise SettingsError(f"acquisition is {self.acquisition!r}; choose from {ACQUISITIONS}.")
+        if self.acquisition == "safe":
+            raise SettingsError("acquisition='safe' is called 'ei'. It is also the default.")
+        if self.acquisition not in POLICIES:
+            raise SettingsError(f"acquisition is {self.acquisition!r}; choose from {[*POLICIES]}.")
         for label, cost in self.costs:
             check_positive(f"costs[{label!r}]", cost)
         if self.budget is not None:
             check_positive("budget", self.budget)
         if self.patience is not None:
             check_count("patience", self.patience, least=1)
-            if self.acquisition == "learn":
+            if not self.policy.rule.seeks_optimum:
                 raise SettingsError(
-                    "acquisition='learn' does not search for a best value, so it takes no "
-                    "patience. Stop the campaign with a budget instead."
+                    f"acquisition={self.acquisition!r} does not search for a best value, so it "
+                    "takes no patience. Stop the campaign with a budget instead."
                 )
         if self.seed is not None:
             check_count("seed", self.seed)
@@ -127,11 +129,15 @@ class GPPlusSettings:
     def cost_of(self) -> dict[Any, float]:
         return {label: float(cost) for label, cost in self.costs}
 
-    def seed_for(self, step: int) -> int:
+    @property
+    def policy(self) -> StartThenRule:
+        return POLICIES[self.acquisition]
+
+    def kept_seed(self) -> int:
         """Without a `seed` one is drawn, and kept so that the initial design stays one sequence."""
         if self.seed is None:
             self.seed = int(torch.randint(2**31, (), device="cpu"))
-        return (self.seed * 100_003 + step) % 2**31
+        return self.seed
 
     def candidate_table(self) -> pd.DataFrame | None:
         return None if self.candidates is None else as_table(self.candidates)

@@ -21,7 +21,6 @@ from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
     LearningAcquisition,
-    SafeAcquisition,
 )
 from botorch_gpplus.limits import available_device
 from botorch_gpplus.tables import Label, Table, plain
@@ -37,7 +36,7 @@ def gpplus_strategy(
     seed: int | None = None,
     budget: float | None = None,
     patience: int | None = None,
-    acquisition: str | type = "safe",
+    acquisition: str | type = "ei",
     cost_metric: str | None = None,
     cost_model: CostModel | None = None,
     device: str | torch.device | None = None,
@@ -72,9 +71,9 @@ def gpplus_strategy(
             Without `costs`, `cost_metric` or `cost_model`, each trial costs 1.
         patience: Stop after this many trials without a better target result. The initial design
             does not count.
-        acquisition: "safe" is `CostAwareExpectedImprovement`, and has nothing to do with safe
-            exploration. "composite" is the GP+ paper's acquisition function. "learn" is active
-            learning, which reduces the error of the target's prediction everywhere.
+        acquisition: "ei" is `CostAwareExpectedImprovement`. "composite" is the GP+ paper's
+            acquisition function. "learn" is active learning, which reduces the error of the
+            target's prediction everywhere.
         cost_metric: The name of a metric in which each trial reports its cost. The cost is then
             learnt as a function of the design, and `costs` is only a first guess.
         cost_model: A BoTorch cost model. Its input has a column for each tunable parameter, in
@@ -95,8 +94,7 @@ def gpplus_strategy(
         >>> client.set_generation_strategy(gpplus_strategy("method", "dft", {"dft": 40, "md": 1}))
     """
     names: dict[Any, str] = {
-        CostAwareExpectedImprovement: "safe",
-        SafeAcquisition: "safe",
+        CostAwareExpectedImprovement: "ei",
         CompositeAcquisition: "composite",
         LearningAcquisition: "learn",
     }

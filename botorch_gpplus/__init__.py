@@ -1,11 +1,5 @@
 """GP+ for BoTorch: latent-variable, multi-source and calibration Gaussian processes."""
 
-from botorch_gpplus.acquisition import (
-    CompositeAcquisition,
-    CostAwareExpectedImprovement,
-    LearningAcquisition,
-    SafeAcquisition,
-)
 from botorch_gpplus.emulator import Emulator
 from botorch_gpplus.models import (
     CalibrationGP,
@@ -14,7 +8,12 @@ from botorch_gpplus.models import (
     MultiSourceGP,
     paper_defaults,
 )
-from botorch_gpplus.optim.optimize import optimize_acqf_multi_source
+from botorch_gpplus.policy.acquisition_functions import (
+    CompositeAcquisition,
+    CostAwareExpectedImprovement,
+    LearningAcquisition,
+)
+from botorch_gpplus.policy.optimize import optimize_acqf_multi_source
 from botorch_gpplus.space.forbidden import Forbidden
 
 __all__ = [
@@ -27,7 +26,6 @@ __all__ = [
     "LatentVariableGP",
     "LearningAcquisition",
     "MultiSourceGP",
-    "SafeAcquisition",
     "optimize_acqf_multi_source",
     "paper_defaults",
 ]

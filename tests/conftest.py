@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from benchmarks.data import MissingDataError
-from botorch_gpplus.acquisition import cost_aware
 from botorch_gpplus.fit import OutlierWarning, effort
+from botorch_gpplus.policy import default
 
 torch.set_num_threads(1)
 
@@ -28,7 +28,7 @@ def quick_fits(monkeypatch):
 @pytest.fixture
 def trusting(monkeypatch):
     """For tests of the other limits on cheap trials, whatever a fit makes of the source."""
-    monkeypatch.setattr(cost_aware, "MIN_TRUST", 0)
+    monkeypatch.setattr(default, "MIN_TRUST", 0)
 
 
 @pytest.hookimpl(wrapper=True)

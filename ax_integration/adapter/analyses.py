@@ -15,10 +15,10 @@ from ax.utils.stats.model_fit_stats import DIAGNOSTIC_FNS, FISHER_EXACT_TEST_P
 
 from ax_integration import hooks
 from ax_integration.adapter.base import GPPlusAdapter, best_arm
+from ax_integration.adapter.generator import GPPlusGenerator
+from ax_integration.adapter.surrogates import measuring
 from ax_integration.adapter.target import TargetAdapter
 from ax_integration.data.objectives import Outcome
-from ax_integration.generation.generator import GPPlusGenerator
-from ax_integration.generation.surrogates import measuring
 
 # Ax trusts a fit if Fisher's test gives at most this.
 SIGNIFICANCE = 0.1

@@ -19,23 +19,19 @@ from ax.core.search_space import SearchSpace
 from ax.exceptions.core import (
     AxOptimizationWarning,
     DataRequiredError,
-    OptimizationComplete,
     UnsupportedError,
 )
-from ax.exceptions.model import ModelError
 
+from ax_integration.adapter.generator import GPPlusGenerator
 from ax_integration.adapter.predictions import Moments, Predictor
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import Record
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.generator import GPPlusGenerator
 from ax_integration.settings import GPPlusSettings, SettingsError
-from ax_integration.space.encoder import Parameters
 from botorch_gpplus import LatentVariableGP
-from botorch_gpplus.process_state import no_garbage_collection
+from botorch_gpplus.policy.compose import Policy
 
-# These end a batch early if they come after its first trial, so that the batch is not lost.
-END_OF_BATCH = (OptimizationComplete, DataRequiredError, ModelError)
+NODE_NAME = "GPPlus"
 
 
 def best_arm(experiment: Experiment, best: Record | None) -> tuple[Arm, Any] | None:
@@ -79,9 +75,9 @@ class GPPlusAdapter(Adapter):
     def serves(self, experiment: Experiment, settings: GPPlusSettings) -> bool:
         return self._experiment is experiment and self.generator.settings is settings
 
-    def _read(self, extra: list[Parameters]) -> TrialData:
+    def _read(self) -> TrialData:
         settings = self.generator.settings
-        return TrialData(self._experiment, settings, extra, settings.device)
+        return TrialData(self._experiment, settings, settings.device)
 
     def _set_model_space(self, arm_data: pd.DataFrame) -> None:
         """Ax widens its ranges to the data, which a logit scale refuses at zero and one."""
@@ -98,7 +94,7 @@ class GPPlusAdapter(Adapter):
 
         With several objectives it also draws its Pareto front from them, so they are the target's.
         """
-        trial_data = self.trial_data = self._read([])
+        trial_data = self.trial_data = self._read()
         self.predictor = Predictor(trial_data, self.generator.surrogates)
         records = [
             r
@@ -137,38 +133,37 @@ class GPPlusAdapter(Adapter):
     ) -> GeneratorRun:
         if search_space or optimization_config or model_gen_options:
             raise UnsupportedError("gpplus_strategy takes no overrides or options in gen.")
+        return self.runs(self.generator.settings.policy, 1, n, fixed_features)[0]
+
+    def runs(
+        self, policy: Policy, count: int, arms: int, fixed_features: ObservationFeatures | None
+    ) -> list[GeneratorRun]:
+        """Up to `count` runs of so many `arms`. A batch ends early rather than being lost."""
         start = time.monotonic()
-        waiting = next(iter((pending_observations or {}).values()), [])
-        batch = [dict(point.parameters) for point in waiting if point.trial_index is None]
         fixed = dict(fixed_features.parameters) if fixed_features else {}
         source = self._experiment.search_space.parameters.get(self.generator.settings.source or "")
         if source is not None and source.is_disabled:
             fixed.setdefault(source.name, source.default_value)
-        chosen: list[Parameters] = []
-        while len(chosen) < n:
-            trial_data = self._read(batch + chosen)
-            try:
-                with no_garbage_collection:
-                    parameters, notes = self.generator.suggest(trial_data, fixed)
-            except END_OF_BATCH:
-                if not chosen:
-                    raise
-                break
-            chosen.append(parameters)
-        if len(chosen) > 1:
-            del notes["cost"], notes["reason"]  # they are the last arm's alone
-        leader = (
-            next(iter(trial_data.front()), None)
-            if len(trial_data.opt_config.objectives) == 1
-            else None
-        )
-        return GeneratorRun(
-            arms=[Arm(parameters) for parameters in chosen],
-            best_arm_predictions=best_arm(self._experiment, leader),
-            gen_time=time.monotonic() - start,
-            generator_key=self._generator_key,
-            gen_metadata=notes,
-        )
+        trial_data = self._read()
+        suggestions = self.generator.suggest(policy, trial_data, fixed, count * arms)
+        seconds = (time.monotonic() - start) / len(suggestions)
+        is_single = len(trial_data.opt_config.objectives) == 1
+        leader = next(iter(trial_data.front()), None) if is_single else None
+        runs = []
+        for first in range(0, len(suggestions), arms):
+            points, notes = zip(*suggestions[first : first + arms], strict=True)
+            # A cost and a reason are one arm's alone.
+            own = ("cost", "reason") if len(points) > 1 else ()
+            run = GeneratorRun(
+                arms=[Arm(parameters) for parameters in points],
+                best_arm_predictions=best_arm(self._experiment, leader),
+                gen_time=seconds * len(points),
+                generator_key=self._generator_key,
+                gen_metadata={key: note for key, note in notes[-1].items() if key not in own},
+                generation_node_name=NODE_NAME,
+            )
+            runs.append(run)
+        return runs
 
     def model(self, metric: str) -> LatentVariableGP:
         """The BoTorch model of `metric`."""

@@ -7,15 +7,16 @@ import torch
 from ax.exceptions.core import AxOptimizationWarning
 from botorch.utils.probability.utils import ndtr
 
+from ax_integration.adapter.surrogates import Surrogates, discounted
 from ax_integration.data.records import Record
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates, discounted
 from botorch_gpplus import LatentVariableGP
-from botorch_gpplus.acquisition.base import evaluated_inputs
+from botorch_gpplus.acquisition.belief import evaluated_inputs
 from botorch_gpplus.acquisition.outlier_check import SETTLED
 from botorch_gpplus.fit import OutlierWarning
 from botorch_gpplus.models.multi_source import pair_moments
 from botorch_gpplus.outcomes.outliers import MIN_VALUES
+from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 
 # Without standard errors or replicates the results may be exact, and what the model calls noise
 # just detail that it can't follow. It then overrules the best reading only if it is this sure,
@@ -33,7 +34,7 @@ def recommended(trial_data: TrialData, surrogates: Surrogates) -> Record | None:
         return None
     (best_observed,), objective = trial_data.front(), trial_data.opt_config.objectives[0]
     on_target = sum(record.source == best_observed.source for record in trial_data.training_trials)
-    noisy = trial_data.is_noisy(best_observed.source)
+    noisy = trial_data.campaign.is_noisy(trial_data.campaign.target)
     is_exact = noisy is False and objective.read(best_observed.measurements)[1] == 0
     if is_exact or len(trial_data.results()) == 1 or (not noisy and on_target < MIN_VALUES):
         return best_observed

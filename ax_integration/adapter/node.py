@@ -7,7 +7,6 @@ from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationFeatures
-from ax.core.utils import extend_pending_observations
 from ax.exceptions.core import UnsupportedError, UserInputError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -15,15 +14,16 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 
 from ax_integration import hooks
 from ax_integration.adapter.analyses import prepare_for_analyses
-from ax_integration.adapter.base import END_OF_BATCH, GPPlusAdapter, GPPlusGenerators
+from ax_integration.adapter.base import NODE_NAME, GPPlusAdapter, GPPlusGenerators
 from ax_integration.data.set_points import keep_in_database
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
+from botorch_gpplus.policy.compose import Policy
 
 
 def node_with(settings: GPPlusSettings) -> "GPPlusNode":
     spec = GeneratorSpec(GPPlusGenerators.GPPLUS, generator_kwargs={"settings": settings})
-    return GPPlusNode("GPPlus", [spec])
+    return GPPlusNode(NODE_NAME, [spec])
 
 
 def settings_of(strategy: GenerationStrategy | None) -> GPPlusSettings:
@@ -76,31 +76,28 @@ class GPPlusStrategy(GenerationStrategy):
     ) -> list[list[GeneratorRun]]:
         if data is not None and data != experiment.lookup_data():
             raise UnsupportedError("gpplus_strategy reads the experiment's data: attach it there.")
+        policy = settings_of(self).policy
+        runs = self.plan(experiment, policy, max(1, num_trials), n or 1, fixed_features)
+        hooks.generator_runs(self).extend(runs)
+        return [[run] for run in runs]
+
+    def plan(
+        self,
+        experiment: Experiment,
+        policy: Policy,
+        count: int,
+        arms: int,
+        fixed_features: ObservationFeatures | None,
+    ) -> list[GeneratorRun]:
+        """From one to `count` runs, of which the strategy keeps no trace."""
         self.experiment = experiment
         # A suggestion reads the experiment itself, so Ax need not prepare the adapter's data again.
         if not _has_adapter(self, experiment):
             TrialData(experiment, settings_of(self))  # our messages come before Ax's own
             fitted_adapter(experiment, self)
-        runs: list[GeneratorRun] = []
-        batch: dict[str, list[ObservationFeatures]] = {}
-        while len(runs) < max(1, num_trials):
-            try:
-                run = self.current_node.gen(
-                    experiment=experiment,
-                    pending_observations=batch,
-                    skip_fit=True,
-                    n=n,
-                    fixed_features=fixed_features,
-                )
-            except END_OF_BATCH:
-                if not runs:
-                    raise
-                break
-            assert run is not None
-            extend_pending_observations(experiment, batch, run)
-            runs.append(run)
-        hooks.generator_runs(self).extend(runs)
-        return [[run] for run in runs]
+        adapter = self.current_node.generator_spec.fitted_adapter
+        assert isinstance(adapter, GPPlusAdapter)
+        return adapter.runs(policy, count, arms, fixed_features)
 
     @property
     def adapter(self) -> Adapter | None:

@@ -7,18 +7,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ax_integration.adapter.surrogates import Surrogates, measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.surrogates import (
-    Surrogates,
-    build,
-    carry_over,
-    fit,
-    measuring,
-    observations,
-)
 from botorch_gpplus import LatentVariableGP, analysis
 from botorch_gpplus.analysis.view import view_of
+from botorch_gpplus.policy.models import carry_over, fit
 
 Points = Sequence[Mapping[str, Any]]
 # `2 x n`: the means, and the variances. NaN at a point that the model has no place for.
@@ -86,11 +80,21 @@ class Predictor:
                 mean + (row[end] - mean) * (variance / total) ** 0.5 for end in ("lower", "upper")
             ]
             return np.array([mean, variance, *ends])[:, None]
-        kept = [record for record in records if record.arm_name not in without]
-        fold = build(encoder, *observations(encoder, kept, outcome))
-        if not carry_over(model, fold):  # the held-out rows alone had, or lacked, standard errors
-            fit(fold, self.trial_data.settings.seed_for(len(kept)))
+        fold = self.fold(metric, without)
         return self._forecast(fold, points, noisy)
+
+    def fold(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
+        """The model of `metric` without the results of these arms."""
+        campaign = self.trial_data.campaign
+        readings = self.trial_data.readings(Outcome.of(metric))
+        rows = [*self.trial_data.history, *self.trial_data.records]
+        held = readings.mean.new_tensor([r.arm_name in without for r in rows], dtype=torch.bool)
+        kept = readings._replace(mean=readings.mean.masked_fill(held, torch.nan))
+        fold = self.surrogates.models.build(campaign, kept)
+        # The held-out rows alone may have had, or lacked, standard errors.
+        if not carry_over(self.model(metric), fold):
+            fit(fold, campaign.seed_for(int(kept.measured.sum())))
+        return fold
 
     def _forecast(self, model: LatentVariableGP, points: Points, noisy: bool) -> Forecast:
         X = self.trial_data.encoder.encode(points)

@@ -26,11 +26,12 @@ from torch import Tensor
 
 from ax_integration.adapter.base import GPPlusAdapter, best_arm
 from ax_integration.adapter.best_point import recommended
+from ax_integration.adapter.generator import GPPlusGenerator
 from ax_integration.data.records import Record
-from ax_integration.generation.generator import GPPlusGenerator
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Encoder
 from botorch_gpplus import LatentVariableGP
+from botorch_gpplus.acquisition.belief import Belief
 
 # The designs among which Ax's plot of objective against feasibility finds its frontier.
 FRONTIER_SAMPLES = 2048
@@ -182,14 +183,12 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
         """Ax's plot of the objective against feasibility asks for its frontier through here."""
         if self.generator.acquisition_class is not MultiAcquisition:
             return super().gen(n, *args, **kwargs)
-        encoder, acquisition = (
-            self.trial_data.encoder,
-            self.generator.acquisition_function(self.trial_data),
-        )
-        X = acquisition.layout.at_source(encoder.space().sample(FRONTIER_SAMPLES, seed=0))
+        encoder = self.trial_data.encoder
+        opt_config = self.trial_data.opt_config
+        belief = Belief(self.generator.surrogates.models.joint(self.trial_data.campaign))
+        X = belief.layout.at_source(encoder.space().sample(FRONTIER_SAMPLES, seed=0))
         with torch.no_grad():
-            mean, std = acquisition.marginals(X)
-        opt_config = acquisition.opt_config
+            mean, std = belief.marginals(X)
         scores = torch.stack(
             [opt_config.signed(mean)[:, 0], opt_config.log_feasibility(mean, std).exp()], -1
         )

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ax_integration.data.records import Record, State
 from ax_integration.settings import GPPlusSettings, SettingsError
-from ax_integration.space.encoder import Encoder, Parameters
+from ax_integration.space.encoder import Encoder
 from botorch_gpplus import tables
-from botorch_gpplus.acquisition.costs import evaluate_costs, interpolate_costs
+from botorch_gpplus.acquisition.costs import Cost, evaluate_costs, interpolate_costs
 
 
 class TrialCosts:
@@ -87,8 +87,10 @@ class TrialCosts:
         return [self._usual(r) if c is None else c for r, c in zip(records, costs, strict=True)]
 
     def _recorded(self, record: Record) -> float | None:
+        if not record.ran:
+            return 0.0
         noted = record.notes.get("cost") if self.settings.has_cost_function else None
-        return self.reported(record) or noted if record.ran else 0.0
+        return self.reported(record) or noted
 
     def _usual(self, record: Record) -> float:
         if self.encoder.fidelity is not None and record.source is not None:
@@ -102,11 +104,11 @@ class TrialCosts:
             )
         return self.usual.get(record.source, 0.0)
 
-    def expected(self, points: Sequence[Parameters]) -> list[float]:
+    @property
+    def price(self) -> Cost:
         if self.settings.cost_model is None:
-            return [self.usual_of(point.get(self.settings.source or "")) for point in points]
-        with torch.no_grad():
-            return self.modelled(self.encoder.encode(points)).tolist()
+            return Cost(self.usual_at)
+        return Cost(self.modelled, is_recordable=False)
 
     def modelled(self, X: Tensor) -> Tensor:
         """The cost model's value at each row of X."""

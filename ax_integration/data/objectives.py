@@ -11,11 +11,9 @@ from ax.core.optimization_config import MultiObjectiveOptimizationConfig, Optimi
 from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError, UnsupportedError
-from torch import Tensor
 
 from ax_integration.data.set_points import set_points
 from botorch_gpplus.acquisition.objectives import Limits, ObjectivesAndConstraints
-from botorch_gpplus.models.scale import Scales
 
 Measurements = Mapping[str, tuple[float, float]]
 
@@ -114,16 +112,19 @@ class MetricObjectives(ObjectivesAndConstraints):
             self.awaits_baseline.append(limit.expression)
         return float(derelativize_bound(limit.bound, value))
 
-    def check_baseline(self) -> None:
-        if self.awaits_baseline:
-            raise DataRequiredError(
-                f"{self.awaits_baseline} need the baseline's result on the target source. Name its "
-                "design with attach_baseline, and complete a target trial of it with those metrics."
-            )
+    @property
+    def awaits(self) -> str | None:
+        """Why the limits are not known yet, if they are not."""
+        if not self.awaits_baseline:
+            return None
+        return (
+            f"{self.awaits_baseline} need the baseline's result on the target source. Name its "
+            "design with attach_baseline, and complete a target trial of it with those metrics."
+        )
 
-    def on(self, scale: Scales) -> ObjectivesAndConstraints:
-        self.check_baseline()  # only now, so that the initial design need not wait
-        return super().on(scale)
+    def check_baseline(self) -> None:
+        if self.awaits:
+            raise DataRequiredError(self.awaits)
 
     @property
     def outcomes(self) -> list[Outcome]:
@@ -137,10 +138,6 @@ class MetricObjectives(ObjectivesAndConstraints):
         """Each objective's metric or sum, or for a set point the distance or its square."""
         triples = zip(self.gains(measurements), self.signs, self.powers, strict=True)
         return [(sign * gain) ** power for gain, sign, power in triples]
-
-    def objective_values(self, Y: Tensor) -> Tensor:
-        """Map outputs, `... x outputs`, to the objectives' `values`."""
-        return (self.signed(Y) * Y.new_tensor(self.signs)) ** Y.new_tensor(self.powers)
 
     def gains(self, measurements: Measurements) -> list[float]:
         """The objectives as `signed` gives them: more is better."""

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from statistics import fmean
 from typing import Any
 
@@ -14,16 +13,10 @@ from ax.core.trial_status import TrialStatus
 
 from ax_integration.data.objectives import Measurements, MetricObjectives
 from ax_integration.space.encoder import Parameters
+from botorch_gpplus.policy.campaign import State
 
-# The trial index of an earlier suggestion in the batch that is being made.
+# The trial index of a row of history.
 NO_TRIAL = -1
-
-
-class State(Enum):
-    PENDING = auto()
-    DONE = auto()  # or stopped early, with all, some or none of today's metrics
-    FAILED = auto()  # or finished with NaN or a penalty for its objective
-    DROPPED = auto()  # abandoned or gone stale, which says nothing about the design
 
 
 @dataclass

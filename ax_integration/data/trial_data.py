@@ -4,24 +4,23 @@ import math
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from functools import cached_property, partial
 from itertools import chain, compress
-from typing import Any
 
 import numpy as np
 import torch
 from ax.core.experiment import Experiment
-from ax.exceptions.core import AxOptimizationWarning, UnsupportedError
+from ax.exceptions.core import AxOptimizationWarning
 from botorch.utils.multi_objective import is_non_dominated
-from torch import Tensor
 
+from ax_integration.data.campaign import columns_of, readings_of, source_name, sources_of, trial_of
 from ax_integration.data.costs import TrialCosts
 from ax_integration.data.curves import carry_to_the_end
 from ax_integration.data.history import read_history
-from ax_integration.data.objectives import MetricObjectives
+from ax_integration.data.objectives import MetricObjectives, Outcome
 from ax_integration.data.penalties import penalties
 from ax_integration.data.records import (
-    NO_TRIAL,
     Record,
     State,
     pooled,
@@ -29,12 +28,13 @@ from ax_integration.data.records import (
     replicates,
 )
 from ax_integration.settings import GPPlusSettings
-from ax_integration.space.encoder import Encoder, Parameters
+from ax_integration.space.encoder import Encoder
 from botorch_gpplus.limits import available_device
+from botorch_gpplus.policy.campaign import Campaign, Readings
 
 
 class TrialData:
-    """Every arm of every trial in order, then `extra`: suggestions that are not trials yet.
+    """Every arm of every trial in order.
 
     Two questions are kept apart. A record is a result only if it is `allowed` today, whereas it
     `is_training_data` whenever it has finished with a measurement that the model can place. The
@@ -48,12 +48,9 @@ class TrialData:
         self,
         experiment: Experiment,
         settings: GPPlusSettings,
-        extra: Sequence[Parameters] = (),
         device: str | None = None,
     ) -> None:
         self.settings, self.opt_config = settings, MetricObjectives(experiment)
-        if self.opt_config.set_points and settings.acquisition == "composite":
-            raise UnsupportedError("acquisition='composite' has no rule for a set point.")
         self.records = read_records(experiment, self.opt_config)
         past = [record.parameters for record in self.records]
         history = read_history(experiment, settings, past)
@@ -64,13 +61,12 @@ class TrialData:
         for record, is_placed in zip(history, X.isfinite().all(-1).tolist(), strict=True):
             record.placed = is_placed
         self.history = [record for record in history if record.placed]
-        self.history_inputs = X[X.isfinite().all(-1)]
+        self._history_X = X[X.isfinite().all(-1)]
         self._unplaced_history = Counter(record.source for record in history if not record.placed)
         self.encoder.descriptors()  # a label that has none is refused before the first trial
-        self.records += [Record(NO_TRIAL, point, State.PENDING) for point in extra]
         for record in self.records:
             record.parameters = self.encoder.branches.pruned(record.parameters)
-        self._X = self.encoder.encode([*past, *extra])
+        self._X = self.encoder.encode(past)
         placed, allowed = self._X.isfinite().all(-1).tolist(), self.encoder.allows(self._X).tolist()
         for record, is_placed, is_allowed in zip(self.records, placed, allowed, strict=True):
             record.source = record.parameters.get(settings.source or "")
@@ -137,7 +133,7 @@ class TrialData:
             message = f"{count} rows of history {name!r} have no place on a log or logit scale."
             warnings.warn(f"{message} They are left out.", AxOptimizationWarning, stacklevel=2)
 
-    @property
+    @cached_property
     def fingerprint(self) -> int:
         """Changes when the search space or the optimisation config does."""
         encoder, opt_config = self.encoder, self.opt_config
@@ -159,11 +155,6 @@ class TrialData:
     def having(self, *states: State) -> list[Record]:
         return [record for record in self.records if record.state in states]
 
-    def inputs(self, *states: State) -> Tensor:
-        """The coordinates of the records in these states that have any."""
-        rows = [i for i, r in enumerate(self.records) if r.state in states and r.placed]
-        return self._X[torch.tensor(rows, dtype=torch.long, device=self._X.device)]
-
     @property
     def training_trials(self) -> list[Record]:
         """The trials that the models learn from."""
@@ -174,19 +165,40 @@ class TrialData:
         """All that the models learn from, in the order of their rows."""
         return [*self.history, *self.training_trials]
 
-    def is_noisy(self, source: Any) -> bool | None:
-        """Whether standard errors or replicates show noise in an objective; None without either."""
-        spreads = []
-        for group in replicates(
-            [r for r in self.training_trials if r.source == source and not r.stopped_early]
-        ):
-            for objective in self.opt_config.objectives:
-                readings = [objective.read(record.measurements) for record in group]
-                values = [value for value, _ in readings if math.isfinite(value)]
-                spreads += [variance > 0 for _, variance in readings if not math.isnan(variance)]
-                if len(values) > 1:
-                    spreads.append(not math.isclose(min(values), max(values)))
-        return any(spreads) if spreads else None
+    def readings(self, outcome: Outcome) -> Readings:
+        return readings_of(outcome, [*self.history, *self.records], self.encoder)
+
+    @cached_property
+    def campaign(self) -> Campaign:
+        """All that a policy decides from."""
+        settings = self.settings
+        reported = None
+        if settings.cost_metric:
+            rows = [*[None] * len(self.history), *map(self.costs.reported, self.records)]
+            reported = self.encoder.tensor([cost or math.nan for cost in rows])
+        return Campaign(
+            columns_of(self.encoder),
+            torch.cat([self._history_X, self._X]),
+            tuple(trial_of(record, self.encoder) for record in self.records),
+            tuple(map(self.readings, self.opt_config.outcomes)),
+            self.opt_config,
+            sources_of(self.encoder, self.costs),
+            self.costs.price,
+            settings.kept_seed(),
+            settings.budget or math.inf,
+            reported,
+            settings.patience,
+            stalled=0 if settings.patience is None else self._stalled(),
+            awaits=self.opt_config.awaits,
+            source_name=partial(source_name, self.encoder),
+        )
+
+    def _stalled(self) -> int:
+        """The model's trials since the last better result. An edit of the problem starts afresh."""
+        latest = max((record.trial_index for record in self.front()), default=-1)
+        today = self.fingerprint
+        later = [r for r in self.having(State.DONE, State.FAILED) if r.trial_index > latest]
+        return sum(r.phase == "model" and r.notes.get("problem", today) == today for r in later)
 
     def is_eligible(self, record: Record) -> bool:
         """Whether it is a finished trial of the target, inside today's search space."""

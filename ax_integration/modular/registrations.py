@@ -24,9 +24,8 @@ from botorch_gpplus import (
     CostAwareExpectedImprovement,
     LatentVariableGP,
     MultiSourceGP,
-    SafeAcquisition,
 )
-from botorch_gpplus.acquisition.base import submodels
+from botorch_gpplus.acquisition.belief import submodels
 from botorch_gpplus.acquisition.costs import Costs
 from botorch_gpplus.acquisition.objectives import Limits
 from botorch_gpplus.tables import suggestion
@@ -113,7 +112,7 @@ def _declared_target(digest: SearchSpaceDigest, source: str) -> int:
     return list(digest.discrete_choices[column]).index(digest.target_values[column])
 
 
-@acqf_input_constructor(CostAwareExpectedImprovement, SafeAcquisition)
+@acqf_input_constructor(CostAwareExpectedImprovement)
 def _cost_aware_inputs(
     model: Model,
     costs: Costs | None = None,
@@ -192,6 +191,5 @@ LatentVariableGP._supports_batched_models = False
 register_model(LatentVariableGP)
 register_model(MultiSourceGP)
 register_acquisition_function(CostAwareExpectedImprovement)
-register_acquisition_function(SafeAcquisition)
 register_acquisition_function(CompositeAcquisition)
 leave_out_tracking_metrics()

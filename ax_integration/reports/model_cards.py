@@ -10,9 +10,9 @@ from ax.analysis.plotly.plotly_analysis import create_plotly_analysis_card
 from ax.core.analysis_card import AnalysisCard
 
 from ax_integration.adapter.predictions import Predictor
+from ax_integration.adapter.surrogates import measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, replicates
-from ax_integration.generation.surrogates import measuring
 from ax_integration.reports.outlook import Outlook
 from ax_integration.reports.trust import agreement_at, source_trust
 from botorch_gpplus import analysis

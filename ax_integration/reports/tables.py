@@ -15,11 +15,12 @@ from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 from ax_integration import hooks
 from ax_integration.adapter.best_point import recommended
 from ax_integration.adapter.node import fitted_adapter
+from ax_integration.adapter.surrogates import Surrogates, discounted, measuring
 from ax_integration.data.records import NO_TRIAL, Record, State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates, discounted, measuring
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus.outcomes.outliers import MIN_VALUES
+from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 
 STATUS = {
     State.PENDING: "running",
@@ -171,13 +172,13 @@ def trace_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
             "best_value": best.ffill(),
         }
     )
-    if trial_data.settings.acquisition == "learn":
+    for figure in trial_data.settings.policy.rule.figure_names:
         suffixes = (
             [f"_{name}" for name in opt_config.names] if len(opt_config.objectives) > 1 else [""]
         )
         for i, suffix in enumerate(suffixes):
-            errors = [record.notes.get("expected_error", [])[i : i + 1] for record in records]
-            trace[f"expected_error{suffix}"] = [error[0] if error else math.nan for error in errors]
+            noted = [record.notes.get(figure, [])[i : i + 1] for record in records]
+            trace[figure + suffix] = [note[0] if note else math.nan for note in noted]
     trace["status"] = [STATUS[record.state] for record in records]
     trace["outlier"] = np.array([(r.trial_index, r.arm_name) in outliers for r in records], bool)
     return trace

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from ax_integration.adapter.surrogates import measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.trial_data import TrialData
-from ax_integration.generation.surrogates import measuring
 from ax_integration.reports.outlook import Outlook
 from ax_integration.space.encoder import OWN_TRIALS
 from botorch_gpplus.analysis.sources import NUM_DESIGNS, agreement

@@ -1,13 +1,10 @@
 """A full batch of trials, which may share some settings."""
 
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import torch
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationFeatures
 from ax.exceptions.core import (
@@ -17,16 +14,15 @@ from ax.exceptions.core import (
     SearchSpaceExhausted,
 )
 from ax.exceptions.model import ModelError
-from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration import hooks
-from ax_integration.adapter.node import fitted_adapter
+from ax_integration.adapter.node import GPPlusStrategy, fitted_adapter, settings_of
 from ax_integration.data.records import State
 from ax_integration.reports.outlook import outlook_of
 from ax_integration.settings import SettingsError
 from ax_integration.sheets import internals
 from ax_integration.space.encoder import Parameters
-from ax_integration.strategy import strategy_with, trial_data_of
+from botorch_gpplus.policy.batches import WithoutWaiting, log_worth
 
 # A whole batch is planned for each value of a shared setting that is compared, so they are few.
 MAX_SHARED_OPTIONS = 4
@@ -61,35 +57,11 @@ def start_batch(
 
 def _plan(client: Any, count: int, fixed: Mapping[str, Any]) -> list[GeneratorRun]:
     """From one to `count` suggestions, of which the campaign keeps no trace."""
-    try:
-        return _generate(client, hooks.strategy_of(client), count, fixed)
-    except DataRequiredError as error:
-        stop: Exception = error
-    # The initial design is out and no result is in, so the design goes on. With nothing known,
-    # that is best done cheaply, though not on a source that was given no initial design.
-    trial_data = trial_data_of(client)
-    settings, sources = trial_data.settings, trial_data.encoder.sources
-    used = {trial_data.encoder.start_of(r.source) for r in trial_data.having(State.PENDING)}
-    for source in sorted(sources, key=lambda s: (s not in used, trial_data.costs.usual_of(s))):
-        sizes = [[other, sys.maxsize if other == source else 0] for other in sources]
-        longer = replace(settings, initial=sizes if settings.source else sys.maxsize)
-        try:
-            return _generate(client, strategy_with(longer), count, fixed)
-        except (DataRequiredError, OptimizationComplete) as error:
-            stop = error if isinstance(error, OptimizationComplete) else stop
-    raise stop
-
-
-def _generate(
-    client: Any, strategy: GenerationStrategy | None, count: int, fixed: Mapping[str, Any]
-) -> list[GeneratorRun]:
-    assert strategy is not None
+    strategy = hooks.strategy_of(client)
+    assert isinstance(strategy, GPPlusStrategy)
+    policy = WithoutWaiting(settings_of(strategy).policy)
     features = ObservationFeatures(dict(fixed)) if fixed else None
-    planned = strategy.gen(
-        hooks.experiment_of(client), n=1, num_trials=count, fixed_features=features
-    )
-    del hooks.generator_runs(strategy)[-len(planned) :]
-    return [run for (run,) in planned]
+    return strategy.plan(hooks.experiment_of(client), policy, count, 1, features)
 
 
 def _sharing(
@@ -134,18 +106,13 @@ def _merit(client: Any, option: Parameters, runs: list[GeneratorRun]) -> float:
     from those of earlier trials.
     """
     adapter = fitted_adapter(hooks.experiment_of(client), hooks.strategy_of(client))
-    trial_data, encoder = adapter.trial_data, adapter.trial_data.encoder
-    is_learning = trial_data.settings.acquisition == "learn"
-    if is_learning or outlook_of(trial_data, adapter.generator.surrogates) is None:
-        columns, tried = encoder.columns(option), trial_data.inputs(*State)
-        gaps = (tried[:, list(columns)] - tried.new_tensor(list(columns.values()))).abs()
-        return float(gaps.clamp_max(1).sum(-1).min()) if len(tried) else 0.0
-    acquisition = adapter.generator.acquisition_function(trial_data)
-    acquisition.confine(encoder.space())  # so that every option has the same best to beat
-    X, values = encoder.encode([run.arms[0].parameters for run in runs]), []
-    with torch.no_grad():
-        for i, row in enumerate(X.split(1)):
-            if len(pending := torch.cat([trial_data.inputs(State.PENDING), X[:i]])):
-                acquisition.set_X_pending(pending)
-            values.append(acquisition.value(row))
-    return float(torch.cat(values).logsumexp(0))
+    trial_data = adapter.trial_data
+    encoder = trial_data.encoder
+    surrogates = adapter.generator.surrogates
+    if trial_data.settings.policy.rule.seeks_optimum and outlook_of(trial_data, surrogates):
+        X = encoder.encode([run.arms[0].parameters for run in runs])
+        return log_worth(trial_data.campaign, encoder.space(), surrogates.models, X)
+    columns = encoder.columns(option)
+    tried = trial_data.campaign.rows(*State)
+    gaps = (tried[:, list(columns)] - tried.new_tensor(list(columns.values()))).abs()
+    return float(gaps.clamp_max(1).sum(-1).min()) if len(tried) else 0.0

@@ -15,12 +15,12 @@ from ax_integration import hooks
 from ax_integration.adapter.node import fitted_adapter
 from ax_integration.adapter.predictions import Predictor
 from ax_integration.data.records import Record
-from ax_integration.generation.surrogates import NUMERICAL_ERRORS
 from ax_integration.reports.text import rounded_like
 from ax_integration.settings import GPPlusSettings
 from ax_integration.sheets.entries import all_metrics, needed_metrics
 from ax_integration.space.reading import printed
 from botorch_gpplus import tables
+from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 
 INDEX, COST, REASON, CHECK = "trial_index", "cost", "reason", "check"
 FORECAST = ("predicted", "lower", "upper")

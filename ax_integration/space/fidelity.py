@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from ax.core.parameter import RangeParameter
-from ax.exceptions.core import UnsupportedError
 
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.axis import Axis
@@ -44,11 +43,6 @@ class Fidelity:
     def _check(self, under_way: bool) -> None:
         """Under way, the bounds may have been moved away from what the settings say."""
         settings, name, (lower, upper) = self.settings, self.axis.name, self.axis.limits
-        if settings.acquisition == "composite":
-            raise UnsupportedError(
-                "acquisition='composite' is not defined for a continuous fidelity. Use the "
-                "default acquisition, or make the source a choice parameter."
-            )
         initial = dict(settings.initial) if isinstance(settings.initial, list) else {}
         for value in [settings.target_source, *settings.cost_of, *initial]:
             if not isinstance(value, numbers.Real):

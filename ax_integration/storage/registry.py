@@ -52,6 +52,8 @@ def _settings_from_dict(**stored: Any) -> GPPlusSettings:
             stored["cost_model"] = AffineFidelityCostModel(dict(model["weights"]), model["fixed"])
         else:
             stored["cost_model"] = FixedCostModel(torch.tensor(model["fixed"], dtype=torch.double))
+    if stored["acquisition"] == "safe":  # its name up to version 3
+        stored["acquisition"] = "ei"
     stored["version"] = FORMAT_VERSION  # version 1 only lacks fields, whose defaults mean the same
     return GPPlusSettings(**stored)
 

@@ -10,6 +10,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from botorch.utils.probability.utils import log_phi
 from torch import Tensor
 
+from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
 from botorch_gpplus.models.scale import Scales
 
@@ -42,6 +43,7 @@ class Improvement:
         expected: The posterior mean in those units, `n x m`, at the points to improve on.
         mean: The mean of the Gaussians there.
         std: Their standard deviation.
+        power: With 2, the improvement towards a set point is that of the squared distance.
     """
 
     def __init__(
@@ -51,7 +53,9 @@ class Improvement:
         expected: Tensor,
         mean: Tensor,
         std: Tensor,
+        power: int = 1,
     ) -> None:
+        self.power = power
         self.opt_config, self.scale = opt_config.on(scale), scale
         gains = opt_config.signed(expected)
         feasible = gains[self.opt_config.log_feasibility(mean, std) > math.log(0.5)]
@@ -130,11 +134,10 @@ class Improvement:
         width = (last - first).clamp_min(torch.finfo(std.dtype).tiny)
         nodes = first + self.shares * width
         results = self._through(self.scale.to_results, mean + std * nodes, self.zero)
-        excess = -level.gain - (results - self.set_points).abs()
+        radius = level.gain.abs() ** self.power
+        excess = radius - (results - self.set_points).abs() ** self.power
         log_excess = (
-            excess.maximum(RESOLUTION * level.gain.abs())
-            .clamp_min(torch.finfo(std.dtype).tiny)
-            .log()
+            excess.maximum(RESOLUTION * radius).clamp_min(torch.finfo(std.dtype).tiny).log()
         )
         return (log_phi(nodes) + log_excess).logsumexp(0) + (width / NUM_NODES).log()
 
@@ -150,3 +153,12 @@ class Improvement:
             beyond = self._log_excess(mean, std, self.upper) - side
             side = side + torch.where(self.is_closed, (-beyond.clamp_max(-1e-12).expm1()).log(), 0)
         return side.sum(-1).logsumexp(-1) + feasibility
+
+
+def improvement_on(
+    belief: Belief, objectives: ObjectivesAndConstraints, designs: Tensor, power: int = 1
+) -> Improvement:
+    """The improvement on what is expected of the `n x d` target rows `designs`."""
+    gaussians = belief.gaussians(designs)
+    expected, _ = Scales(belief.scales, designs).result_moments(*gaussians)
+    return Improvement(objectives, Scales(belief.scales, designs[:1]), expected, *gaussians, power)

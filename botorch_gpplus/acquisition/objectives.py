@@ -73,6 +73,12 @@ class ObjectivesAndConstraints:
                 reference[i] = self.signs[i] * given
         return reference
 
+    def without_reference(self) -> "ObjectivesAndConstraints":
+        """A copy whose reference point is inferred, for a source that may be biased."""
+        objectives = copy.copy(self)
+        objectives.ref_point = None
+        return objectives
+
     def merit(self, mean: Tensor) -> Tensor:
         """Map means, `n x m`, to `n` scores: a point's best rank in an objective, if feasible."""
         ranks = self.signed(mean).argsort(0).argsort(0).amax(-1)

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_gpplus.acquisition.base import evaluated_inputs
+from botorch_gpplus.acquisition.belief import evaluated_inputs
 from botorch_gpplus.linalg.density import Z_95
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.tables import Column, suggestion

@@ -13,9 +13,11 @@ from botorch_gpplus.process_state import no_warnings, one_blas_thread
 from botorch_gpplus.space.search_space import Constraint, Space
 
 # The starts are the best of hundreds of points, so a short run reaches the top.
-MAX_ITERATIONS, MAX_LINE_STEPS = 20, 5
+MAX_ITERATIONS = 20
+MAX_LINE_STEPS = 5
 # The relative gain in a step at which L-BFGS-B stops, and the absolute one at which SLSQP does.
-TOLERANCE, CONSTRAINED_TOLERANCE = 5e-4, 1e-9
+TOLERANCE = 5e-4
+CONSTRAINED_TOLERANCE = 1e-9
 # L-BFGS-B's first step has length one, so it works in this share of the unit cube. A step across
 # the whole cube would overshoot, and cost two more gradients.
 FIRST_STEP = 0.25
@@ -30,15 +32,21 @@ class GradientSteps:
     Args:
         value: Maps `n x d` rows to `n` values, which should be of the order of one.
         space: Its discrete columns are held as they are in each start.
+        is_recordable: Whether a tape may replay `value`.
     """
 
-    def __init__(self, value: Callable[[Tensor], Tensor], space: Space) -> None:
-        self.value, self.space, self.free = value, space, space.continuous
+    def __init__(
+        self, value: Callable[[Tensor], Tensor], space: Space, is_recordable: bool = True
+    ) -> None:
+        self.value = value
+        self.space = space
+        self.free = space.continuous
         self.is_free = torch.zeros_like(space.bounds[0], dtype=torch.bool)
         self.is_free[self.free] = True
         self.lower = space.bounds[0].where(self.is_free, 0)
         self.width = (space.bounds[1] - space.bounds[0]).where(self.is_free, 1)
-        self.replayed = Replayed(self._value_and_gradient)
+        plain = self._value_and_gradient
+        self.replayed = Replayed(plain) if is_recordable else plain
 
     def _at(self, X: Tensor) -> Tensor:
         return self.value(self.space.blanked(X))

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_gpplus.acquisition.base import SourceAcquisition
+from botorch_gpplus.acquisition.formula import Formula
 from botorch_gpplus.optim.gradient import GradientSteps
 from botorch_gpplus.space.search_space import Space
 from botorch_gpplus.space.success import SuccessModel
 
 # Distances in the unit cube, within which a point counts as one already tried.
-SAME_ROW, REPEAT_RADIUS = 1e-11, 1e-3
+SAME_ROW = 1e-11
+REPEAT_RADIUS = 1e-3
 # Within this distance of a failure, a point must be nearer still to a success.
 FAILURE_RADIUS = 0.1
 # Discrete moves and gradient steps take turns at most this often.
@@ -29,28 +30,23 @@ class LocalSearch:
     """Scores rows, and improves the best of some random ones.
 
     Attributes:
-        acquisition: Says where to look, and what may be chosen.
-        value: Maps `n x d` rows to `n` of its values.
-        success: Weighs those by the chance that the trial works.
+        formula: Gives the value of each row.
+        allowed: Maps `n x d` rows to whether each may be chosen.
+        success: Weighs a value by the chance that the trial works.
         taken: `n x d` points not to choose again.
-        has_target: Whether the target is on offer. If not, no trial has to wait for it.
     """
 
-    acquisition: SourceAcquisition
-    value: Callable[[Tensor], Tensor]
+    formula: Formula
+    allowed: Callable[[Tensor], Tensor]
     success: SuccessModel | None
     taken: Tensor
-    has_target: bool
-
-    def allowed(self, X: Tensor) -> Tensor:
-        return self.acquisition.allowed(X) if self.has_target else self.acquisition.affordable(X)
 
     def weighted(self, X: Tensor) -> Tensor:
-        value = self.value(X)
+        value = self.formula.value(X)
         if self.success is None:
             return value
         log_weight = self.success.log_weight(X)
-        if self.acquisition.is_log:
+        if self.formula.is_log:
             return value + log_weight
         # A loss grows with the risk.
         return value * (value.sign() * log_weight.clamp_min(LEAST_LOG_WEIGHT)).exp()
@@ -80,8 +76,11 @@ class LocalSearch:
     def improved(self, X: Tensor, space: Space) -> Tensor:
         """The points on the way from the starts X to their local optima. Each keeps its source."""
         with torch.no_grad():
-            size = 1 if self.acquisition.is_log else self.weighted(X).abs().max() + 1e-30
-        gradient_steps, found = GradientSteps(lambda X: self.weighted(X) / size, space), []
+            size = 1 if self.formula.is_log else self.weighted(X).abs().max() + 1e-30
+        gradient_steps = GradientSteps(
+            lambda X: self.weighted(X) / size, space, self.formula.is_recordable
+        )
+        found = []
         for turn in range(MAX_ROUNDS):
             moved = self._discrete_moves(X, space)
             if turn and torch.equal(moved.nan_to_num(), X.nan_to_num()):
@@ -92,7 +91,7 @@ class LocalSearch:
 
     def _discrete_moves(self, X: Tensor, whole: Space) -> Tensor:
         """Change one discrete column at a time, while that helps."""
-        others = {i: v for i, v in whole.choices.items() if i != self.acquisition.layout.source_dim}
+        others = {i: v for i, v in whole.choices.items() if i != self.formula.layout.source_dim}
         space = replace(whole, choices=others)
         for _ in range(2 * sum(len(values) > 1 for values in others.values())):
             options = space.neighbours(X)

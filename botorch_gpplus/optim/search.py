@@ -1,17 +1,22 @@
 """The search for one new point, over designs and sources."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_gpplus.acquisition.base import SourceAcquisition
+from botorch_gpplus.acquisition.formula import Formula
+from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.optim.local import REPEAT_RADIUS, SAME_ROW, LocalSearch
 from botorch_gpplus.space.search_space import Space
 from botorch_gpplus.space.success import SuccessModel
 
-NUM_RESTARTS, RAW_SAMPLES = 4, 192
+NUM_RESTARTS = 4
+RAW_SAMPLES = 192
 # The best random points that are kept, in case every local optimum has been tried.
 NUM_SPARE = 8
 # The lower fidelities that are tried, as shares of the way from the cheapest to the target. They
@@ -19,68 +24,83 @@ NUM_SPARE = 8
 RUNGS = (0.0, 0.05, 0.15, 0.35, 0.65)
 
 
+class Found(NamedTuple):
+    """The `n x d` rows that a search ended with, and their `n` finite scores."""
+
+    rows: Tensor
+    scores: Tensor
+
+    def among(self, kept: Tensor) -> "Found":
+        return Found(self.rows[kept], self.scores[kept])
+
+    def best(self, count: int = 1) -> "Found":
+        """The best rows, in order. There are fewer if the search found fewer."""
+        return self.among(self.scores.topk(min(count, len(self.scores))).indices)
+
+
+@dataclass(frozen=True, eq=False)
 class Search:
     """Finds the best new point: by scoring a finite set, or by local search from random starts.
 
     Attributes:
-        finalists: The rows that the last point was chosen from.
-        scores: Their values.
+        space: Where to look.
+        tried: `n x d` points not to choose again. The search also looks around the best of them.
+        seed: For the random starts.
+        candidates: The only rows that may be chosen, if they are listed.
+        repeats: Rows that may be chosen although they were tried. If none is `tried`, the search
+            looks around these.
+        success: Weighs a value by the chance that the trial works. Failed points are not chosen.
+        num_restarts: Local searches for the target, and as many for the other sources together.
+        raw_samples: The random points from which those start, shared out in the same way.
     """
 
-    def __init__(
-        self,
-        acquisition: SourceAcquisition,
-        space: Space,
-        candidates: Tensor | None,
-        success: SuccessModel | None = None,
-        num_restarts: int = NUM_RESTARTS,
-        raw_samples: int = RAW_SAMPLES,
-    ) -> None:
-        self.acquisition, self.space, self.success = acquisition, space, success
-        self.num_restarts, self.raw_samples = num_restarts, raw_samples
-        self.layout, self.is_listed = acquisition.layout, candidates is not None
-        self.candidates = candidates if self.is_listed else space.enumerated()
-        self.finalists, self.scores = space.bounds[:0], space.bounds[:0, 0]
+    space: Space
+    tried: Tensor
+    seed: int
+    candidates: Tensor | None = None
+    repeats: Tensor | None = None
+    success: SuccessModel | None = None
+    num_restarts: int = NUM_RESTARTS
+    raw_samples: int = RAW_SAMPLES
 
-    def best(
-        self, taken: Tensor, seed: int, repeats: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The best point and its value. Both are empty if there is none.
+    @cached_property
+    def _taken(self) -> Tensor:
+        return self.tried if self.success is None else torch.cat([self.success.failed, self.tried])
 
-        Args:
-            taken: `n x d` points not to choose again. Nor is a failed one.
-            seed: For the random starts.
-            repeats: Those of them that may be chosen again after all.
-        """
-        acquisition, self.tried, self.seed = self.acquisition, taken, seed
-        self.taken = taken if self.success is None else torch.cat([self.success.failed, taken])
-        given = taken[:0] if repeats is None else repeats
-        if self.candidates is None:
-            on_offer = self.space.snap(self.layout.at_source(self.space.bounds[:1]))
-        else:
-            on_offer = given = torch.cat([self._untried(self.candidates), given])
-        has_target = bool(acquisition.on_target(on_offer).any())
-        local = LocalSearch(acquisition, acquisition.value, self.success, self.taken, has_target)
-        X = torch.cat([self._explore(local), given])
-        scores = local.scores(X)
-        if not self.is_listed:
-            wary = scores.masked_fill(local.is_beside_failure(X, self.space), -math.inf)
-            scores = wary if wary.isfinite().any() else scores
-        self.finalists, self.scores = X[scores.isfinite()], scores[scores.isfinite()]
-        return self.best_row, self.scores.topk(len(self.best_row)).values
+    @cached_property
+    def _listed(self) -> Tensor | None:
+        """Every row that may be chosen, if they are given or few."""
+        X = self.space.enumerated() if self.candidates is None else self.candidates
+        return None if X is None else self._with_repeats(self._untried(X))
 
-    @property
-    def best_row(self) -> Tensor:
-        return self.finalists[self.scores.topk(min(1, len(self.scores))).indices]
+    def _with_repeats(self, X: Tensor) -> Tensor:
+        return X if self.repeats is None else torch.cat([X, self.repeats])
 
     def _untried(self, X: Tensor) -> Tensor:
-        return X[
-            self.space.distance(X, self.taken) > (SAME_ROW if self.is_listed else REPEAT_RADIUS)
-        ]
+        radius = REPEAT_RADIUS if self.candidates is None else SAME_ROW
+        return X[self.space.distance(X, self._taken) > radius]
 
-    def _by_source(self) -> list[Space]:
+    def offers_target(self, layout: Layout) -> bool:
+        X = self._listed
+        if X is None:
+            X = self.space.snap(layout.at_source(self.space.bounds[:1]))
+        return bool(layout.on_target(X).any())
+
+    def run(self, formula: Formula, allowed: Callable[[Tensor], Tensor]) -> Found:
+        """Maximise `formula` over the rows that `allowed` marks."""
+        local = LocalSearch(formula, allowed, self.success, self._taken)
+        X = self._listed
+        if X is None:
+            X = self._with_repeats(self._explore(local))
+        scores = local.scores(X)
+        if self.candidates is None:
+            wary = scores.masked_fill(local.is_beside_failure(X, self.space), -math.inf)
+            scores = wary if wary.isfinite().any() else scores
+        return Found(X, scores).among(scores.isfinite())
+
+    def _by_source(self, layout: Layout) -> list[Space]:
         """The space at each source on offer, and at a few values of a fidelity."""
-        layout, spaces = self.layout, [self.space]
+        spaces = [self.space]
         if layout.source_dim is not None:
             codes = self.space.choices[layout.source_dim].tolist()
             spaces = [self.space.fixed({layout.source_dim: code}) for code in codes]
@@ -96,16 +116,17 @@ class Search:
 
     def _explore(self, local: LocalSearch) -> Tensor:
         """New rows: local optima, and the best random points in case those are repeats."""
-        if self.candidates is not None:
-            return self.taken[:0]
-        generator, tried = torch.Generator().manual_seed(self.seed), self.tried
-        promising = self.acquisition.promising(self.space.snap(tried).where(~tried.isnan(), tried))
-        spaces, starts, found = self._by_source(), [], [tried[:0]]
+        layout = local.formula.layout
+        generator = torch.Generator().manual_seed(self.seed)
+        known = self.tried if len(self.tried) else self._with_repeats(self.tried)
+        tried = self.space.snap(known).where(~known.isnan(), known)
+        promising = local.formula.promising(tried)
+        spaces = self._by_source(layout)
+        starts = []
+        found = [tried[:0]]
         for space in spaces:
-            # The cheap sources share one allotment of points and starts, as they rank designs
-            # alike.
-            is_target = self.acquisition.on_target(space.bounds[:1])
-            sharing = 1 if is_target else max(1, len(spaces) - 1)
+            # The cheap sources share one allotment of points and starts: they rank designs alike.
+            sharing = 1 if layout.on_target(space.bounds[:1]) else max(1, len(spaces) - 1)
             count = math.ceil(self.raw_samples / sharing)
             around = space.perturbed(promising, count // 2 + 1, generator)
             X = torch.cat([space.sample(count, self.seed), around])
@@ -117,8 +138,9 @@ class Search:
                 starts.append(ranked[: math.ceil(self.num_restarts / sharing)])
                 found.append(ranked[:NUM_SPARE] if scores.isfinite().any() else X)
         if starts:
-            X, whole = torch.cat(starts), self.space
-            if (column := self.layout.fidelity_dim) is not None:
+            X = torch.cat(starts)
+            whole = self.space
+            if (column := layout.fidelity_dim) is not None:
                 whole = replace(whole, choices={**whole.choices, column: X[:, column].unique()})
             found.append(local.improved(X, whole))
         return self._untried(torch.cat(found))

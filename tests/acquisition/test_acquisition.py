@@ -20,6 +20,10 @@ from botorch_gpplus import (
     MultiSourceGP,
 )
 from botorch_gpplus import optimize_acqf_multi_source as optimize
+from botorch_gpplus.acquisition.belief import Belief
+from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
+from botorch_gpplus.acquisition.costs import cost_from
+from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
 from botorch_gpplus.fit import Sampler
 from tests.helpers import BOUNDS, QUICK, fit, inputs, moments, multi_source, training_data
 
@@ -96,11 +100,12 @@ def test_the_default_is_the_targets_improvement_times_the_share_explained(proble
 
 def test_screening_is_a_sources_improvement_over_its_own_results(problem):
     model, _, X, _ = problem
-    acquisition = CostAwareExpectedImprovement(model, COSTS, maximize=False)
-    acquisition.screen(3, 1)
     test, X[:, 3] = model.at_source(inputs(10, 1), 1), 1
+    lowest = ObjectivesAndConstraints(1, False, {}, None)
+    belief = Belief(model).with_target(3, 1)
+    formula = ImprovementPerCost(belief, cost_from(COSTS, model.layout), lowest, X)
     expected = LogExpectedImprovement(model, moments(model, X)[0].min(), maximize=False)
-    assert_close(acquisition(test), expected(test) - np.log(COSTS[1]))
+    assert_close(formula.value(test[:, 0]), expected(test) - np.log(COSTS[1]))
 
 
 def test_several_objectives_use_botorchs_hypervolume_improvement():
@@ -187,26 +192,26 @@ def test_the_target_is_due_after_a_streak_of_cheap_samples(problem, costs, budge
     pending = torch.cat([model.at_source(inputs(1)), cheap[:limit]])
     for waiting, allowed in ((pending[:-1], True), (pending, False)):
         acquisition = CostAwareExpectedImprovement(model, costs, budget=budget, X_pending=waiting)
-        assert acquisition.allowed(cheap[-1:]) == allowed
-        assert acquisition.allowed(model.at_source(cheap[-1:]))
+        assert acquisition.rule.allowed(cheap[-1:]) == allowed
+        assert acquisition.rule.allowed(model.at_source(cheap[-1:]))
 
 
 @pytest.mark.parametrize("correlation, is_asked", [(0.82, True), (0.8, False), (-0.9, True)])
 def test_a_source_is_asked_only_while_it_is_trusted(problem, correlation, is_asked):
-    relation = problem[0].covar_module.discrepancy
-    centre, width, greatest = relation.angle_prior.split(1, -1)
-    angles = centre.new_tensor([[1e-6], [np.arccos(correlation)]])
-    relation.raw_angle.data[:] = ((angles / greatest).logit() - centre) / width
+    draws = torch.tensor([[[1], [correlation]]], dtype=torch.double)
+    problem[0].source_correlations = lambda X: draws[:, X[:, 3].long()]
     acquisition = CostAwareExpectedImprovement(problem[0], COSTS)
     assert acquisition.trust.tolist() == pytest.approx([1, correlation**2])
     X = problem[0].at_source(inputs(1), 1)
-    assert acquisition.allowed(X) == is_asked and acquisition.allowed(problem[0].at_source(X))
+    assert acquisition.rule.allowed(X) == is_asked and acquisition.rule.allowed(
+        problem[0].at_source(X)
+    )
 
 
 def test_only_the_last_target_evaluation_collects(problem):
     X = inputs(20, 1)
     free, two_more, last = (
-        CostAwareExpectedImprovement(problem[0], COSTS, budget=budget).value(X[:, 0])
+        CostAwareExpectedImprovement(problem[0], COSTS, budget=budget).rule.formula.value(X[:, 0])
         for budget in (None, 20, 19)
     )
     assert_close(two_more, free)
@@ -233,6 +238,18 @@ def test_a_cost_model_shifts_the_value(problem):
     X, cost = problem[0].at_source(inputs(5, 1)), AffineFidelityCostModel({0: 4.0}, fixed_cost=1.0)
     flat, sloped = (CostAwareExpectedImprovement(problem[0], costs)(X) for costs in ([1, 1], cost))
     assert_close(flat - sloped, (1 + 4 * X[:, 0, 0]).log())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_users_cost_is_called_at_every_step_of_the_search(problem, kind):
+    calls = []
+
+    def cost(X):
+        calls.append(X.requires_grad)
+        return X.new_tensor(1 + 50 * np.sin(3 * X.detach().numpy()[..., 0]) ** 2)
+
+    optimize(kind(problem[0], cost), BOUNDS, fixed_features={2: 0, 3: 0})
+    assert sum(calls) > 2  # a tape would run it once to record it, and once to check that
 
 
 @pytest.mark.parametrize("related", [True, False])

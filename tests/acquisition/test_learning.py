@@ -27,7 +27,7 @@ def test_the_value_is_what_conditioning_would_remove(outputs, pending, exact, mo
     after = torch.stack([variance_given(torch.cat([waiting, row])) for row in rows.split(1)])
     torch.testing.assert_close(acquisition.expected_error(rows), after.sqrt())
     per_cost = (1 - after / variance_given(waiting)).sum(-1) / (5.25 - 4 * rows[:, 3])
-    torch.testing.assert_close(acquisition.value(rows), per_cost.log())
+    torch.testing.assert_close(acquisition.rule.formula.value(rows), per_cost.log())
 
 
 def test_it_goes_where_the_data_are_missing():

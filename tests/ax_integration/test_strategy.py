@@ -35,9 +35,9 @@ from ax_integration import (
     hooks,
     pareto_front,
 )
-from ax_integration.generation import surrogates
 from botorch_gpplus import CostAwareExpectedImprovement
 from botorch_gpplus.fit import sampler
+from botorch_gpplus.policy import models
 from tests.ax_integration.loop import COSTS, METAL, METHOD, X, make_client, measure, run
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -48,9 +48,7 @@ def keys(points):
     return [tuple(point.values()) for point in points]
 
 
-@pytest.mark.parametrize(
-    "objective, acquisition", [("-y", "safe"), ("y", "safe"), ("-y", "composite")]
-)
+@pytest.mark.parametrize("objective, acquisition", [("-y", "ei"), ("y", "ei"), ("-y", "composite")])
 def test_a_campaign_finds_the_optimum_on_the_target(objective, acquisition):
     sign = -1 if objective == "y" else 1
     client = make_client(
@@ -358,7 +356,7 @@ def test_a_cheap_source_that_starts_to_fail_does_not_stall_the_campaign():
 @pytest.mark.parametrize("failures, message", [(1, "retrying"), (99, "random point")])
 @pytest.mark.filterwarnings("ignore:The model fit failed")
 def test_a_failed_fit_does_not_end_the_campaign(monkeypatch, failures, message):
-    client, calls, fit = make_client(), [], surrogates.fit_gpytorch_mll
+    client, calls, fit = make_client(), [], models.fit_gpytorch_mll
     run(client, 6)
 
     def flaky(*args, **kwargs):
@@ -367,7 +365,7 @@ def test_a_failed_fit_does_not_end_the_campaign(monkeypatch, failures, message):
             raise ModelFittingError("not positive definite")
         return fit(*args, **kwargs)
 
-    monkeypatch.setattr(surrogates, "fit_gpytorch_mll", flaky)
+    monkeypatch.setattr(models, "fit_gpytorch_mll", flaky)
     with pytest.warns(AxOptimizationWarning, match=message):
         assert len(run(client, 1)) == 1
 

@@ -76,7 +76,9 @@ def test_a_step_of_the_search_reads_nothing_but_its_result(skewed):
         CostAwareExpectedImprovement(model, [5, 1], X_pending=X[:1]),
         inputs(6).requires_grad_(),
     )
-    acquisition.value(rows)  # what does not depend on the rows is worked out on first use
+    acquisition.rule.formula.value(
+        rows
+    )  # what does not depend on the rows is worked out on first use
     with counting() as reads:
-        acquisition.value(rows).sum().backward()
+        acquisition.rule.formula.value(rows).sum().backward()
     assert reads == [] and rows.grad.any()

@@ -38,8 +38,8 @@ def models():
 def test_the_gradient_is_replayed_and_equals_autograds(models, name):
     acquisition = ACQUISITIONS[name](*models)
     space = Space(BOUNDS, {2: torch.arange(3.0), 3: torch.arange(2.0)}, [2, 3])
-    steps = GradientSteps(acquisition.value, space)
-    acquisition.value(inputs(1))  # as in a search, which scores its starts first
+    steps = GradientSteps(acquisition.rule.formula.value, space)
+    acquisition.rule.formula.value(inputs(1))  # as in a search, which scores its starts first
     for _ in range(3):
         points = inputs(5) / FIRST_STEP
         assert_close(steps.replayed(points), steps.replayed.function(points))

@@ -209,7 +209,7 @@ def test_the_optimiser_improves_on_the_best_allowed_point(quick_fits):
     acquisition = CostAwareExpectedImprovement(fitted(X, X[:, :1] + X[:, 1:] / 100), [1])
     space = square("a ** 2 + (b / 100) ** 2 > 0.5")
     found, _ = optimize_acqf_multi_source(acquisition, space.bounds, 2, forbid=space.forbidden)
-    assert space.contains(found).all() and acquisition.space is None
+    assert space.contains(found).all()
     assert found[0, 0] + found[0, 1] / 100 > 0.98
     with pytest.raises(ValueError, match="No point was found that the forbid rules allow"):
         optimize_acqf_multi_source(acquisition, space.bounds, forbid=square("a >= 0").forbidden)

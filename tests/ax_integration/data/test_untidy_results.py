@@ -11,7 +11,7 @@ from botorch.exceptions import ModelFittingError
 
 from ax_integration import attach_results, best_trial, cost_trace, pareto_front
 from ax_integration.data.penalties import penalties
-from ax_integration.generation import surrogates
+from botorch_gpplus.policy import models
 from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, run, tell
 
 
@@ -180,7 +180,7 @@ def test_a_broken_model_stops_the_campaign_after_three_random_trials(monkeypatch
 
     client = make_client()
     run(client, 6)
-    monkeypatch.setattr(surrogates, "fit_gpytorch_mll", broken)
+    monkeypatch.setattr(models, "fit_gpytorch_mll", broken)
     with pytest.warns(AxOptimizationWarning), pytest.raises(ModelError, match="positive definite"):
         run(client, 9, batch=batch)
     assert len(cost_trace(client)) == 9
@@ -192,7 +192,7 @@ def test_running_out_of_memory_is_not_taken_for_a_numerical_failure(monkeypatch)
 
     client = make_client()
     run(client, 6)
-    monkeypatch.setattr(surrogates, "fit_gpytorch_mll", broken)
+    monkeypatch.setattr(models, "fit_gpytorch_mll", broken)
     with pytest.raises(torch.OutOfMemoryError):
         client.get_next_trials(1)
 

@@ -18,8 +18,6 @@ from ax_integration import (
     pareto_front,
     write_overview,
 )
-from ax_integration.data.objectives import Outcome
-from ax_integration.generation import surrogates
 from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, run, tell
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -106,9 +104,8 @@ def test_a_fold_is_the_model_without_that_design():
     assert len(folds) == 13 and client.get_best_parameterization()[0]["method"] == "lab"
     for fold in folds:
         kept = [r for r in trial_data.training_trials if r.arm_name != fold.observed.arm_name]
-        data = surrogates.observations(trial_data.encoder, kept, Outcome.of("y"))
-        model = surrogates.build(trial_data.encoder, *data)
-        assert surrogates.carry_over(adapter.model("y"), model)
+        model = adapter.predictor.fold("y", {fold.observed.arm_name})
+        assert len(model.train_targets) == len(kept)
         rows = trial_data.encoder.encode([fold.observed.features.parameters])
         expected = model.posterior(rows, observation_noise=True)
         # A fold of one row also reweights the samples to forget it, which moves it a little.

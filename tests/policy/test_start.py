@@ -8,8 +8,11 @@ import pytest
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from botorch.exceptions import ModelFittingError
 
-from ax_integration.generation import initial, surrogates
 from ax_integration.strategy import trial_data_of
+from botorch_gpplus.policy import models
+from botorch_gpplus.policy.allowed import Allowed
+from botorch_gpplus.policy.screening import next_steps
+from botorch_gpplus.policy.turn import Turn
 from tests.ax_integration.loop import METHOD, SINGLE, X, make_client, run, tell
 
 Z = RangeParameterConfig("z", (0, 1), "float")
@@ -22,6 +25,12 @@ def bowl(point):
 
 def measure(point):
     return {"y": bowl(point) - 5 * (point["method"] != "lab"), "load": point["x"]}
+
+
+def initial_steps_left(client):
+    trial_data = trial_data_of(client)
+    allowed = Allowed(trial_data.encoder.space())
+    return next_steps(Turn(trial_data.campaign, allowed, models.Models()))
 
 
 def design(client):
@@ -73,7 +82,7 @@ def test_every_source_has_its_spread_points_before_any_is_screened():
     [({"initial": 5}, 5), ({"initial": {"cheap": 8}}, 3), ({"acquisition": "learn"}, 3)],
 )
 def test_a_given_design_or_another_rule_is_not_screened(options, size, monkeypatch):
-    monkeypatch.setattr(surrogates, "fit", lambda *_: pytest.fail("no model is needed"))
+    monkeypatch.setattr(models, "fit", lambda *_: pytest.fail("no model is needed"))
     points = run(make_client((X, Z, METHOD), **OPTIONS | options), size + 5, measure)
     assert [point["method"] for point in points] == ["lab"] * size + ["cheap"] * 5
 
@@ -83,7 +92,7 @@ def test_the_design_goes_on_without_a_model(monkeypatch):
     def fail(*_):
         raise ModelFittingError("no fit")
 
-    monkeypatch.setattr(surrogates, "fit", fail)
+    monkeypatch.setattr(models, "fit", fail)
     client = make_client((X, Z, METHOD), **OPTIONS)
     assert run(client, 11, measure) == design(client) and len(design(client)) == 11
 
@@ -156,7 +165,7 @@ def test_no_trial_compares_if_the_budget_is_small_or_the_first_was_spread(budget
     client = make_client((X, Z, METHOD), **OPTIONS | {"budget": budget})
     run(client, 16 // batch, measure, batch)
     assert [point["method"] for point in design(client)].count("lab") == 1
-    assert initial.unfinished_sources(trial_data_of(client)) == []
+    assert not initial_steps_left(client)
 
 
 def test_one_source_starts_with_five_trials_unless_more_are_asked_for_at_once(quick_fits):
@@ -180,13 +189,13 @@ def test_an_attached_target_trial_takes_the_place_of_the_spread_one():
     client = make_client((X, Z, METHOD), **OPTIONS | {"budget": 80})
     tell(client, {"x": 0.1, "z": 0.9, "method": "lab"}, y=1.0)
     assert {point["method"] for point in client.get_next_trials(10).values()} == {"cheap"}
-    assert initial.unfinished_sources(trial_data_of(client)) == []
+    assert not initial_steps_left(client)
 
 
 @pytest.mark.usefixtures("quick_fits")
 def test_each_new_result_is_fitted_once(monkeypatch):
-    fits, fit = [], surrogates.fit
-    monkeypatch.setattr(surrogates, "fit", lambda *a: fits.append(1) or fit(*a))
+    fits, fit = [], models.fit
+    monkeypatch.setattr(models, "fit", lambda *a: fits.append(1) or fit(*a))
     client = make_client((X,), **SINGLE)
     for i in range(20):
         tell(client, {"x": i / 20}, y=math.sin(i / 4))

@@ -9,7 +9,8 @@ from torch import Tensor
 
 # The target checks the model after this many cheap trials in a row. A campaign that may stop at any
 # step can't leave its best guess untried for as long as one that will end on the target.
-MAX_STREAK, MAX_BUDGETED_STREAK = 6, 20
+MAX_STREAK = 6
+MAX_BUDGETED_STREAK = 20
 # Sums of costs such as 0.1 must not miss a limit by rounding.
 SLACK = 1 + 1e-9
 
@@ -40,9 +41,13 @@ class BudgetState:
         return self.budget * SLACK - self.spent
 
     @property
+    def is_limited(self) -> bool:
+        return math.isfinite(self.budget)
+
+    @property
     def ends_on_target(self) -> bool:
         """Whether only the budget ends the campaign, so that a target trial is sure to come."""
-        return math.isfinite(self.budget) and not self.may_stop_early
+        return self.is_limited and not self.may_stop_early
 
     @property
     def target_is_due(self) -> bool:
@@ -50,10 +55,6 @@ class BudgetState:
 
     def affords(self, cost: Tensor) -> Tensor:
         return cost <= self.left
-
-    def affords_with_target(self, cost: Tensor, target_cost: Tensor, cheap: Tensor) -> Tensor:
-        """A cheap trial must leave enough to evaluate the same design on the target."""
-        return self.affords(cost + target_cost * cheap)
 
     def has_one_trial_left(self, target_cost: float) -> bool:
         return self.left < 2 * target_cost

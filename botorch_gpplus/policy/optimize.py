@@ -1,4 +1,4 @@
-"""Maximising an acquisition function over inputs and source."""
+"""A batch for a BoTorch loop: an acquisition function's rule, applied point by point."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,11 @@ from botorch.exceptions import OptimizationWarning
 from botorch.optim.parameter_constraints import get_constraint_tolerance
 from torch import Tensor
 
-from botorch_gpplus.acquisition.base import SourceAcquisition, evaluated_inputs, submodels
+from botorch_gpplus.acquisition.belief import evaluated_inputs, submodels
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.modules.dependents import Dependents
 from botorch_gpplus.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search
+from botorch_gpplus.policy.acquisition_functions import SourceAcquisition
 from botorch_gpplus.space.batch import BatchConstraints
 from botorch_gpplus.space.forbidden import Forbidden
 from botorch_gpplus.space.search_space import Constraint, Space
@@ -98,32 +99,24 @@ def optimize_acqf_multi_source(
     batch = None
     if tied_inequalities or tied_equalities:
         batch = BatchConstraints(space, q, tied_inequalities, tied_equalities)
-    pending, confined = acq_function.X_pending, acq_function.space
-    chosen, values, listed = evaluated[:0], evaluated[:0, 0], None
-    try:
-        for i in range(q):
-            waiting = chosen if pending is None else torch.cat([pending, chosen])
-            taken = torch.cat([evaluated, waiting])
-            if i:
-                acq_function.set_X_pending(waiting)
-            if not i or batch:
-                left = batch.space_after(chosen) if batch else space
-                listed = None if candidates is None else _listed(candidates, left, space, fixed)
-                acq_function.confine(left.fixed(target))
-            if (
-                not i
-                and forbid
-                and not len(left.sample(NUM_PROBES, 0) if listed is None else listed)
-            ):
-                raise ValueError(f"No point was found that the forbid rules allow: {forbid.rules}.")
-            if candidates is not None and candidates.dtype == torch.float32:
-                taken = torch.cat([taken, taken.float().to(taken)])  # as they would be listed
-            search = Search(acq_function, left, listed, success, num_restarts, raw_samples)
-            point, value = search.best(taken, seed + i)
-            chosen, values = torch.cat([chosen, point]), torch.cat([values, value])
-    finally:
-        acq_function.space = confined
-        acq_function.set_X_pending(pending)
+    pending = acq_function.X_pending
+    chosen = evaluated[:0]
+    values = evaluated[:0, 0]
+    for i in range(q):
+        waiting = chosen if pending is None else torch.cat([pending, chosen])
+        taken = torch.cat([evaluated, waiting])
+        if not i or batch:
+            left = batch.space_after(chosen) if batch else space
+            listed = None if candidates is None else _listed(candidates, left, space, fixed)
+        if not i and forbid and not len(left.sample(NUM_PROBES, 0) if listed is None else listed):
+            raise ValueError(f"No point was found that the forbid rules allow: {forbid.rules}.")
+        if candidates is not None and candidates.dtype == torch.float32:
+            taken = torch.cat([taken, taken.float().to(taken)])  # as they would be listed
+        rule = acq_function.rule_with(waiting, left.fixed(target))
+        search = Search(left, taken, seed + i, listed, None, success, num_restarts, raw_samples)
+        point, value = rule.search(search).best()
+        chosen = torch.cat([chosen, point])
+        values = torch.cat([values, value])
     if batch and len(chosen) < q:
         message = (
             f"Only {len(chosen)} of {q} points were found, so constraints between them may fail."

@@ -1,1 +1,0 @@
-"""From the training data to the next suggestion."""

@@ -1,0 +1,152 @@
+"""What the fitted models expect of a trial, while other trials are still awaited."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from botorch.models import ModelListGP
+from botorch.models.model import Model
+from botorch.sampling.pathwise.utils import get_train_inputs
+from torch import Tensor
+
+from botorch_gpplus.models import LatentVariableGP
+from botorch_gpplus.models.scale import Scale, Scales
+from botorch_gpplus.models.validation import check_inputs
+
+
+def submodels(model: Model) -> list[LatentVariableGP]:
+    models: list[Any] = list(model.models) if isinstance(model, ModelListGP) else [model]
+    if not all(isinstance(part, LatentVariableGP) and not part.batch_shape for part in models):
+        raise TypeError(
+            "model must be an unbatched MultiSourceGP or LatentVariableGP, or a ModelListGP of "
+            f"them, got {type(model).__name__}."
+        )
+    names = ("source_dim", "target_source", "num_sources", "fidelity_dim", "target_fidelity")
+    kinds = {tuple(getattr(m.layout, name) for name in names) for m in models}
+    if len(kinds) > 1:
+        raise ValueError("The models of a ModelListGP must have the same sources and target.")
+    return models
+
+
+def evaluated_inputs(model: LatentVariableGP) -> Tensor:
+    """The `n x d` training inputs, in the user's units."""
+    (X,) = get_train_inputs(model, transformed=False)
+    return X[0] if X.ndim > 2 else X
+
+
+class Insight(NamedTuple):
+    """What a trial says of the target at its design. Each part is `n x m`.
+
+    Attributes:
+        mean: The target's Gaussian mean.
+        std: Its standard deviation.
+        share: ρ², the share of its variance that the trial would remove.
+    """
+
+    mean: Tensor
+    std: Tensor
+    share: Tensor
+
+
+class Belief:
+    """The posterior of all m outputs. Pending points count as if they had given their mean.
+
+    Args:
+        model: A fitted GP+ model, or a `ModelListGP` of them.
+        pending: `p x d` points whose results are awaited.
+
+    Attributes:
+        fitted: The models as they were fitted.
+        models: The same, given the pending points.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: Model, pending: Tensor | None = None) -> None:
+        self.fitted = submodels(model)
+        self.num_outputs = model.num_outputs
+        self.layout = self.fitted[0].layout
+        self.pending = evaluated_inputs(self.fitted[0])[:0]
+        self.models = self.fitted
+        if pending is not None and len(pending):
+            self.check("X_pending", pending)
+            self.pending = pending
+            self.models = [_given_its_mean(part, pending) for part in self.fitted]
+        self.scales = [Scale(part) for part in self.models]
+
+    def check(self, name: str, X: Tensor) -> None:
+        """Refuse rows that the model can't read. An input transform does its own checking."""
+        if not hasattr(self.fitted[0], "input_transform"):
+            check_inputs(name, X, self.layout)
+
+    def with_target(self, column: int, coordinate: float) -> "Belief":
+        """The same belief, with another source or fidelity taken for the target."""
+        moved = copy.copy(self)
+        if column == self.layout.fidelity_dim:
+            moved.layout = replace(self.layout, target_fidelity=coordinate)
+        else:
+            moved.layout = replace(self.layout, target_source=int(coordinate))
+        return moved
+
+    @cached_property
+    def tried(self) -> Tensor:
+        """The rows of every model, with the pending points."""
+        return torch.cat([evaluated_inputs(model) for model in self.models]).detach()
+
+    def gaussians(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation, both `n x m`, on the scales where they are Gaussian."""
+        means, variances = zip(*(scale.marginals(X) for scale in self.scales), strict=True)
+        return torch.cat(means, -1), torch.cat(variances, -1).sqrt()
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation, both `n x m`, at the rows of X, in the user's units."""
+        return Scales(self.scales, X).result_moments(*self.gaussians(X))
+
+    def insight(self, X: Tensor) -> Insight:
+        pairs = torch.stack([self.layout.at_source(X), X], -2)
+        parts = []
+        for scale in self.scales:
+            mean, covariance = scale.moments(pairs)
+            variance = covariance.diagonal(dim1=1, dim2=2).clamp_min(torch.finfo(X.dtype).tiny)
+            noisy = variance[..., 1] + scale.noise(X, mean[:, 1])
+            share = (covariance[:, 0, 1] / variance[..., 0]) * (covariance[:, 0, 1] / noisy)
+            parts.append(torch.stack([mean[:, 0], variance[..., 0].sqrt(), share]))
+        mean, std, share = torch.cat(parts, -1)
+        return Insight(mean, std, share * self.measured(X))
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        """That of a reading at each row, `n x m`, in the user's units."""
+        return torch.cat([model.observation_variance(X) for model in self.models], -1)
+
+    def measured(self, X: Tensor) -> Tensor:
+        """Map `n x d` rows to `n x m`: 1 where a row's source gives that output, else 0."""
+        return self.layout.sources(X)[0] @ self._measures
+
+    @cached_property
+    def _measures(self) -> Tensor:
+        """`sources x m`. A source with results for only some outputs does not give the others."""
+        columns = [
+            self.layout.sources(evaluated_inputs(model))[0].any(0)
+            for model in self.fitted
+            for _ in range(model.num_outputs)
+        ]
+        has_rows = torch.stack(columns, -1)
+        measures = (has_rows | ~has_rows.any(-1, keepdim=True)).to(self.pending)
+        measures[self.layout.target_source] = 1
+        return measures
+
+    @cached_property
+    @torch.no_grad()
+    def trust(self) -> Tensor:
+        """E[r²], `sources x m`, where r is a source's correlation with the target."""
+        codes = range(self.layout.num_sources)
+        rows = torch.cat([self.layout.at_source(self.tried[:1], code) for code in codes])
+        squares = [model.source_correlations(rows).square().mean(0) for model in self.fitted]
+        return torch.cat(squares, -1).to(self.pending)
+
+
+def _given_its_mean(model: LatentVariableGP, X: Tensor) -> Any:
+    scale = Scale(model)
+    expected, _ = scale.result_moments(X, *scale.marginals(X))
+    return model.condition_on_observations(X, expected)

@@ -1,0 +1,169 @@
+"""One model for each output, fitted when it is needed and warm-started from the last fit."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from botorch.exceptions import ModelFittingError, OptimizationWarning
+from botorch.exceptions.errors import OptimizationGradientError
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
+from botorch.models.model import Model
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from botorch_gpplus.acquisition.costs import Cost
+from botorch_gpplus.fit import Sampler, effort
+from botorch_gpplus.models import LatentVariableGP
+from botorch_gpplus.models.factory import model_for
+from botorch_gpplus.modules import LatentKernel, SourceLikelihood
+from botorch_gpplus.modules.numeric import WarpedFeatures
+from botorch_gpplus.policy.campaign import Campaign, Readings
+
+# Not every RuntimeError: running out of memory is one too, and a random trial is no cure for it.
+NUMERICAL_ERRORS = (
+    ModelFittingError,
+    NanError,
+    NotPSDError,
+    OptimizationGradientError,
+    torch.linalg.LinAlgError,
+)
+# The least noise, relative to the results' variance, of a fit that is tried again.
+FALLBACK_FLOOR = 1e-3
+# A learnt cost is taken this many standard deviations high, to keep within the budget.
+COST_MARGIN = 2
+# Reported costs this near to their price, as a log ratio, leave nothing to learn.
+SAME_COST = 1e-9
+
+
+class _Fitted(NamedTuple):
+    identity: object
+    table: Tensor
+    model: LatentVariableGP
+
+
+class Models:
+    """Only a fit that steered a suggestion warm-starts the next, so a look changes no campaign.
+
+    Args:
+        robust: Whether a model may discount outliers.
+        learn_warp: Whether it may warp a skewed response.
+        warning: The class of the warning that a fit had to be tried again.
+    """
+
+    def __init__(
+        self,
+        robust: bool = True,
+        learn_warp: bool | None = None,
+        warning: type[Warning] = OptimizationWarning,
+    ) -> None:
+        self.robust = robust
+        self.learn_warp = learn_warp
+        self.warning = warning
+        self._latest: dict[object, _Fitted] = {}
+        self._warm_starts: dict[object, _Fitted] = {}
+
+    def of(self, campaign: Campaign, readings: Readings, steers: bool = False) -> LatentVariableGP:
+        """The model of one output. `steers` says that a suggestion is to rest on it."""
+        key = readings.terms
+        if self.at_hand(campaign, readings) is None:
+            identity = campaign.columns.identity
+            model = self.build(campaign, readings)
+            if (start := self._warm_starts.get(key)) and start.identity == identity:
+                carry_over(start.model, model)
+            seed = campaign.seed_for(campaign.num_results)
+            try:
+                fit(model, seed)
+            except NUMERICAL_ERRORS as error:
+                message = f"The model fit failed ({error}); retrying with more noise."
+                warnings.warn(message, self.warning, stacklevel=2)
+                model = self.build(campaign, readings, FALLBACK_FLOOR)
+                fit(model, seed + 1)
+                return model
+            self._latest[key] = _Fitted(identity, _table(campaign, readings), model)
+        if steers:
+            self._warm_starts[key] = self._latest[key]
+        return self._latest[key].model
+
+    def at_hand(self, campaign: Campaign, readings: Readings) -> LatentVariableGP | None:
+        """The model of these very readings, if it has been fitted already."""
+        known = self._latest.get(readings.terms)
+        if known is None or known.identity != campaign.columns.identity:
+            return None
+        return known.model if torch.equal(known.table, _table(campaign, readings)) else None
+
+    def joint(self, campaign: Campaign, steers: bool = False) -> Model:
+        """The model of all the campaign's outputs."""
+        models = [self.of(campaign, readings, steers) for readings in campaign.readings]
+        return ModelListGP(*models) if len(models) > 1 else models[0]
+
+    def cost(self, campaign: Campaign) -> Cost:
+        """The price of a trial, corrected by the costs that trials have reported."""
+        if (overruns := cost_overruns(campaign)) is None:
+            return campaign.price
+        model = self.of(campaign, overruns, steers=True)
+
+        def predict(X: Tensor) -> Tensor:
+            posterior = model.posterior(X.unsqueeze(-2), observation_noise=True)
+            overrun = posterior.mean + COST_MARGIN * posterior.variance.sqrt()
+            return campaign.price(X) * overrun[..., 0, 0].exp()
+
+        return Cost(predict, campaign.price.is_recordable)
+
+    def build(
+        self, campaign: Campaign, readings: Readings, floor: float | None = None
+    ) -> LatentVariableGP:
+        """An unfitted model. With a `floor` on its noise, it ignores any stated variances."""
+        layout = campaign.layout
+        rows = readings.measured
+        X = campaign.X[rows]
+        # The search evaluates every sample thousands of times, and half of them steer it as well.
+        draws = max(1, effort.effort_for(len(X)).draws_per_chain // 2)
+        options: dict[str, Any] = {
+            "fitter": Sampler(draws_per_chain=draws),
+            "covar_module": LatentKernel(numeric=WarpedFeatures(campaign.columns.bounds)),
+            "robust": self.robust,
+            "learn_warp": self.learn_warp,
+            "descriptors": layout.descriptors,
+            "input_transform": campaign.columns.dependents,
+        }
+        if layout.fidelity_dim is not None:
+            options["fidelity_dim"] = layout.fidelity_dim
+            options["target_fidelity"] = layout.target_fidelity
+        if floor is not None:
+            options["likelihood"] = SourceLikelihood(floor=floor)
+        variance = readings.variance[rows] if floor is None else None
+        sources = (layout.source_dim, layout.target_source)
+        return model_for(X, readings.mean[rows], variance, layout.levels, *sources, **options)
+
+
+def cost_overruns(campaign: Campaign) -> Readings | None:
+    """The log of each reported cost over its price. None if there is nothing to learn."""
+    if (reported := campaign.reported_costs) is None:
+        return None
+    rows = reported.isfinite() & campaign.X.isfinite().all(-1)
+    unknown = torch.full_like(reported, math.nan)
+    ratios = unknown.masked_scatter(rows, (reported[rows] / campaign.price(campaign.X[rows])).log())
+    return Readings((), ratios, unknown) if (ratios.abs() > SAME_COST).any() else None
+
+
+def _table(campaign: Campaign, readings: Readings) -> Tensor:
+    table = torch.column_stack([campaign.X, readings.mean, readings.variance.nan_to_num(-1)])
+    return table[readings.measured]
+
+
+def carry_over(old: LatentVariableGP, new: LatentVariableGP) -> bool:
+    """Give `new` the hyperparameters of `old`, if it has the same kinds."""
+    state = old.state_dict()
+    if old.layout != new.layout or state.keys() != new.state_dict().keys():
+        return False
+    new.load_state_dict(state)
+    return True
+
+
+def fit(model: LatentVariableGP, seed: int) -> None:
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    fit_gpytorch_mll(mll, seed=seed, warn_of_outliers=False)  # it counts rows; callers name trials
+    model.mixture  # noqa: B018  (factorise now, while a failure can still be retried)
