@@ -97,3 +97,8 @@ def fpga(design: str) -> pd.DataFrame:
 
 def data_mixtures() -> pd.DataFrame:
     return pd.read_csv(_path("data_mixtures.csv"))
+
+
+def paired(name: str) -> pd.DataFrame:
+    """The inputs, and then `target` and `cheap` for the same design."""
+    return pd.read_csv(_path(f"{name}.csv"))

@@ -28,6 +28,7 @@ import botorch_gpplus
 from benchmarks.data import MissingDataError
 
 RESULTS = Path(__file__).parent / "results"
+LIBRARY = ("ax_integration", "botorch_gpplus", "benchmarks/scoreboard/policies")
 Job = tuple[str, str, int]  # problem, method, seed
 Result = dict[str, Any]
 
@@ -42,7 +43,7 @@ def library_commit(root: Path = Path(botorch_gpplus.__file__).parents[1]) -> str
         raise RuntimeError(f"Results name their commit, so {root} must be a git clone.")
 
     def git(*arguments: str) -> bytes:
-        command = ["git", "-C", str(root), *arguments, "--", "ax_integration", "botorch_gpplus"]
+        command = ["git", "-C", str(root), *arguments, "--", *LIBRARY]
         return subprocess.run(command, capture_output=True, check=True).stdout
 
     commit, changes = git("log", "-1", "--format=%H").decode()[:7], git("diff", "HEAD")

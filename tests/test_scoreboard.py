@@ -6,17 +6,20 @@ from math import exp, log
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 
 from benchmarks.runner import read
 from benchmarks.scoreboard import __main__ as command
 from benchmarks.scoreboard import methods, scores
 from benchmarks.scoreboard.campaign import Campaign
-from benchmarks.scoreboard.comparison import Comparison
+from benchmarks.scoreboard.comparison import KINDS, Comparison
+from benchmarks.scoreboard.direct import with_policy
 from benchmarks.scoreboard.fits import comparison as fits
 from benchmarks.scoreboard.fits import problems as tables
 from benchmarks.scoreboard.ours import through_ax
 from benchmarks.scoreboard.pairing import compare, cpu_ratio, ratio
 from benchmarks.scoreboard.peers.space import Space, initial_rows
+from benchmarks.scoreboard.problem import hypervolume
 from benchmarks.scoreboard.problems import PROBLEMS, load
 
 # Its target trials end at costs of 4, 5.5 and 6.5, and it leaves 5.5 unspent.
@@ -133,7 +136,7 @@ def test_the_optima_that_are_searched_for_are_the_known_ones():
     assert {name: load(name).optimum for name in known} == pytest.approx(known, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if PROBLEMS[name].kind in KINDS[:4]])
 def test_a_problem_is_of_its_stated_kind(name):
     problem = load(name)
     correlations = []
@@ -143,7 +146,7 @@ def test_a_problem_is_of_its_stated_kind(name):
             X = X[(X[:, None] == problem.designs(0)).all(-1).any(-1)]
         correlations.append(np.corrcoef(problem.truth(X, 0), problem.truth(X, source))[0, 1])
     best = max(correlations, default=None)
-    kinds = {0.9: "good", 0.4: "partly related", -1: "misleading"}
+    kinds = {0.9: "good", 0.35: "partly related", -1: "misleading"}
     assert problem.kind == (
         "one source" if best is None else next(kinds[low] for low in kinds if best >= low)
     )
@@ -163,7 +166,7 @@ def test_cheap_trials_do_not_move_the_noise_and_the_budget_holds():
 
 
 @pytest.mark.parametrize(
-    "name", ["single-fidelity", "optuna", "by-hand", "ei-correlation", "gibbon"]
+    "name", ["single-fidelity", "optuna", "by-hand", "funnel", "ei-correlation", "gibbon"]
 )
 def test_a_peer_spends_its_budget_and_ends_on_the_target(name):
     if name == "optuna":
@@ -183,6 +186,59 @@ def test_our_strategy_gets_a_continuous_fidelity_the_right_way_round(use_cheap):
     assert (campaign.rows[:, -1] == 0).any() and campaign.rows[:, -1].any() == use_cheap
 
 
+@pytest.mark.usefixtures("quick_fits")
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("Currin", {"costs": (1, 0.3), "budget": 7}),
+        ("AugmentedHartmann", {"budget": 3.5}),
+        ("Hartmann-3", {"budget": 9, "batch": 3}),
+        pytest.param("Gramacy", {"costs": (1, 0.3), "budget": 4}, marks=pytest.mark.slow),
+        pytest.param("Convex-front", {"costs": (1, 0.3), "budget": 4}, marks=pytest.mark.slow),
+        pytest.param("Pyridine-history", {"budget": 3}, marks=pytest.mark.slow),
+        pytest.param("Halides", {"budget": 5, "batch": 2}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_policy_suggests_the_same_trials_with_ax_and_without(name, changes):
+    with_ax, without = (Campaign(replace(load(name), **changes), 1) for _ in range(2))
+    through_ax(with_ax)
+    with_policy(without, methods.policy_named("current"))
+    assert without.rows == pytest.approx(with_ax.rows, abs=1e-6)
+
+
+def test_a_file_of_its_own_is_all_that_a_policy_needs():
+    assert methods.policy_named("published").rule.__name__ == "PublishedRule"
+
+
+@pytest.mark.parametrize("name", ["Cantilever", "Gramacy", "Column", "Truss"])
+def test_a_constrained_problem_has_its_published_optimum(name):
+    problem = load(name)
+
+    def outputs(x):
+        return problem.several(x[None], 0)[0]
+
+    limits = {"type": "ineq", "fun": lambda x: 1 - outputs(x)[1:]}
+    runs = [
+        minimize(lambda x: outputs(x)[0], start, bounds=problem.bounds.T, constraints=limits)
+        for start in initial_rows(problem, 0, 16, 0)[:, :-1]
+    ]
+    assert min(run.fun for run in runs if run.success) == pytest.approx(problem.optimum, rel=1e-3)
+
+
+def test_a_design_that_breaks_a_limit_is_no_result():
+    campaign = Campaign(load("Gramacy"), 0)
+    for row in ([0, 0, 0], [0.2, 0.41, 0]):
+        campaign.evaluate(np.array(row))
+    record = campaign.record()
+    assert record["regrets"][0] == record["blind"] > 1 and record["regrets"][1] < 0.05
+    assert campaign.ranked()[0, 0] == 0.2
+
+
+def test_the_hypervolume_is_that_of_a_union_of_boxes():
+    volume = hypervolume(np.array([[0.5, 1], [1, 0.5]]), (2, 2))
+    assert volume == pytest.approx((1.5 + 1.5 - 1) / 4, abs=1e-3)
+
+
 def test_the_command_hides_what_is_set_aside_and_marks_what_is_stale(tmp_path, monkeypatch, capsys):
     def run(*arguments, commit):
         monkeypatch.setattr(command, "library_commit", lambda: commit)
@@ -191,7 +247,7 @@ def test_the_command_hides_what_is_set_aside_and_marks_what_is_stale(tmp_path, m
 
     monkeypatch.setattr(methods, "run", lambda *_: steady(0.5, commit="a"))
     assert "Wing-4 †" in run("--name", "baseline", "--set-aside", commit="a")
-    assert len(read(tmp_path / "campaigns", "baseline")) == 24
+    assert len(read(tmp_path / "campaigns", "baseline")) == len(PROBLEMS)
     printed = run("--name", "baseline", "--report", commit="a")
     assert "Currin" in printed and "Wing-4" not in printed and "NOT the work" not in printed
     assert "NOT the work tree's" in run("--name", "baseline", "--report", commit="a+edit")

@@ -15,9 +15,8 @@ from benchmarks.scoreboard import comparison, methods, problems
 from benchmarks.scoreboard.fits import comparison as fit_comparison
 from benchmarks.scoreboard.fits import methods as fit_methods
 from benchmarks.scoreboard.fits import problems as fit_problems
+from benchmarks.scoreboard.methods import BASELINE
 from benchmarks.scoreboard.pairing import Results
-
-BASELINE = "baseline"
 
 
 class Half(NamedTuple):

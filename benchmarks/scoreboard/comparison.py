@@ -2,12 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.runner import Result
-from benchmarks.scoreboard.methods import GIBBON, KG, OPTUNA, PEERS, SINGLE, TARGET_ONLY
+from benchmarks.scoreboard.methods import (
+    FREE,
+    FUNNEL,
+    GIBBON,
+    KG,
+    MULTI_TASK,
+    OPTUNA,
+    PAIRED,
+    PEERS,
+    SINGLE,
+    TARGET_ONLY,
+)
 from benchmarks.scoreboard.pairing import (
     Ratio,
     Results,
@@ -18,10 +30,11 @@ from benchmarks.scoreboard.pairing import (
     same_commit,
     worst,
 )
+from benchmarks.scoreboard.problem import Kind
 from benchmarks.scoreboard.problems import PROBLEMS
 from benchmarks.scoreboard.scores import cheap_share, cost_to_match, log_regret, score
 
-KINDS = ("good", "partly related", "misleading", "one source")
+KINDS = get_args(Kind)
 SHARES = {"a third": 1 / 3, "two thirds": 2 / 3, "the end": 1.0}
 
 
@@ -54,7 +67,8 @@ class Comparison:
 
     def best_peer(self, problem: str) -> str:
         """The peer against which we do worst."""
-        ratios = {peer: self.over(peer, [problem]).value for peer in PEERS if peer != self.name}
+        rivals = [peer for peer in PEERS if peer not in (self.name, FREE)]
+        ratios = {peer: self.over(peer, [problem]).value for peer in rivals}
         return max(ratios, key=lambda peer: np.nan_to_num(ratios[peer]))
 
     def cost_to_match(self, problem: str) -> float:
@@ -62,8 +76,9 @@ class Comparison:
         return float(np.median(costs)) if costs else np.nan
 
     def summary(self, problems: Sequence[str]) -> dict[str, object]:
-        good, _, misleading, single = (_of_kind(problems, kind) for kind in KINDS)
-        several = [problem for problem in problems if problem not in single]
+        good, partly, misleading, single = (_of_kind(problems, kind) for kind in KINDS[:4])
+        tables = [problem for problem in partly if problem in PAIRED]
+        several = [problem for problem in problems if len(PROBLEMS[problem].costs) > 1]
         best = {problem: self.differences(self.best_peer(problem), problem) for problem in problems}
         costs = [cost for cost in map(self.cost_to_match, good) if not np.isnan(cost)]
         shares = {problem: np.mean(self.each(problem, cheap_share)) for problem in misleading}
@@ -83,6 +98,14 @@ class Comparison:
             "Good sources: median cost to match single-fidelity": (
                 np.median(costs) if costs else np.nan
             ),
+            "Partly related tables: regret over single-fidelity": self.over(SINGLE, tables),
+            "Partly related tables: over the funnel": self.over(FUNNEL, tables),
+            "Partly related tables: over free cheap readings": self.over(FREE, tables),
+            "Constrained: regret over each problem's best peer": ratio(
+                best[problem] for problem in _of_kind(problems, "constrained")
+            ),
+            "Batches: regret over qLogNEI": self.over(SINGLE, _of_kind(problems, "batches")),
+            "History: regret over MultiTaskGP": self.over(MULTI_TASK, problems),
             "Misleading sources: regret over ours without them": self.over(self.alone, misleading),
             "Misleading sources: the same, at worst": at_worst(self.alone, misleading),
             "Misleading sources: their share of the budget, at worst": worst(shares),
@@ -117,7 +140,7 @@ class Comparison:
 
     def advice(self, problems: Sequence[str]) -> pd.DataFrame:
         """By the sources' correlation with the target, and the cheapest one's share of its cost."""
-        good, partly, misleading, _ = (_of_kind(problems, kind) for kind in KINDS)
+        good, partly, misleading = (_of_kind(problems, kind) for kind in KINDS[:3])
         cheap = [name for name in good if min(PROBLEMS[name].costs) <= 0.1]
         groups = {
             "0.9 or more, at a tenth of the cost or less": cheap,

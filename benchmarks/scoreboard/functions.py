@@ -67,3 +67,20 @@ def currin(X: np.ndarray, source: np.ndarray) -> np.ndarray:
     a, b = X.T
     around = [exact(a + i, b + j) for i in (-0.05, 0.05) for j in (-0.05, 0.05)]
     return np.where(source == 0, exact(a, b), np.mean(around, axis=0))
+
+
+def zdt(X: np.ndarray, source: np.ndarray, power: float) -> np.ndarray:
+    """Zitzler, Deb and Thiele's first or second pair of objectives, with the front moved inside.
+
+    The cheap source is tilted, and has its front a little to one side.
+    """
+    spread = 1 + 4 * ((X[:, 1:] - 0.3 - 0.08 * source[:, None]) ** 2).sum(1)
+    second = spread * (1 - (X[:, 0] / spread) ** power)
+    return np.column_stack([X[:, 0], second * (1 - 0.2 * source) + 0.15 * source * X[:, 0]])
+
+
+def distances(X: np.ndarray, source: np.ndarray, count: int) -> np.ndarray:
+    """The squared distances from `count` points, which lie on a curve through the unit cube."""
+    angles = 2 * np.pi * np.arange(count)[:, None] / count
+    centres = 0.55 + 0.3 * np.sin(angles * (1 + np.arange(X.shape[1]) // 2) + np.arange(X.shape[1]))
+    return ((X[:, None] - centres) ** 2).sum(-1)

@@ -45,6 +45,17 @@ def through_ax(campaign: Campaign, use_cheap: bool = True, **options: object) ->
     if pool is not None:
         options["candidates"] = pd.DataFrame(pool, columns=names)
     client = make_client(bounds, levels)
+    objectives, limited = np.split(problem.metrics, [problem.num_objectives])
+    limits = [*zip(limited, problem.limits, strict=True)]
+    limits += zip(objectives, problem.reference, strict=False)
+    client.configure_optimization(
+        ", ".join(f"-{name}" for name in objectives), [f"{name} <= {at}" for name, at in limits]
+    )
+    if use_cheap and len(campaign.history):
+        earlier = pd.DataFrame(campaign.history[:, :-1], columns=names)
+        options["history"] = {"earlier": earlier.assign(y=problem.outputs(campaign.history))}
+    if problem.cost_factor is not None:
+        options["cost_metric"] = "cost"
     client.set_generation_strategy(
         gpplus_strategy(*sources, budget=problem.budget, seed=campaign.seed, **options)
     )
@@ -60,4 +71,8 @@ def through_ax(campaign: Campaign, use_cheap: bool = True, **options: object) ->
             row[: len(names)] = [parameters[name] for name in names]
             if sources and problem.continuous:
                 row[-1] = 1 - row[-1]
-            client.complete_trial(index, {"y": campaign.evaluate(row)})
+            campaign.evaluate(row)
+            readings = dict(zip(problem.metrics, campaign.Y[-1].tolist(), strict=True))
+            if problem.cost_factor is not None:
+                readings["cost"] = float(campaign.costs[-1])
+            client.complete_trial(index, readings)

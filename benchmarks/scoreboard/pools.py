@@ -24,6 +24,17 @@ def fpga(design: str, response: str) -> pd.DataFrame:
     return _stacked(_ranks(settings), np.log(table[response]), np.log(estimate))
 
 
+def paired(name: str, sign: int) -> tuple[pd.DataFrame, list[int]]:
+    """A table with a `target` and a `cheap` column, and which of its inputs are labels."""
+    table = data.paired(name)
+    inputs = table.drop(columns=["target", "cheap"])
+    inputs = inputs.loc[:, inputs.nunique() > 1]
+    labels = list(inputs.select_dtypes(exclude="number"))
+    inputs = inputs.assign(**_ranks(inputs[labels]))
+    stacked = _stacked(inputs, sign * table["target"], sign * table["cheap"])
+    return stacked, [inputs.columns.get_loc(label) for label in labels]
+
+
 def data_mixtures() -> pd.DataFrame:
     table = data.data_mixtures()
     return _stacked(table.iloc[:, :17], table["mean_loss_60m"], table["mean_loss_1m"])

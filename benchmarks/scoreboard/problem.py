@@ -7,7 +7,17 @@ from typing import Literal
 import numpy as np
 from scipy.stats import qmc
 
-Kind = Literal["good", "partly related", "misleading", "one source"]
+Kind = Literal[
+    "good",
+    "partly related",
+    "misleading",
+    "one source",
+    "constrained",
+    "objectives",
+    "history",
+    "learnt costs",
+    "batches",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,14 @@ class Problem:
     noise: float = 0.0  # the standard deviation of a target reading's error
     batch: int = 1
     continuous: bool = False  # if so, the source is any number from 0 to 1, the cheapest
+    # As `truth`, but n x m: the objectives, and then the outputs that have `limits`.
+    several: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    limits: tuple[float, ...] = ()  # upper ones
+    reference: tuple[float, ...] = ()  # of several objectives, whose `optimum` is a hypervolume
+    history_rows: int = 0  # so many of source 1's designs are known, and it can't be asked
+    cost_factor: Callable[[np.ndarray], np.ndarray] | None = (
+        None  # of n designs; no method knows it
+    )
 
     @property
     def dim(self) -> int:
@@ -38,9 +56,38 @@ class Problem:
     def cost(self, source: np.ndarray | float) -> np.ndarray:
         return np.interp(source, range(len(self.costs)), self.costs)
 
+    @property
+    def num_objectives(self) -> int:
+        return len(self.reference) or 1
+
+    @property
+    def metrics(self) -> list[str]:
+        return ["y", *(f"y{i}" for i in range(1, self.num_objectives + len(self.limits)))]
+
+    def outputs(self, rows: np.ndarray) -> np.ndarray:
+        """The noise-free `metrics` of n rows."""
+        if not len(rows):
+            return np.empty((0, len(self.metrics)))
+        if self.several is None:
+            return self.truth(rows[:, :-1], rows[:, -1])[:, None]
+        return self.several(rows[:, :-1], rows[:, -1])
+
+    def excess(self, Y: np.ndarray) -> np.ndarray:
+        """By what share of its limits each row of outputs exceeds them, in all."""
+        return np.maximum(Y[:, self.num_objectives :] / self.limits - 1, 0).sum(1)
+
     def designs(self, source: int) -> np.ndarray:
         """The pool's designs for one source."""
         return self.pool[self.pool[:, -1] == source, :-1]
+
+
+def hypervolume(Y: np.ndarray, reference: tuple[float, ...]) -> float:
+    """The share of the box from the origin to `reference` that the n x m values dominate."""
+    points = qmc.Sobol(len(reference), seed=0).random_base2(15) * reference
+    dominated = np.zeros(len(points), dtype=bool)
+    for y in Y:
+        dominated |= (points >= y).all(1)
+    return float(dominated.mean())
 
 
 def sobol_designs(bounds: np.ndarray, levels: dict[int, int], count: int, seed: int) -> np.ndarray:

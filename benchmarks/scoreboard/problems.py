@@ -1,4 +1,4 @@
-"""The 24 problems. `load(name)` builds one. Never choose a default on those that are set aside."""
+"""The problems. `load(name)` builds one. Never choose a default on those that are set aside."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from botorch.test_functions import Branin, Hartmann
+from botorch.test_functions import Ackley, Branin, Hartmann, Shekel
 from botorch.test_functions import multi_fidelity as mf
 from botorch.test_functions.base import BaseTestProblem
+from botorch.utils.multi_objective import is_non_dominated
 from scipy.optimize import minimize
 
 from benchmarks import data
-from benchmarks.scoreboard import functions, pools
-from benchmarks.scoreboard.problem import Kind, Problem, sobol_designs
+from benchmarks.scoreboard import designs, functions, pools
+from benchmarks.scoreboard.problem import Kind, Problem, hypervolume, sobol_designs
 from botorch_gpplus.test_functions import MixedHartmannMultiSource
 
 Fields = dict[str, Any]
@@ -75,6 +76,12 @@ def _among(function: BaseTestProblem, dim: int) -> Fields:
     )
 
 
+def _off_centre(function: BaseTestProblem) -> Fields:
+    """A function whose optimum is at the origin, on a box that does not have it in the middle."""
+    bounds = [[-5] * function.dim, [10] * function.dim]
+    return _box(lambda X, _: _evaluate(function, X), bounds, function.optimal_value)
+
+
 def _pool(table: pd.DataFrame, labels: Sequence[int] = ()) -> Fields:
     values = table.drop_duplicates(list(table.columns[:-1])).to_numpy(dtype=float)
     rows, y = values[:, :-1], values[:, -1]
@@ -88,6 +95,62 @@ def _pool(table: pd.DataFrame, labels: Sequence[int] = ()) -> Fields:
     levels = {column: int(bounds[1, column]) + 1 for column in labels}
     moments = {"optimum": target.min(), "mean": target.mean(), "std": target.std()}
     return {"truth": truth, "bounds": bounds, "levels": levels, "pool": rows, **moments}
+
+
+def _several(function: Callable[..., np.ndarray], bounds: Any, levels: dict[int, int]) -> Fields:
+    def several(X: np.ndarray, source: np.ndarray | float) -> np.ndarray:
+        return function(X, np.broadcast_to(source, len(X)).astype(float))
+
+    fields = {"several": several, "truth": lambda X, source: several(X, source)[:, 0]}
+    return fields | {"bounds": np.array(bounds, dtype=float), "levels": levels}
+
+
+def _constrained(
+    function: Callable[..., np.ndarray],
+    bounds: Any,
+    limits: tuple[float, ...],
+    optimum: float,
+    levels: dict[int, int] | None = None,
+) -> Fields:
+    """Its spread is that of the feasible designs, and `mean` is the worst of them."""
+    fields = _several(function, bounds, levels or {})
+    Y = fields["several"](sobol_designs(fields["bounds"], fields["levels"], 128, seed=0), 0)
+    feasible = Y[(Y[:, 1:] <= limits).all(1), 0]
+    moments = {"optimum": optimum, "mean": feasible.max(), "std": feasible.std()}
+    return fields | moments | {"limits": limits}
+
+
+def _design(exact: Callable[[np.ndarray], np.ndarray], bounds: Any, optimum: float) -> Fields:
+    """A formula whose loads must be at most 1, with a coarse model of those."""
+    lower, upper = np.array(bounds, dtype=float)
+
+    def function(X: np.ndarray, source: np.ndarray) -> np.ndarray:
+        return designs.coarse(exact(X), (X - lower) / (upper - lower), source)
+
+    return _constrained(function, bounds, (1,) * (exact(upper[None]).shape[1] - 1), optimum)
+
+
+def _objectives(function: Callable[..., np.ndarray], dim: int, reference: tuple) -> Fields:
+    """Regret is the share of the best hypervolume that is missing."""
+    fields = _several(function, [[0] * dim, [1] * dim], {})
+    X = sobol_designs(fields["bounds"], {}, 2048, seed=0)
+    on_front = np.column_stack([X[:256, 0], np.full((256, dim - 1), 0.3)])  # as `zdt` has it
+    Y = fields["several"](np.vstack([X, on_front]), 0)
+    best = hypervolume(Y[is_non_dominated(torch.tensor(-Y)).numpy()], reference)
+    return fields | {"reference": reference, "optimum": -best, "mean": 0.0, "std": best}
+
+
+def _paired(name: str, sign: int = 1) -> Callable[[], Fields]:
+    return lambda: _pool(*pools.paired(name, sign))
+
+
+def _halides(target: str, other: str, **fields: Any) -> Callable[[], Fields]:
+    return lambda: _pool(pools.halides(target, other), range(3)) | fields
+
+
+def _dearer_to_one_side(X: np.ndarray) -> np.ndarray:
+    """From 0.5 to 1.5 across the first input of the unit cube."""
+    return 0.5 + X[:, 0]
 
 
 class Entry(NamedTuple):
@@ -104,6 +167,11 @@ class Entry(NamedTuple):
 
 _good, _partly = partial(Entry, "good"), partial(Entry, "partly related")
 _misleading, _single = partial(Entry, "misleading"), partial(Entry, "one source")
+_limited, _pareto = partial(Entry, "constrained"), partial(Entry, "objectives")
+_history, _learnt = partial(Entry, "history"), partial(Entry, "learnt costs")
+_batches = partial(Entry, "batches")
+_BRACKET = [[20, 8, 3, 0], [60, 40, 12, 2]]
+_CF3 = "4-(trifluoromethyl)benzene"
 _MIXED = {"optimum": MixedHartmannMultiSource().optimal_value, "levels": {4: 4, 5: 5}}
 
 # A good source correlates with the target by 0.9 or more, and a misleading one by under 0.4.
@@ -153,6 +221,62 @@ PROBLEMS: dict[str, Entry] = {
     "Arylation": _single(lambda: _pool(pools.arylation(), range(3)), (1,), 24, batch=4),
     "Branin-2-of-30": _single(lambda: _among(Branin(), 30), (1,), 25, set_aside=True),
     "Redoxmers": _single(lambda: _pool(pools.redoxmers(), range(4)), (1,), 15, set_aside=True),
+    "Intermetallics": _good(_paired("intermetallics"), (1, 0.05), 15),
+    "Photoswitches": _good(_paired("photoswitches", -1), (1, 0.05), 15, set_aside=True),
+    "x264": _partly(_paired("x264_time"), (1, 0.05), 15),
+    "Binding-FEP": _partly(_paired("binding_fep"), (1, 0.1), 15),
+    "LCBench-adult": _partly(_paired("lcbench_adult", -1), (1, 0.05), 15),
+    "Halides-CF3": _partly(_halides(f"1-bromo-{_CF3}", f"1-chloro-{_CF3}"), (1, 0.05), 15),
+    "LCBench-fashion": _partly(_paired("lcbench_fashion", -1), (1, 0.05), 15, set_aside=True),
+    "Concrete": _partly(_paired("concrete", -1), (1, 0.036), 15, set_aside=True),
+    "Halides-pyridine": _partly(
+        _halides("3-chloropyridine", "3-bromopyridine"), (1, 0.05), 15, set_aside=True
+    ),
+    "Binding-docking": _misleading(_paired("binding_docking"), (1, 0.02), 15),
+    "Bracket": _limited(
+        lambda: _constrained(designs.mesh, _BRACKET, (1, 1.5), 106.8, {3: 3}), (1, 0.1), 6
+    ),
+    "Cantilever": _limited(
+        lambda: _design(designs.cantilever, [[1.5] * 5, [9] * 5], 1.33995), (1, 0.1), 10
+    ),
+    "Gramacy": _limited(lambda: _design(designs.gramacy, [[0, 0], [1, 1]], 0.5997), (1, 0.1), 8),
+    "Column": _limited(
+        lambda: _design(designs.column, [[2, 0.2], [14, 0.8]], 26.531), (1, 0.1), 6, set_aside=True
+    ),
+    "Truss": _limited(
+        lambda: _design(designs.truss, [[0.3, 0.1], [1, 1]], 263.895), (1, 0.1), 8, set_aside=True
+    ),
+    "Convex-front": _pareto(
+        lambda: _objectives(partial(functions.zdt, power=0.5), 4, (1.1, 1.5)), (1, 0.1), 10
+    ),
+    "Six-objectives": _pareto(
+        lambda: _objectives(partial(functions.distances, count=6), 4, (1,) * 6), (1,), 14
+    ),
+    "Concave-front": _pareto(
+        lambda: _objectives(partial(functions.zdt, power=2), 3, (1.1, 1.5)),
+        (1, 0.1),
+        10,
+        set_aside=True,
+    ),
+    "Pyridine-history": _history(
+        _halides("2-iodopyridine", "2-bromopyridine", history_rows=100), (1,), 10
+    ),
+    "CF3-history": _history(
+        _halides(f"1-iodo-{_CF3}", f"1-bromo-{_CF3}", history_rows=100), (1,), 10, set_aside=True
+    ),
+    "Currin-costs": _learnt(
+        lambda: _cube(functions.currin, 0, 1, 2) | {"cost_factor": _dearer_to_one_side}, (1, 0.1), 6
+    ),
+    "Hartmann-3-costs": _learnt(
+        lambda: _among(Hartmann(3), 3) | {"cost_factor": _dearer_to_one_side},
+        (1,),
+        15,
+        set_aside=True,
+    ),
+    "Hartmann-6-by-12": _batches(lambda: _among(Hartmann(6), 6), (1,), 60, batch=12),
+    "Shekel-by-24": _batches(lambda: _among(Shekel(5), 4), (1,), 96, noise=0.05, batch=24),
+    "Arylation-by-12": _batches(lambda: _pool(pools.arylation(), range(3)), (1,), 36, batch=12),
+    "Ackley-by-16": _batches(lambda: _off_centre(Ackley(4)), (1,), 64, batch=16, set_aside=True),
 }
 
 
