@@ -10,6 +10,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botorch_gpplus.linalg.leave_one_out import leave_one_out
+from botorch_gpplus.linalg.recordable import may_record
 from botorch_gpplus.linalg.tape import Tape
 from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.readings import without
@@ -289,7 +290,8 @@ class Measurements:
         The first has a row for each particle. A tape keeps every matrix, so large ones get none.
         """
         rows = len(self.rows) + len(self.runs)
-        if self.outputs * len(examples[0]) * len(self.rows) * rows > MAX_ENTRIES:
+        entries = self.outputs * len(examples[0]) * len(self.rows) * rows
+        if entries > MAX_ENTRIES or not may_record(self.moving):
             return function
 
         def unpacked(flat: Tensor) -> tuple[Tensor]:

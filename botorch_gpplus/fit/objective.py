@@ -21,6 +21,7 @@ from botorch_gpplus.linalg.blocks import low_rank_density
 from botorch_gpplus.linalg.density import GaussianLogDensity, interval_score
 from botorch_gpplus.linalg.gradient import Slope, density_of_terms, pull_back
 from botorch_gpplus.linalg.leave_one_out import HeldOut, held_out, leave_one_out
+from botorch_gpplus.linalg.recordable import may_record
 from botorch_gpplus.linalg.subsets import inducing_rows, likelihood_groups
 from botorch_gpplus.linalg.tape import Replayed
 from botorch_gpplus.modules.base import Network
@@ -223,8 +224,12 @@ class Objective(Parameters):
         values, gradients = zip(*map(self._replay, points.tensor_split(groups, -2)), strict=True)
         return torch.cat(values, -1), torch.cat(gradients, -2)
 
+    @cached_property
+    def _may_record(self) -> bool:
+        return not self.has_stock and may_record(self.ensemble)
+
     def _replay(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        if self.has_stock or points.shape[-2] * self._entries > MAX_TAPED_ENTRIES:
+        if not self._may_record or points.shape[-2] * self._entries > MAX_TAPED_ENTRIES:
             return self._differentiate(points)
         return self._replayed(points)
 

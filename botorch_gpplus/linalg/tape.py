@@ -111,11 +111,23 @@ def _step(call: _Call) -> Callable[[], Any]:
     return lambda: [a.copy_(b) for a, b in zip(result, operator(*args, **kwargs), strict=True)]
 
 
+def _agree(replayed: Tensor, plain: Tensor) -> bool:
+    """Whether they differ by no more than rounding."""
+    if replayed.shape != plain.shape:
+        return False
+    tolerance = torch.finfo(plain.dtype).eps ** 0.5
+    typical = plain.nan_to_num(0, 0, 0).abs().nanmedian().nan_to_num()
+    near = (replayed - plain).abs() <= tolerance * (plain.nan_to_num(0, 0, 0).abs() + typical)
+    return bool((near | (replayed == plain) | (replayed.isnan() & plain.isnan())).all())
+
+
 class Tape:
     """`function`, for arguments shaped like `example`; `first` is its result on the example.
 
     Every other tensor that the function reads counts as a constant. One that branches on its
-    argument's values, or draws random numbers, is simply called again each time.
+    argument's values, or draws random numbers, is simply called again each time. So is one whose
+    first replay at another point differs from a plain call. A function that may run a user's code
+    must not be recorded at all: see `may_record`.
     """
 
     def __init__(self, function: Callable[[Tensor], tuple[Tensor, ...]], example: Tensor) -> None:
@@ -124,6 +136,7 @@ class Tape:
         with _Recorder() as recorder:
             self.results = function(self.argument)
         self.first = tuple(result.clone() for result in self.results)
+        self.is_checked = False
         self.calls = recorder.calls
         varying = {self.argument.untyped_storage().data_ptr()}
         count = 0
@@ -145,6 +158,15 @@ class Tape:
     def __call__(self, argument: Tensor) -> tuple[Tensor, ...]:
         if not self.replayable:
             return self.function(argument)
+        if self.is_checked or torch.equal(argument, self.argument):
+            return self._replay(argument)
+        replayed = self._replay(argument)
+        plain = self.function(argument)
+        self.is_checked = True
+        self.replayable = all(map(_agree, replayed, plain))
+        return replayed if self.replayable else plain
+
+    def _replay(self, argument: Tensor) -> tuple[Tensor, ...]:
         with torch.inference_mode():
             self.argument.copy_(argument)
             for step in self.steps:

@@ -60,7 +60,8 @@ def test_the_sampler_reads_nothing():
 def test_the_optimiser_reads_once_a_step(monkeypatch):
     objective, points = started()
     steps, original = [], objective.value_and_gradient
-    original(points)
+    original(points)  # records the tape
+    original(points / 2)  # and checks it
     monkeypatch.setattr(objective, "value_and_gradient", lambda x: steps.append(1) or original(x))
     with counting() as reads:
         maximize(objective, points, 8)
