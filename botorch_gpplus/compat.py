@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_gpplus.fit.record import ChainRecord, State
 from botorch_gpplus.modules.base import EnsembleModule, join
 from botorch_gpplus.modules.kernels import LatentKernel
 from botorch_gpplus.modules.terms import Design, Term
@@ -16,7 +17,6 @@ from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.sources.base import heavy_tailed_gain
 from botorch_gpplus.sources.unordered import SourceRelation
 
-State = dict[str, Tensor]
 OUT_OF_REACH = 1e-7
 
 # What version 1 lacks in each kind of module, and the values that mean what it did without.
@@ -32,7 +32,6 @@ _ADDED_IN_VERSION_2: dict[str, Callable[[Any], State]] = {
     "Response": lambda module: {
         "warp": torch.cat(Warp.identity(module.warp[..., :1]), -1),
         "outliers": module.outliers[..., :0, :],
-        "rows_seen": torch.zeros_like(module.rows_seen),
     },
     "Findings": lambda module: {
         name: torch.full_like(buffer, torch.nan) for name, buffer in module.named_buffers()
@@ -79,7 +78,7 @@ def drop_old_modules(model: Any) -> None:
     if isinstance(getattr(kernel, "discrepancy", None), SourceDiscrepancy):
         kernel.discrepancy, kernel.source_embedding = kernel.discrepancy.replaced
         kernel.to(model.train_targets)
-        model.fit_record.zero_()
+        model.chains = ChainRecord()
 
 
 def _logarithm(bend: Tensor, pivot: Tensor, edge: Tensor) -> Tensor:
@@ -106,6 +105,11 @@ def upgrade_state(model: Any, state: State, prefix: str) -> None:
     if f"{prefix}response.bend" in state:
         old = (state.pop(f"{prefix}response.{name}") for name in ("bend", "pivot", "edge"))
         state[f"{prefix}response.warp"] = _logarithm(*old)
+    if f"{prefix}fit_record" in state:  # up to version 3
+        numbered = state.pop(f"{prefix}fit_record")
+        cold_rows, log_density, step = numbered.tolist()
+        rows = int(state.pop(f"{prefix}response.rows_seen", 0))
+        ChainRecord(int(cold_rows), rows, log_density, step).write(state, prefix, numbered)
     for path, module in model.named_modules():
         for kind in type(module).__mro__:
             if added := _ADDED_IN_VERSION_2.get(kind.__name__):

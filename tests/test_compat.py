@@ -12,6 +12,7 @@ from ax.api.client import Client
 from ax_integration import best_trial, cost_trace, run_campaign
 from botorch_gpplus import Emulator
 from botorch_gpplus.fit import OutlierWarning
+from botorch_gpplus.fit.record import ChainRecord
 from tests.ax_integration.loop import measure
 from tests.helpers import fit, moments, multi_source
 
@@ -40,7 +41,7 @@ def test_emulator(name, expected):
     assert list(result[["mean", "std"]].to_numpy().ravel()) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("version", [1, 3, "3-warped"])
+@pytest.mark.parametrize("version", [1, 3, "3-warped", 4])
 def test_state_dict(version):
     stored = torch.load(FIXTURES / f"state-dict-{version}.pt", weights_only=True)
     model = multi_source(stored["X"], stored["Y"])
@@ -67,8 +68,17 @@ def test_state_dict_of_version_2():
     assert model.response.is_warped
 
 
-def test_emulator_of_version_3(tmp_path):
-    emulator = Emulator.load(FIXTURES / "emulator-3.json")
+def test_the_numbered_record_of_version_3_gets_its_names():
+    stored = torch.load(FIXTURES / "state-dict-3.pt", weights_only=True)
+    model = multi_source(stored["X"], stored["Y"])
+    model.load_state_dict(stored["state"])
+    cold_rows, log_density, step = stored["state"]["fit_record"].tolist()
+    assert model.chains == ChainRecord(cold_rows, len(stored["X"]), log_density, step)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_emulator_with_options(version, tmp_path):
+    emulator = Emulator.load(FIXTURES / f"emulator-{version}.json")
     result = emulator.predict(pd.DataFrame({"x": [0.2, 0.7], "metal": ["Cu", "鉄"]}))
     assert list(result[["mean", "std"]].to_numpy().ravel()) == pytest.approx(
         [2.4919017781, 0.000722811, 4.0551083186, 0.000915041]

@@ -15,11 +15,11 @@ from torch.distributions import Distribution
 from botorch_gpplus.compat import upgrade_emulator
 from botorch_gpplus.emulator.dataset import Dataset, Response
 from botorch_gpplus.files import write_atomically
+from botorch_gpplus.fit.record import State, as_lists, from_lists
 from botorch_gpplus.tables import Column, Label, plain
 
 FORMAT = "botorch-gpplus emulator"
-FORMAT_VERSION = 3
-State = dict[str, torch.Tensor]
+FORMAT_VERSION = 4
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -45,7 +45,7 @@ def save(path: Path, data: Dataset, states: list[State], listed: bool) -> None:
                 "y": response.y.tolist(),
                 "variance": None if response.variance is None else response.variance.tolist(),
                 "bias": response.bias,
-                "state": {k: [list(v.shape), v.flatten().tolist()] for k, v in state.items()},
+                "state": as_lists(state),
             }
             for response, state in zip(data.responses, states, strict=True)
         ],
@@ -63,7 +63,7 @@ def load(path: Path, device: torch.device) -> tuple[Dataset, list[State], bool]:
     for stored in content["responses"]:
         variance = None if stored["variance"] is None else tensor(stored["variance"])
         responses.append(Response(stored["name"], tensor(stored["y"]), variance, stored["bias"]))
-        states.append({k: tensor(v).view(shape) for k, (shape, v) in stored["state"].items()})
+        states.append(from_lists(stored["state"], device))
     data = Dataset(
         [Column(**column) for column in content["columns"]],
         pd.Index(content["index"]),

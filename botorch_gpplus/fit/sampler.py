@@ -1,10 +1,9 @@
 """The default fit: a short optimisation, then draws from the hyperparameters' posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from botorch_gpplus.fit.effort import Effort, effort_of
@@ -12,6 +11,7 @@ from botorch_gpplus.fit.hamiltonian import LEAPFROG_STEPS, MEDIUM, SLOW, Chains
 from botorch_gpplus.fit.initialize import FIRST_WARM_UP, ITERATIONS, forget, initialize
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, check_counts, maximize
+from botorch_gpplus.fit.record import ChainRecord, Fit
 from botorch_gpplus.fit.refine import refine
 from botorch_gpplus.fit.warm_start import resume
 from botorch_gpplus.fit.widening import widen
@@ -67,26 +67,36 @@ class Sampler:
     def __post_init__(self) -> None:
         check_counts(self, "num_chains", "num_transitions", "draws_per_chain", "max_iterations")
 
-    def __call__(self, model: SingleTaskGP, generator: torch.Generator) -> Tensor | None:
-        """Fit the model, and return every draw of its calibration parameters, if it has any."""
+    def __call__(self, model: Any, generator: torch.Generator) -> Fit:
+        """Fit `model`, which is a working copy."""
         effort = self._effort(model)
         iterations = max(1, int(effort.optimisation * self.max_iterations))
 
+        rows = model.train_targets.shape[-1]
         if resumed := self._resume(model, effort, generator):
             chains, trace = resumed
+            cold_rows = model.chains.cold_rows
         else:
             forget(model)
             chains = initialize(model, effort.chains, iterations, _first(effort), generator)
-            trace = self._sample(chains, effort, generator)
+            chains, trace = self._sample(chains, effort, generator)
+            cold_rows = rows
         if chains.objective.has_stock:
             # Stock modules hold one value, so they are fitted first and the rest given them.
             objective = Objective(model, sampling=True, fit_stock=False)
-            if not objective.size:
-                return None
-            chains = Chains(objective, objective.current()[..., -effort.chains :, :], generator)
-            chains.warm_up(_first(effort))
-            trace = self._sample(chains, effort, generator)
-        return chains.objective.calibration_values(trace)
+            if objective.size:
+                chains = Chains(objective, objective.current()[..., -effort.chains :, :], generator)
+                chains.warm_up(_first(effort))
+                chains, trace = self._sample(chains, effort, generator)
+                cold_rows = rows
+        record = ChainRecord(
+            cold_rows=cold_rows,
+            rows=rows,
+            log_density=float(chains.value.amax(-1).mean()),
+            step=float(chains.step.log().mean().exp()),
+        )
+        calibration = chains.objective.calibration_values(trace)
+        return replace(Fit.of(model), calibration=calibration, chains=record)
 
     def _effort(self, model: Any) -> Effort:
         usual = effort_of(model)
@@ -96,8 +106,10 @@ class Sampler:
             draws_per_chain=self.draws_per_chain or usual.draws_per_chain,
         )
 
-    def _sample(self, chains: Chains, effort: Effort, generator: torch.Generator) -> Tensor:
-        """Finish the warm-up, draw, and store the samples. Return all the draws."""
+    def _sample(
+        self, chains: Chains, effort: Effort, generator: torch.Generator
+    ) -> tuple[Chains, Tensor]:
+        """Finish the warm-up, draw, and store the samples. Return the chains and every draw."""
         total = effort.transitions
         trace: list[Tensor] = []
         warm_up = int(WARM_UP_SHARE * total)
@@ -126,14 +138,16 @@ class Sampler:
                 trace = [optimum]
         keep = min(effort.draws_per_chain, len(trace))
         _store(chains, [trace[(i + 1) * len(trace) // keep - 1] for i in range(keep)])
-        chains.objective.model.get_buffer("fit_record")[0] = chains.objective.y.shape[-1]
-        return torch.cat(trace, -2)
+        return chains, torch.cat(trace, -2)
 
     def _resume(
         self, model: Any, effort: Effort, generator: torch.Generator
     ) -> tuple[Chains, Tensor] | None:
         """Carry on with the last fit's chains, and return them with their draws."""
-        if not self.warm_start or (resumed := resume(model, effort.chains, generator)) is None:
+        if not self.warm_start:
+            return None
+        resumed = resume(model, model.chains, effort.chains, generator)
+        if resumed is None:
             return None
         chains, samples = resumed
         trace = []
@@ -158,10 +172,6 @@ def _is_nearly_exact(chains: Chains) -> bool:
 
 def _store(chains: Chains, samples: list[Tensor]) -> None:
     best_of(chains.points, chains.value)  # raises if no chain ever had a density
-    record = chains.objective.model.get_buffer("fit_record")
-    record[1] = chains.value.amax(-1).mean()
-    record[2] = chains.step.log().mean().exp()
-    chains.objective.model.response.rows_seen.fill_(chains.objective.y.shape[-1])
     points = torch.cat(samples, -2)
     chains.objective.store(points)
     widen(chains.objective, points)

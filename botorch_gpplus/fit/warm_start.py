@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_gpplus.fit.hamiltonian import Chains
 from botorch_gpplus.fit.initialize import mask_outliers, review
 from botorch_gpplus.fit.objective import Objective
+from botorch_gpplus.fit.record import ChainRecord
 from botorch_gpplus.outcomes.outliers import screen
 
 # A warm start is not tried once the rows have grown by this factor and this many more, as the warp
@@ -22,15 +23,16 @@ MAX_FALL_PER_ROW = 0.25
 MAX_STRETCH = 0.1
 
 
-def resume(model: Any, count: int, generator: torch.Generator) -> tuple[Chains, Tensor] | None:
+def resume(
+    model: Any, last: ChainRecord, count: int, generator: torch.Generator
+) -> tuple[Chains, Tensor] | None:
     """`count` chains that carry on from the model's draws, and those draws, resampled.
 
     None if the data have since grown much or contradict them, if they bear out an outlier, or if a
     result lies far outside the warp's range.
     """
     rows = model.train_targets.shape[-1]
-    cold_rows, last_value, step = model.fit_record.tolist()
-    if not cold_rows or rows > MAX_GROWTH * cold_rows + SPARE_ROWS:
+    if not last.cold_rows or rows > MAX_GROWTH * last.cold_rows + SPARE_ROWS:
         return None
     objective = Objective(model, sampling=True)
     if model.layout.calibration_priors or not objective.size:
@@ -38,7 +40,7 @@ def resume(model: Any, count: int, generator: torch.Generator) -> tuple[Chains, 
     samples = objective.current().clamp(objective.lower, objective.upper)
     if samples.shape[-2] < count:
         return None
-    is_new = torch.arange(rows, device=samples.device) >= model.response.rows_seen
+    is_new = torch.arange(rows, device=samples.device) >= last.rows
     if model.response.robust:
         if (judged := _without_new_outliers(objective, samples[..., -count:, :], is_new)) is None:
             return None
@@ -47,8 +49,8 @@ def resume(model: Any, count: int, generator: torch.Generator) -> tuple[Chains, 
         return None
     if not objective.is_big:
         samples = _resampled(objective, samples, is_new, generator)
-    chains = Chains(objective, samples[..., -count:, :], generator, step)
-    if not chains.value.amax(-1).mean() > last_value - MAX_FALL - MAX_FALL_PER_ROW * rows:
+    chains = Chains(objective, samples[..., -count:, :], generator, last.step)
+    if not chains.value.amax(-1).mean() > last.log_density - MAX_FALL - MAX_FALL_PER_ROW * rows:
         return None
     chains.replace_stragglers()
     return chains, samples

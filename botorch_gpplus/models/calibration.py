@@ -149,13 +149,13 @@ class CalibrationGP(MultiSourceGP):
 
     def fit_hyperparameters(self, mll: MarginalLogLikelihood, **kwargs: Any) -> bool:
         """The first stage of a fit. Returns whether the second can follow, and draw ζ afresh."""
-        self.adapt()
+        fit_model(mll, **kwargs)
         self.findings.clear()
-        draws = fit_model(mll, **kwargs)
-        point = self.calibration.raw().detach()[..., -1:, :]
-        self.calibration_draws = (point if draws is None else draws).to(self.train_targets)
+        was_sampled = self.chains.rows > 0
+        if not was_sampled:
+            self.calibration_draws = self.calibration.raw().detach()[..., -1:, :]
         probabilistic = any(isinstance(part, NoiseDraws) for part in self.modules())
-        return draws is not None and not probabilistic and not self.batch_shape
+        return was_sampled and not probabilistic and not self.batch_shape
 
     def stated_bias(self) -> Tensor:
         """`bias` on the model's scale, for each of the `m` responses. NaN where none is stated."""

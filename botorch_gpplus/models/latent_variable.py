@@ -27,6 +27,7 @@ from torch import Tensor
 from botorch_gpplus.compat import drop_old_modules, upgrade_state
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import Fitter, fit_model
+from botorch_gpplus.fit.record import ChainRecord
 from botorch_gpplus.linalg import is_big
 from botorch_gpplus.models import assembly, validation
 from botorch_gpplus.models.mixture import Mixture, append_rows
@@ -58,7 +59,6 @@ class LatentVariableGP(SingleTaskGP):
         >>> model.posterior(test_X).mean
     """
 
-    fit_record: Tensor
     stays_exact: Tensor
     outcome_transform: Any
     prediction_strategy: Mixture | None
@@ -143,8 +143,7 @@ class LatentVariableGP(SingleTaskGP):
         self.fitter = fitter or (
             Sampler() if isinstance(kernel, LatentKernel) else MultiStart(num_starts=4)
         )
-        # For a warm start: the rows at the last cold one, the last log density and step size.
-        self.register_buffer("fit_record", train_X.new_zeros(3))
+        self.chains = ChainRecord()
         self.register_buffer("stays_exact", train_X.new_zeros((), dtype=torch.bool))
         self.adapt()
 
@@ -177,8 +176,14 @@ class LatentVariableGP(SingleTaskGP):
         """Whether the table is so big that predictions come from the approximate solver."""
         return is_big(self.train_inputs[0]) and not self.stays_exact
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # First, since BoTorch takes a state's dtype and device from its first entry.
+        self.chains.write(destination, prefix, self.train_targets)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         upgrade_state(self, state_dict, prefix)
+        self.chains = ChainRecord.take(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     @torch.no_grad()
@@ -200,8 +205,7 @@ class LatentVariableGP(SingleTaskGP):
             self.likelihood.fix(assembly.variance_unit(self, X))
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
-        """Called by `fit_gpytorch_mll`, which passes on `fitter` and `seed` if given."""
-        self.adapt()
+        """Called by `fit_gpytorch_mll`, which passes on `fitter`, `seed` and `start` if given."""
         fit_model(mll, **kwargs)
         return mll
 

@@ -20,7 +20,6 @@ class Response(EnsembleModule):
 
     warp: Tensor
     outliers: Tensor
-    rows_seen: Tensor
 
     def __init__(self, robust: bool, learn_warp: bool) -> None:
         super().__init__()
@@ -32,7 +31,6 @@ class Response(EnsembleModule):
         self.add_statistic("warp", (self.layout.num_sources, len(Warp._fields)))
         # Inputs and result, not row numbers, so that the state also fits a longer or shorter table.
         self.register_buffer("outliers", self.warp.new_zeros(*self.layout.batch_shape, 0, 1))
-        self.register_buffer("rows_seen", self.warp.new_zeros(()))  # a refit judges later ones
         self.set_warp(None)
 
     def set_warp(self, warp: Warp | None) -> None:

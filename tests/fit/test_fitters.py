@@ -68,7 +68,7 @@ def test_warm_starts_keep_up_with_a_cold_fit():
         fit(model, seed=rows)
     cold = fit(LatentVariableGP(X, (5 * X).sin()), seed=0)
     warm_std, cold_std = (m.posterior(test_X).variance.mean().sqrt() for m in (model, cold))
-    assert model.fit_record[0] == 5 and warm_std < 4 * cold_std
+    assert model.chains.cold_rows == 5 and warm_std < 4 * cold_std
 
 
 def test_large_data_start_from_a_subset(monkeypatch):

@@ -130,7 +130,7 @@ def test_a_refit_judges_a_new_row_and_takes_back_a_corrected_one():
         state, model = model.state_dict(), LatentVariableGP(X, results, fitter=SHORT)
         model.load_state_dict(state)
         assert discounted(fit(model)) == expected
-        assert model.fit_record[0] == 50  # the rows at the last cold fit
+        assert model.chains.cold_rows == 50  # the rows at the last cold fit
 
 
 def test_the_emulator_names_rows_by_their_labels(tmp_path):
