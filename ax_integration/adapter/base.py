@@ -29,6 +29,7 @@ from ax_integration.data.records import Record
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
 from botorch_gpplus import LatentVariableGP
+from botorch_gpplus.analysis import sobol
 from botorch_gpplus.policy.compose import Policy
 
 NODE_NAME = "GPPlus"
@@ -168,6 +169,14 @@ class GPPlusAdapter(Adapter):
     def model(self, metric: str) -> LatentVariableGP:
         """The BoTorch model of `metric`."""
         return self.generator.surrogates.of(self.trial_data, Outcome.of(metric))
+
+    def feature_importances(self, metric_signature: str) -> dict[str, float]:
+        """Each design parameter's total Sobol index on the target, scaled to a sum of one."""
+        encoder = self.trial_data.encoder
+        totals = sobol(self.model(metric_signature))["total"][encoder.design_dims]
+        shares = totals / (totals.sum() or 1)
+        names = [encoder.axes[column].name for column in encoder.design_dims]
+        return dict(zip(names, shares.to_numpy(), strict=True))  # Ax's plot needs NumPy's floats
 
     def _predict(
         self,

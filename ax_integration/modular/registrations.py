@@ -8,7 +8,14 @@ from ax.core.search_space import SearchSpaceDigest
 from ax.exceptions.core import UnsupportedError
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig
-from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+from ax.storage.botorch_modular_registry import (
+    LIKELIHOOD_REGISTRY,
+    REVERSE_LIKELIHOOD_REGISTRY,
+    register_acquisition,
+    register_acquisition_function,
+    register_kernel,
+    register_model,
+)
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
@@ -17,7 +24,8 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from ax_integration.modular.label_codes import LabelCodes, parameter_columns
-from ax_integration.modular.tracking import leave_out_tracking_metrics
+from ax_integration.modular.stored_parts import register_parts
+from ax_integration.modular.tracking import TrackingAwareAcquisition
 from ax_integration.settings import SettingsError
 from botorch_gpplus import (
     CompositeAcquisition,
@@ -28,6 +36,7 @@ from botorch_gpplus import (
 from botorch_gpplus.acquisition.belief import submodels
 from botorch_gpplus.acquisition.costs import Costs
 from botorch_gpplus.acquisition.objectives import Limits
+from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 from botorch_gpplus.tables import suggestion
 
 
@@ -65,9 +74,10 @@ def _model_inputs(
     )
     inputs = {name: value for name, value in built.items() if value is not None}
     if codes.levels:
-        if inputs.keys() & {"input_transform", "covar_module"}:
+        kernel = inputs.get("covar_module")
+        if "input_transform" in inputs or not isinstance(kernel, LatentKernel | None):
             raise UnsupportedError(
-                "With categorical parameters, leave input_transform_classes and covar_module_class "
+                "With categorical parameters, leave input_transform_classes and stock kernels "
                 "out of the ModelConfig: Ax would size them for its one-hot columns."
             )
         inputs |= {
@@ -76,7 +86,10 @@ def _model_inputs(
             "cat_dims": [column for column in codes.levels if codes.names[column] != source],
             "num_levels": codes.levels,
         }
-    if source is not None:
+    if source is not None and _is_continuous_fidelity(digest, source):
+        inputs["data_fidelities"] = [codes.names.index(source)]
+        inputs["target_fidelity"] = digest.target_values[digest.feature_names.index(source)]
+    elif source is not None:
         inputs["source_dim"] = codes.names.index(source)
         if inputs["source_dim"] not in codes.levels:
             raise SettingsError(f"source_dim {source!r} must be a choice parameter.")
@@ -103,6 +116,11 @@ def _source_name(digest: SearchSpaceDigest, given: str | int | None) -> str:
             f"{given!r}. {suggestion(given, groups)}"
         )
     return str(given)
+
+
+def _is_continuous_fidelity(digest: SearchSpaceDigest, name: str) -> bool:
+    column = parameter_columns(digest)[name][0]
+    return column in digest.fidelity_features and column not in digest.discrete_choices
 
 
 def _declared_target(digest: SearchSpaceDigest, source: str) -> int:
@@ -192,4 +210,8 @@ register_model(LatentVariableGP)
 register_model(MultiSourceGP)
 register_acquisition_function(CostAwareExpectedImprovement)
 register_acquisition_function(CompositeAcquisition)
-leave_out_tracking_metrics()
+register_acquisition(TrackingAwareAcquisition)
+register_kernel(LatentKernel)
+LIKELIHOOD_REGISTRY[SourceLikelihood] = SourceLikelihood.__name__
+REVERSE_LIKELIHOOD_REGISTRY[SourceLikelihood.__name__] = SourceLikelihood
+register_parts()

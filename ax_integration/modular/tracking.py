@@ -1,46 +1,31 @@
-"""Lets stock acquisition functions find the best value of our models beside a tracking metric.
+"""Lets stock acquisition functions find the best value so far beside a tracking metric."""
 
-Ax takes tracking metrics out of the model, but not out of the training data that BoTorch's input
-constructors read that value from. Neither has a hook between the two, so those are wrapped.
-"""
-
-from collections.abc import Callable
-from functools import wraps
+import copy
 from typing import Any
 
-from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
-from botorch.sampling.pathwise.utils import get_train_targets
-from botorch.utils.datasets import SupervisedDataset
-
-from botorch_gpplus import LatentVariableGP
-
-# What standardising the results and undoing it may cost, in single precision.
-ROUNDING = 1e-5
+from ax.generators.torch.botorch_modular.acquisition import Acquisition
+from botorch.acquisition import AcquisitionFunction
 
 
-def _is_fitted_to(model: LatentVariableGP, data: SupervisedDataset) -> bool:
-    own = get_train_targets(model, transformed=False).flatten()
-    given = data.Y.flatten()
-    return len(own) == len(given) and bool((own - given).norm() <= ROUNDING * given.norm())
+class TrackingAwareAcquisition(Acquisition):
+    """Ax's `Acquisition`, which also leaves tracking metrics out of the training data.
 
+    Ax takes them out of the model only. `LogExpectedImprovement` and its like read the best value
+    so far from the data, and then fail. This class overrides a private method, as Ax has no hook.
 
-def _on_modelled_outcomes(constructor: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(constructor)
-    def construct(*args: Any, **inputs: Any) -> Any:
-        model = inputs.get("model")
-        given = inputs.get("training_data")
-        parts = getattr(model, "models", [model])
-        are_ours = all(isinstance(part, LatentVariableGP) for part in parts)
-        if are_ours and isinstance(given, dict) and len(given) > len(parts):
-            own = [[data for data in given.values() if _is_fitted_to(p, data)] for p in parts]
-            if all(own):
-                inputs["training_data"] = {i: found[0] for i, found in enumerate(own)}
-        return constructor(*args, **inputs)
+    Example:
+        >>> options = {"acquisition_class": TrackingAwareAcquisition}
+        >>> GeneratorSpec(Generators.BOTORCH_MODULAR, options)
+    """
 
-    return construct
-
-
-def leave_out_tracking_metrics() -> None:
-    """Any other model's inputs pass through unchanged."""
-    for kind, constructor in ACQF_INPUT_CONSTRUCTOR_REGISTRY.items():
-        ACQF_INPUT_CONSTRUCTOR_REGISTRY[kind] = _on_modelled_outcomes(constructor)
+    def _construct_botorch_acquisition(self, *args: Any, **kwargs: Any) -> AcquisitionFunction:
+        datasets = self.surrogate.training_data
+        outcomes = self.surrogate.outcomes
+        if self._subset_idcs is None or len(datasets) != len(outcomes):
+            return super()._construct_botorch_acquisition(*args, **kwargs)
+        used = self._subset_idcs.tolist()
+        narrowed = copy.copy(self)
+        narrowed.surrogate = copy.copy(self.surrogate)
+        narrowed.surrogate._training_data = [datasets[i] for i in used]
+        narrowed.surrogate._outcomes = [outcomes[i] for i in used]
+        return Acquisition._construct_botorch_acquisition(narrowed, *args, **kwargs)

@@ -31,7 +31,8 @@ class MultiSourceGP(LatentVariableGP):
         train_Y: Tensor,
         train_Yvar: Tensor | None = None,
         *,
-        source_dim: int,
+        source_dim: int | None = None,
+        data_fidelities: Sequence[int] | None = None,
         target_source: int = 0,
         cat_dims: Sequence[int] = (),
         num_levels: Mapping[int, int] | None = None,
@@ -40,10 +41,23 @@ class MultiSourceGP(LatentVariableGP):
         """
         Args:
             source_dim: The column of source codes. `num_levels` may declare sources without data.
+            data_fidelities: The column of a continuous fidelity, in a list, as for
+                `SingleTaskMultiFidelityGP`. It is another way to give `fidelity_dim`.
             target_source: The code of the source that counts as the truth.
             kwargs: These, and the other arguments, are `LatentVariableGP`'s.
         """
-        self.source_dim = validation.integer("source_dim", source_dim)
+        if data_fidelities is not None:
+            if len(data_fidelities) != 1 or kwargs.get("fidelity_dim") is not None:
+                raise validation.BadInputError(
+                    "A model has one continuous fidelity: give one column in data_fidelities, "
+                    f"and no fidelity_dim. Got {list(data_fidelities)}."
+                )
+            (kwargs["fidelity_dim"],) = data_fidelities
+        if source_dim is None and kwargs.get("fidelity_dim") is None:
+            raise validation.BadInputError("MultiSourceGP needs source_dim or data_fidelities.")
+        if source_dim is None and target_source != 0:
+            raise validation.BadInputError("target_source needs source_dim. See target_fidelity.")
+        self.source_dim = source_dim
         self.target_source = validation.integer("target_source", target_source)
         super().__init__(
             train_X, train_Y, train_Yvar, cat_dims=cat_dims, num_levels=num_levels, **kwargs
@@ -56,6 +70,8 @@ class MultiSourceGP(LatentVariableGP):
         num_levels: Mapping[int, int] | None,
         batch_shape: torch.Size,
     ) -> Layout:
+        if self.source_dim is None:
+            return super()._layout(X, cat_dims, num_levels, batch_shape)
         self.source_dim = validation.column_index("source_dim", self.source_dim, X.shape[-1])
         levels = validation.count_levels(X, cat_dims, num_levels, self.source_dim)
         if not 0 <= self.target_source < levels[self.source_dim]:
@@ -89,6 +105,8 @@ class MultiSourceGP(LatentVariableGP):
         Example:
             >>> bias, std = model.source_bias(test_X, source=1)
         """
+        if self.source_dim is None:
+            raise ValueError("source_bias needs a model with a source_dim.")
         pairs = torch.stack([self.at_source(X, source), self.at_source(X)], -2).movedim(-3, 0)
         mean, variance, covariance = pair_moments(self, pairs)
         spread = (variance.sum(-2) - 2 * covariance).clamp_min(0).sqrt()

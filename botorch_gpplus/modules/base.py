@@ -61,6 +61,12 @@ class EnsembleModule(Module):
 
     layout: Layout
     specs: dict[str, ParameterSpec]
+    made_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        module = super().__new__(cls)
+        vars(module)["made_with"] = (args, kwargs)  # so that a strategy that names it can be saved
+        return module
 
     def bind(self, layout: Layout) -> Self:
         """Create the parameters for `layout`."""

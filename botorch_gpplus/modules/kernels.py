@@ -137,6 +137,17 @@ class LatentKernel(EnsembleModule, Kernel):
     def source_models(self) -> list["SourceModel"]:
         return [model for model in (self.discrepancy, self.fidelity) if model is not None]
 
+    @property
+    def lengthscale(self) -> Tensor | None:
+        """In units of each column's scale, `batch x 1 x d`, or None unless all are numeric.
+
+        It is the geometric mean over the samples. Ax takes its feature importances from it.
+        """
+        if len(self.layout.numeric_dims) < self.layout.num_dims:
+            return None
+        rates = self.numeric.inverse_lengthscale() * self.numeric.scale
+        return rates.log().mean(-3).neg().exp()
+
     def embed_sources(self) -> None:
         """Give each source a position, if there are sources and they have none."""
         if self.layout.source_dim is None or self.source_embedding is not None:

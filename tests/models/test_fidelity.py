@@ -5,10 +5,11 @@ from botorch.models.transforms import Normalize
 from botorch_gpplus import (
     CostAwareExpectedImprovement,
     LatentVariableGP,
+    MultiSourceGP,
     optimize_acqf_multi_source,
 )
 from botorch_gpplus.fit.objective import Objective
-from tests.helpers import fit, moments
+from tests.helpers import QUICK, fit, moments
 
 MESH = {"fidelity_dim": 1, "target_fidelity": 200.0}
 BOUNDS = torch.tensor([[0.0, 10], [1, 200]], dtype=torch.double)
@@ -69,3 +70,15 @@ def test_the_closed_form_gradient_is_autograds():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         LatentVariableGP(*table(), **options)
+
+
+def test_data_fidelities_is_another_way_to_give_the_fidelity():
+    X = torch.rand(12, 2, dtype=torch.double)
+    Y = X.sum(-1, keepdim=True)
+    swapped = fit(MultiSourceGP(X, Y, data_fidelities=[-1], fitter=QUICK), seed=0)
+    own = fit(LatentVariableGP(X, Y, fidelity_dim=1, fitter=QUICK), seed=0)
+    assert torch.equal(swapped.posterior(X).mean, own.posterior(X).mean)
+    assert (swapped.at_source(X)[:, 1] == 1).all()
+    for options, message in [({}, "source_dim or"), ({"data_fidelities": [0, 1]}, "one column")]:
+        with pytest.raises(ValueError, match=message):
+            MultiSourceGP(X, Y, **options)

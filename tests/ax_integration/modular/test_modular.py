@@ -1,28 +1,42 @@
 """The models and acquisition functions inside Ax's Modular BoTorch generator."""
 
+import json
+
 import numpy as np
 import pytest
+import torch
 from ax.adapter.cross_validation import cross_validate
 from ax.adapter.registry import Generators, Mixed_transforms
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.core.parameter import ParameterType, RangeParameter
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+from ax.service.ax_client import AxClient, ObjectiveProperties
+from ax.storage.json_store.decoder import object_from_json
+from ax.storage.json_store.encoder import object_to_json
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
+from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
+from gpytorch.priors import NormalPrior
 
-from ax_integration import hooks
+from ax_integration import gpplus_strategy, hooks
+from ax_integration.modular import TrackingAwareAcquisition
 from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
     LatentVariableGP,
     MultiSourceGP,
+    paper_defaults,
 )
+from botorch_gpplus import modules as m
+from botorch_gpplus.fit import MultiStart
 from tests.ax_integration.loop import METAL, METHOD, make_client, measure, tell
+from tests.helpers import fit, moments, multi_source, training_data
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
 WIDE = RangeParameterConfig("x", (-1, 2), "float")
@@ -112,9 +126,9 @@ def test_what_is_missing_is_named(config, options, error, message):
         ask(own_strategy([WIDE, METHOD, METAL], MultiSourceGP, config, **options))
 
 
-def tracked(model, everywhere, kind=LogExpectedImprovement):
+def tracked(model, everywhere, kind=LogExpectedImprovement, **options):
     """The tracking metric sorts before the objective, and is best where that is worst."""
-    client = own_strategy([WIDE], model, botorch_acqf_class=kind)
+    client = own_strategy([WIDE], model, botorch_acqf_class=kind, **options)
     for index, trial in hooks.experiment_of(client).trials.items():
         if everywhere or index % 3 == 0:
             client.attach_data(index, {"hardness": -trial.arm.parameters["x"]})
@@ -122,7 +136,7 @@ def tracked(model, everywhere, kind=LogExpectedImprovement):
 
 
 def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric():
-    """Once Ax has mended this, `leave_out_tracking_metrics` is no longer needed."""
+    """Once Ax has mended this, `TrackingAwareAcquisition` is no longer needed."""
     with pytest.raises(NotImplementedError, match="block designs"):
         ask(tracked(SingleTaskGP, everywhere=False))
 
@@ -135,8 +149,92 @@ def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric():
         (qLogExpectedImprovement, False),
     ],
 )
-def test_with_our_model_it_works_and_the_metric_is_still_predicted(kind, everywhere, tmp_path):
-    tracked(LatentVariableGP, everywhere, kind).save_to_json_file(path := tmp_path / "a.json")
+def test_with_our_class_it_works_and_the_metric_is_still_predicted(kind, everywhere, tmp_path):
+    client = tracked(LatentVariableGP, everywhere, kind, acquisition_class=TrackingAwareAcquisition)
+    client.save_to_json_file(path := tmp_path / "a.json")
     client = Client.load_from_json_file(path)
     assert ask(client)[0]["x"] == pytest.approx(0.3, abs=0.35)
     assert client.predict([{"x": 1.0}])[0]["hardness"][0] == pytest.approx(-1, abs=0.3)
+
+
+def test_botorchs_input_constructors_are_its_own():
+    for kind, constructor in ACQF_INPUT_CONSTRUCTOR_REGISTRY.items():
+        if kind.__module__.startswith("botorch."):
+            assert "ax_integration" not in constructor.__code__.co_filename
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"covar_module_class": m.LatentKernel, "likelihood_class": m.SourceLikelihood},
+        {"model_options": paper_defaults() | {"fitter": MultiStart(num_starts=1)}},
+    ],
+)
+def test_a_strategy_that_names_our_modules_survives_saving(config, tmp_path):
+    own_strategy([WIDE, METAL], LatentVariableGP, config).save_to_json_file(tmp_path / "a.json")
+    client = Client.load_from_json_file(tmp_path / "a.json")
+    assert len(ask(client)) == 1
+    client.save_to_json_file(tmp_path / "a.json")
+    assert len(ask(Client.load_from_json_file(tmp_path / "a.json"))) == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        paper_defaults(correlation=m.Matern(1.5)),
+        {
+            "mean_module": m.BasisMean({1: [torch.sin, m.Polynomial(2)]}, None, NormalPrior(0, 2)),
+            "covar_module": m.LatentKernel(embedding=[m.MappedEmbedding([2], hidden=(3,))]),
+            "likelihood": m.SourceLikelihood(fixed=(0.01, 0.02)),
+        },
+    ],
+)
+def test_stored_modules_give_the_same_fit(options):
+    fitter = MultiStart(num_starts=1, max_iterations=5, bounds={"log_variance": (-1, 1)})
+    options = options | {"fitter": fitter, "robust": False}
+    loaded = object_from_json(json.loads(json.dumps(object_to_json(options))))
+    X, Y = training_data()
+    first, second = (fit(multi_source(X, Y, **given), seed=0) for given in (options, loaded))
+    torch.testing.assert_close(moments(first, X), moments(second, X), rtol=0, atol=0)
+
+
+def test_a_range_fidelity_reaches_the_model_as_one():
+    client = own_strategy([WIDE], MultiSourceGP)
+    experiment = hooks.experiment_of(client)
+    mesh = RangeParameter(
+        "mesh", ParameterType.FLOAT, 1, 4, is_fidelity=True, target_value=4, backfill_value=4
+    )
+    experiment.add_parameters_to_search_space([mesh])
+    tell(client, {"x": 0.5, "mesh": 2.0}, y=1.0)
+    strategy = hooks.strategy_of(client)
+    strategy.fit(experiment)
+    layout = strategy.adapter.botorch_model.layout
+    assert (layout.fidelity_dim, layout.target_fidelity) == (1, 4)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("ours", [True, False])
+def test_feature_importances_name_the_input_that_matters(ours):
+    surrogate = SurrogateSpec([ModelConfig(LatentVariableGP)])
+    spec = GeneratorSpec(
+        Generators.BOTORCH_MODULAR,
+        {"surrogate_spec": surrogate},
+        {"model_gen_options": QUICK_SEARCH},
+    )
+    own = GenerationStrategy(nodes=[GenerationNode("model", [spec])])
+    client = AxClient(gpplus_strategy() if ours else own, verbose_logging=False)
+    client.create_experiment(
+        [
+            {"name": "idle", "type": "range", "bounds": [0.0, 0.01]},
+            {"name": "x", "type": "range", "bounds": [0.0, 100.0]},
+        ],
+        objectives={"y": ObjectiveProperties(minimize=True)},
+    )
+    for idle, x in torch.rand(20, 2).tolist():
+        _, index = client.attach_trial({"idle": 0.01 * idle, "x": 100 * x})
+        client.complete_trial(index, {"y": float(np.sin(6 * x))})
+    client.get_next_trial()
+    shares = client.generation_strategy.adapter.feature_importances("y")
+    assert sum(shares.values()) == pytest.approx(1)
+    assert shares["x"] > 2 * shares["idle"]
+    assert client.get_feature_importances().data["data"]
