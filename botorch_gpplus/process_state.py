@@ -24,8 +24,10 @@ class SharedSetting:
     """
 
     def __init__(self, apply: Callable[[], Any]) -> None:
-        self.apply, self.users = apply, 0
-        self.lock, self.applied = threading.Lock(), ExitStack()
+        self.apply = apply
+        self.users = 0
+        self.lock = threading.Lock()
+        self.applied = ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:

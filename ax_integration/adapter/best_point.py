@@ -32,7 +32,8 @@ def recommended(trial_data: TrialData, surrogates: Surrogates) -> Record | None:
     """The best result for a single objective, by the posterior mean where there is noise."""
     if not trial_data.results():
         return None
-    (best_observed,), objective = trial_data.front(), trial_data.opt_config.objectives[0]
+    (best_observed,) = trial_data.front()
+    objective = trial_data.opt_config.objectives[0]
     on_target = sum(record.source == best_observed.source for record in trial_data.training_trials)
     noisy = trial_data.campaign.is_noisy(trial_data.campaign.target)
     is_exact = noisy is False and objective.read(best_observed.measurements)[1] == 0
@@ -96,7 +97,8 @@ def _by_posterior(
     best_observed: Record,
     may_be_exact: bool,
 ) -> Record:
-    opt_config, encoder = trial_data.opt_config, trial_data.encoder
+    opt_config = trial_data.opt_config
+    encoder = trial_data.encoder
     X = encoder.encode([record.parameters for record in results])
     leader = results[int(opt_config.signed(model.posterior(X.unsqueeze(-2)).mean).argmax())]
     if not may_be_exact or leader.trial_index == best_observed.trial_index:

@@ -12,7 +12,8 @@ from ax_integration.data.objectives import Outcome
 from ax_integration.data.trial_data import TrialData
 from botorch_gpplus import LatentVariableGP, analysis
 from botorch_gpplus.analysis.view import view_of
-from botorch_gpplus.policy.models import carry_over, fit
+from botorch_gpplus.fit.record import Fit
+from botorch_gpplus.policy.models import fit
 
 Points = Sequence[Mapping[str, Any]]
 # `2 x n`: the means, and the variances. NaN at a point that the model has no place for.
@@ -29,7 +30,8 @@ LEAST_SIGNAL = 1e-6
 
 class Predictor:
     def __init__(self, trial_data: TrialData, surrogates: Surrogates) -> None:
-        self.trial_data, self.surrogates = trial_data, surrogates
+        self.trial_data = trial_data
+        self.surrogates = surrogates
         self.metrics = sorted(
             {name for record in trial_data.training_trials for name in record.measurements}
         )
@@ -63,7 +65,9 @@ class Predictor:
 
         Like Ax's own models, each fold keeps the hyperparameters of the whole fit.
         """
-        outcome, encoder, model = Outcome.of(metric), self.trial_data.encoder, self.model(metric)
+        outcome = Outcome.of(metric)
+        encoder = self.trial_data.encoder
+        model = self.model(metric)
         records = measuring(self.trial_data.training_data, outcome)
         held = [row for row, record in enumerate(records) if record.arm_name in without]
         if len(held) in (0, len(records)):
@@ -72,7 +76,8 @@ class Predictor:
             if metric not in self._left_out:
                 self._left_out[metric] = analysis.leave_one_out(model)
             row = self._left_out[metric].loc[held[0]]
-            mean, total = row["mean"], row["std"] ** 2
+            mean = row["mean"]
+            total = row["std"] ** 2
             with torch.no_grad():
                 noise = 0.0 if noisy else float(model.observation_variance(encoder.encode(points)))
             variance = max(total - noise, LEAST_SIGNAL * total)
@@ -91,14 +96,17 @@ class Predictor:
         held = readings.mean.new_tensor([r.arm_name in without for r in rows], dtype=torch.bool)
         kept = readings._replace(mean=readings.mean.masked_fill(held, torch.nan))
         fold = self.surrogates.models.build(campaign, kept)
-        # The held-out rows alone may have had, or lacked, standard errors.
-        if not carry_over(self.model(metric), fold):
+        whole = Fit.of(self.model(metric))
+        if whole.suits(fold):
+            fold.load_state_dict(whole.state_dict())
+        else:  # the held-out rows alone had, or lacked, standard errors
             fit(fold, campaign.seed_for(int(kept.measured.sum())))
         return fold
 
     def _forecast(self, model: LatentVariableGP, points: Points, noisy: bool) -> Forecast:
         X = self.trial_data.encoder.encode(points)
-        placed, forecast = X.isfinite().all(-1), X.new_full((4, len(X)), torch.nan)
+        placed = X.isfinite().all(-1)
+        forecast = X.new_full((4, len(X)), torch.nan)
         if placed.any():
             forecast[:, placed] = view_of(model).forecast(X[placed], noisy)
         forecast[1] = forecast[1].square()

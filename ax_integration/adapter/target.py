@@ -42,7 +42,9 @@ class _TargetModel(Model):
 
     def __init__(self, model: LatentVariableGP, encoder: Encoder) -> None:
         super().__init__()
-        self.model, self.columns, space = model, encoder.design_dims, encoder.space()
+        self.model = model
+        self.columns = encoder.design_dims
+        space = encoder.space()
         self.template = model.layout.at_source(space.snap(space.bounds[:1]))
 
     @property
@@ -53,7 +55,8 @@ class _TargetModel(Model):
         rows = self.template.repeat(len(X), 1)
         rows[:, self.columns] = X.to(rows)
         posterior = self.model.posterior(rows.unsqueeze(-2), **options)
-        mean, variance = posterior.mean.flatten().to(X), posterior.variance.flatten().to(X)
+        mean = posterior.mean.flatten().to(X)
+        variance = posterior.variance.flatten().to(X)
         return GPyTorchPosterior(MultivariateNormal(mean, DiagLinearOperator(variance)))
 
 
@@ -64,11 +67,13 @@ class _TargetGenerator(GPPlusGenerator, BoTorchGenerator):
         # With refit_on_cv, Ax leaves each fold to the adapter.
         BoTorchGenerator.__init__(self, refit_on_cv=True)
         GPPlusGenerator.__init__(self, own.settings)
-        self.adapter, self.surrogates = adapter, own.surrogates
+        self.adapter = adapter
+        self.surrogates = own.surrogates
 
     @property
     def surrogate(self) -> Any:
-        encoder, metrics = self.adapter.trial_data.encoder, self.adapter.outcomes
+        encoder = self.adapter.trial_data.encoder
+        metrics = self.adapter.outcomes
         models = [_TargetModel(self.adapter.model(metric), encoder) for metric in metrics]
         model = ModelList(*models) if len(models) > 1 else models[0]
         return SimpleNamespace(outcomes=metrics, model=model)
@@ -136,7 +141,8 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
     @property
     def slices_show_target(self) -> bool:
         """Ax's slices pass through the status quo, else the best trial, else the centre."""
-        settings, quo = self.generator.settings, self._experiment.status_quo
+        settings = self.generator.settings
+        quo = self._experiment.status_quo
         if settings.source is None or self.target_only:
             return True
         has_quo = quo is not None and self._search_space.check_membership(quo.parameters)
@@ -159,7 +165,8 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
         return best_arm(self._experiment, self.best)
 
     def infer_objective_thresholds(self, *_: Any, **__: Any) -> list[Any]:
-        opt_config, results = self.trial_data.opt_config, self.trial_data.results()
+        opt_config = self.trial_data.opt_config
+        results = self.trial_data.results()
         if not results:
             raise DataRequiredError("No trial of the target source has a feasible result yet.")
         gains = self.trial_data.encoder.tensor(

@@ -16,6 +16,7 @@ from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.encoder import Encoder
 from botorch_gpplus import tables
 from botorch_gpplus.acquisition.costs import Cost, evaluate_costs, interpolate_costs
+from botorch_gpplus.linalg.recordable import may_record
 
 
 class TrialCosts:
@@ -24,7 +25,8 @@ class TrialCosts:
     def __init__(
         self, settings: GPPlusSettings, encoder: Encoder, records: Sequence[Record]
     ) -> None:
-        self.settings, self.encoder = settings, encoder
+        self.settings = settings
+        self.encoder = encoder
         reported = defaultdict(list)
         for record in records:
             if (cost := self.reported(record)) is not None:
@@ -108,7 +110,7 @@ class TrialCosts:
     def price(self) -> Cost:
         if self.settings.cost_model is None:
             return Cost(self.usual_at)
-        return Cost(self.modelled, is_recordable=False)
+        return Cost(self.modelled, may_record(self.settings.cost_model))
 
     def modelled(self, X: Tensor) -> Tensor:
         """The cost model's value at each row of X."""
@@ -132,7 +134,8 @@ class TrialCosts:
         Ax sorts numbers and forgets their order, so the only witness is the cost model: it is read
         in descending order if just that makes the target the dearest source.
         """
-        encoder, column = self.encoder, self.encoder.source_dim
+        encoder = self.encoder
+        column = self.encoder.source_dim
         if column is None or encoder.fidelity or isinstance(encoder.sources[0], str):
             return False
         space = encoder.space()

@@ -82,7 +82,8 @@ def _points(
 
 def _as_labels(values: pd.Series, known: list[str], sources: bool = False) -> pd.Series:
     """Spelt as the `known` labels are, or else as text. Those that look mistyped are reported."""
-    match, given = tables.Matcher(known), values[~tables.is_blank(values)]
+    match = tables.Matcher(known)
+    given = values[~tables.is_blank(values)]
     spelt = {
         v: known[at[0]] if len(at := match(v)) == 1 else v if at else str(v) for v in set(given)
     }

@@ -61,9 +61,11 @@ class MetricObjectives(ObjectivesAndConstraints):
         self.has_pruning_target = config.pruning_target_parameterization is not None
         self.awaits_baseline: list[str] = []
         objective = config.objective
-        self.names, sought = objective.metric_names, set_points(objective)
+        self.names = objective.metric_names
+        sought = set_points(objective)
         if objective.is_scalarized_objective:
-            self.objectives, self.maximize = [Outcome(tuple(objective.metric_weights))], [True]
+            self.objectives = [Outcome(tuple(objective.metric_weights))]
+            self.maximize = [True]
         else:
             if len(objective.metric_weights) > objective.expression.count(",") + 1:
                 raise UnsupportedError(
@@ -82,11 +84,14 @@ class MetricObjectives(ObjectivesAndConstraints):
         self.thresholds = [thresholds.get(outcome.weights[0][0]) for outcome in self.objectives]
         self.limits: dict[Outcome, tuple[float, float]] = {}
         for constraint in config.outcome_constraints:
-            weights, bound = constraint.metric_weights, self._bound(constraint, baseline or {})
+            weights = constraint.metric_weights
+            bound = self._bound(constraint, baseline or {})
             is_upper = constraint.op == ComparisonOp.LEQ
             if len(weights) == 1:
                 ((name, weight),) = weights
-                weights, bound, is_upper = [(name, 1.0)], bound / weight, is_upper == (weight > 0)
+                weights = [(name, 1.0)]
+                bound = bound / weight
+                is_upper = is_upper == (weight > 0)
             outcome = Outcome(tuple(weights))
             lower, upper = self.limits.get(outcome, (-math.inf, math.inf))
             self.limits[outcome] = (

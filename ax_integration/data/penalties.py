@@ -22,12 +22,15 @@ def penalties(losses: ArrayLike, designs: ArrayLike, others: ArrayLike = ()) -> 
         others: The other sources' values. A source that is only asked near an optimum of zero has
             no size of its own, so a value of about their size is no penalty.
     """
-    values, design = np.asarray(losses, dtype=float), np.asarray(designs)
+    values = np.asarray(losses, dtype=float)
+    design = np.asarray(designs)
     levels = np.unique(values[np.isfinite(values)])
     sizes = np.abs(others)[np.isfinite(others)]
-    least, usual = np.inf, np.median(sizes) if len(sizes) else 0
+    least = np.inf
+    usual = np.median(sizes) if len(sizes) else 0
     for count in range(len(levels) - 1, 0, -1):
-        worst, rest = levels[count], levels[:count]
+        worst = levels[count]
+        rest = levels[:count]
         size = max(np.abs(rest).max(), np.ptp(rest))
         shared = len(np.unique(design[values == worst])) > 1
         if abs(worst) < SHARED_GAP * usual or not (size and (count >= MIN_RESULTS or shared)):

@@ -62,7 +62,8 @@ def read_records(experiment: Experiment, opt_config: MetricObjectives) -> list[R
     columns = ["trial_index", "arm_name", "metric_signature", "mean", "sem"]
     for index, name, metric, mean, sem in experiment.lookup_data().df[columns].itertuples(False):
         reported[index, name][metric] = (float(mean), float(sem))
-    backfill, records = experiment.search_space.backfill_values(), []
+    backfill = experiment.search_space.backfill_values()
+    records = []
     for index, trial in sorted(experiment.trials.items()):
         notes = next((run.gen_metadata for run in trial.generator_runs), None) or {}
         abandoned = {arm.name for arm in trial.abandoned_arms}
@@ -73,7 +74,8 @@ def read_records(experiment: Experiment, opt_config: MetricObjectives) -> list[R
             parameters = given | {k: v for k, v in backfill.items() if k not in given}
             record = Record(index, parameters, State.PENDING, finite, notes, arm.name)
             if arm.name in abandoned or trial.status in (TrialStatus.ABANDONED, TrialStatus.STALE):
-                record.state, record.ran = State.DROPPED, bool(values) or _was_deployed(trial)
+                record.state = State.DROPPED
+                record.ran = bool(values) or _was_deployed(trial)
             elif trial.status in (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED):
                 record.state = State.FAILED if _broke(opt_config, values, finite) else State.DONE
                 record.is_training_data = bool(finite)

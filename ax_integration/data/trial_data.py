@@ -50,7 +50,8 @@ class TrialData:
         settings: GPPlusSettings,
         device: str | None = None,
     ) -> None:
-        self.settings, self.opt_config = settings, MetricObjectives(experiment)
+        self.settings = settings
+        self.opt_config = MetricObjectives(experiment)
         self.records = read_records(experiment, self.opt_config)
         past = [record.parameters for record in self.records]
         history = read_history(experiment, settings, past)
@@ -67,14 +68,17 @@ class TrialData:
         for record in self.records:
             record.parameters = self.encoder.branches.pruned(record.parameters)
         self._X = self.encoder.encode(past)
-        placed, allowed = self._X.isfinite().all(-1).tolist(), self.encoder.allows(self._X).tolist()
+        placed = self._X.isfinite().all(-1).tolist()
+        allowed = self.encoder.allows(self._X).tolist()
         for record, is_placed, is_allowed in zip(self.records, placed, allowed, strict=True):
             record.source = record.parameters.get(settings.source or "")
-            record.placed, record.allowed = is_placed, is_allowed
+            record.placed = is_placed
+            record.allowed = is_allowed
             record.is_training_data &= is_placed
         self.penalised = self._penalised()
         for record in self.penalised:
-            record.state, record.is_training_data = State.FAILED, False
+            record.state = State.FAILED
+            record.is_training_data = False
         carried = self.opt_config.metrics - {settings.cost_metric}
         carry_to_the_end(self.records, experiment.lookup_data(), carried)
         self.baseline = self._baseline(experiment) if self.opt_config.is_relative else None
@@ -91,7 +95,8 @@ class TrialData:
         design = next(
             (r.parameters for r in self.records if r.arm_name == arm.name), arm.parameters
         )
-        source, target = self.settings.source, self.settings.target_source
+        source = self.settings.source
+        target = self.settings.target_source
         if source is not None and source in design:
             design = self.encoder.branches.pruned(design | {source: target})
         runs = [r for r in self.having(State.DONE) if r.parameters == design and not r.is_outrun]
@@ -136,7 +141,8 @@ class TrialData:
     @cached_property
     def fingerprint(self) -> int:
         """Changes when the search space or the optimisation config does."""
-        encoder, opt_config = self.encoder, self.opt_config
+        encoder = self.encoder
+        opt_config = self.opt_config
         axes = sorted((axis.name, axis.values or axis.limits) for axis in encoder.axes)
         rules = [(c.constraint_dict, c.bound) for c in encoder.search_space.parameter_constraints]
         parts = (

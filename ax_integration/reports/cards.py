@@ -53,7 +53,8 @@ class _TraceAnalysis(CampaignAnalysis):
             rows = [(r.trial_index, r.source, STATUS[r.state], False) for r in running]
             columns = ["trial_index", "source", "status", "outlier"]
             trace = pd.concat([trace, pd.DataFrame(rows, columns=columns)], ignore_index=True)
-        figure, name = self.draw(trace), type(self).__name__
+        figure = self.draw(trace)
+        name = type(self).__name__
         title = figure.layout.title.text
         figure.update_layout(title=None)  # the card has it
         return create_plotly_analysis_card(name, title, self.subtitle, trace, figure)

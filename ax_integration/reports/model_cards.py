@@ -30,7 +30,8 @@ MIN_MAP_LABELS = 3
 # Enough to rank the inputs, in an eighth of the usual time.
 SOBOL_SAMPLES = 512
 # All labels are drawn jointly, so their number times the designs that they average over is capped.
-MAX_DRAWN_POINTS, MAX_DRAWN_DESIGNS = 512, 32
+MAX_DRAWN_POINTS = 512
+MAX_DRAWN_DESIGNS = 32
 
 
 class _Labelled(NamedTuple):
@@ -54,8 +55,12 @@ class ModelCards:
     """Each method yields the cards that it has something to say on, which may be none."""
 
     def __init__(self, predictor: Predictor, outlook: Outlook, metric: str, name: str) -> None:
-        self.predictor, self.outlook, self.metric, self.name = predictor, outlook, metric, name
-        self.trial_data, self.encoder = predictor.trial_data, predictor.trial_data.encoder
+        self.predictor = predictor
+        self.outlook = outlook
+        self.metric = metric
+        self.name = name
+        self.trial_data = predictor.trial_data
+        self.encoder = predictor.trial_data.encoder
         self.outcome = Outcome.of(metric)
         self.records = measuring(self.trial_data.training_data, self.outcome)
         columns = [Column(n, self.encoder.labels.get(i)) for i, n in enumerate(self.encoder.names)]
@@ -89,7 +94,8 @@ class ModelCards:
             )
 
     def inputs(self) -> Iterator[AnalysisCard]:
-        names, dims = self.encoder.names, self.encoder.design_dims
+        names = self.encoder.names
+        dims = self.encoder.design_dims
         if len(dims) > 1:
             bounds = {names[i]: (0.0, 1.0) for i in dims if i not in self.encoder.levels}
             table = analysis.sobol(self.subject, bounds, num_samples=SOBOL_SAMPLES)
@@ -127,7 +133,8 @@ class ModelCards:
             )
 
     def _label_effects(self, column: int) -> pd.DataFrame | None:
-        axis, X = self.encoder.axes[column], self.outlook.spread(MAX_DRAWN_POINTS)
+        axis = self.encoder.axes[column]
+        X = self.outlook.spread(MAX_DRAWN_POINTS)
         if axis.name in self.encoder.branches.conditions and axis.unordered:
             X = X[X[:, column] != axis.placeholder]
         count = len(axis.grid)
@@ -181,10 +188,12 @@ class ModelCards:
         )
 
     def _held_out(self) -> pd.DataFrame:
-        target, rows = self.trial_data.settings.target_source, []
+        target = self.trial_data.settings.target_source
+        rows = []
         records = measuring(self.trial_data.training_trials, self.outcome)
         for group in replicates([record for record in records if record.source == target]):
-            arms, points = {r.arm_name for r in group}, [r.parameters for r in group]
+            arms = {r.arm_name for r in group}
+            points = [r.parameters for r in group]
             forecast = self.predictor.forecast(self.metric, points, True, arms)
             for record, (mean, variance, *ends) in zip(group, forecast.T, strict=True):
                 observed = record.measurements[self.metric][0]

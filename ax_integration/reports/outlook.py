@@ -98,7 +98,8 @@ class Outlook:
 
 def outlook_of(trial_data: TrialData, surrogates: Surrogates) -> Outlook | None:
     """None until the target has a result, and every outcome enough of them for a model."""
-    outcomes, target = trial_data.opt_config.outcomes, trial_data.settings.target_source
+    outcomes = trial_data.opt_config.outcomes
+    target = trial_data.settings.target_source
     rows = [measuring(trial_data.training_data, outcome) for outcome in outcomes]
     if min(map(len, rows)) < MIN_RESULTS or not any(record.source == target for record in rows[0]):
         return None

@@ -47,7 +47,8 @@ class CampaignOverview(CampaignAnalysis):
         status = status_of(experiment, generation_strategy)
         generator = fitted_adapter(experiment, generation_strategy).generator
         shown = TargetAdapter(experiment, generator)
-        trial_data, opt_config = shown.trial_data, shown.trial_data.opt_config
+        trial_data = shown.trial_data
+        opt_config = shown.trial_data.opt_config
         outlook = outlook_of(trial_data, generator.surrogates)
         signatures = {name: experiment.metrics[name].signature for name in opt_config.names}
         models = [
@@ -93,9 +94,11 @@ def _course(
 
 def _best_card(adapter: TargetAdapter) -> AnalysisCard:
     if adapter.is_moo_problem:
-        title, table = "Pareto front", front_of(adapter.trial_data, adapter.generator.surrogates)
+        title = "Pareto front"
+        table = front_of(adapter.trial_data, adapter.generator.surrogates)
     else:
-        title, table = "Best result", as_table(adapter.trial_data, [*filter(None, [adapter.best])])
+        title = "Best result"
+        table = as_table(adapter.trial_data, [*filter(None, [adapter.best])])
     subtitle = "A repeated design shows the mean of its readings."
     subtitle = subtitle if len(table) else "The target has no feasible result yet."
     return table_card("BestResult", title, subtitle, table.reset_index())

@@ -30,7 +30,9 @@ th, td { padding: 0.3em 0.6em 0.3em 0; text-align: left; border-top: 1px solid #
 """
 CONFIG = {"showSendToCloud": False, "displaylogo": False, "responsive": True}
 # A card has its own title, so its plot does without the room that Plotly leaves for one.
-MARGIN, SAVED_HEIGHT, DEFAULT_HEIGHT = {"l": 10, "r": 10, "t": 30, "b": 10}, 170, 450
+MARGIN = {"l": 10, "r": 10, "t": 30, "b": 10}
+SAVED_HEIGHT = 170
+DEFAULT_HEIGHT = 450
 
 
 def write_overview(client: Any, path: str | os.PathLike[str]) -> None:

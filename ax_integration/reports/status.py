@@ -124,15 +124,18 @@ def campaign_status(client: Any) -> CampaignStatus:
 
 def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> CampaignStatus:
     adapter = fitted_adapter(experiment, strategy)
-    trial_data, surrogates = adapter.trial_data, adapter.generator.surrogates
-    opt_config, budget = trial_data.opt_config, trial_data.settings.budget
+    trial_data = adapter.trial_data
+    surrogates = adapter.generator.surrogates
+    opt_config = trial_data.opt_config
+    budget = trial_data.settings.budget
     spent = math.fsum(record.cost for record in trial_data.records)
     remaining = None if budget is None else max(0.0, budget - spent)
     running, failed, done = (
         list(dict.fromkeys(record.trial_index for record in trial_data.having(state)))
         for state in (State.PENDING, State.FAILED, State.DONE)
     )
-    names, outlook = objective_names(experiment, trial_data), outlook_of(trial_data, surrogates)
+    names = objective_names(experiment, trial_data)
+    outlook = outlook_of(trial_data, surrogates)
     best = None
     if len(names) == 1 and (record := recommended(trial_data, surrogates)):
         best = as_best_trial(trial_data, record)
@@ -179,7 +182,8 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
 
 def objective_names(experiment: Experiment, trial_data: TrialData) -> list[str]:
     """Each objective's metric, or the formula of one that is not just a metric."""
-    opt_config, config = trial_data.opt_config, experiment.optimization_config
+    opt_config = trial_data.opt_config
+    config = experiment.optimization_config
     assert config is not None
     if not config.objective.is_scalarized_objective:
         return list(opt_config.names)
@@ -188,7 +192,8 @@ def objective_names(experiment: Experiment, trial_data: TrialData) -> list[str]:
 
 def _sought(trial_data: TrialData, names: list[str], objective: int) -> str:
     """What an objective's value is: its name, or for a set point the distance from that."""
-    opt_config, name = trial_data.opt_config, names[objective]
+    opt_config = trial_data.opt_config
+    name = names[objective]
     if objective not in opt_config.set_points:
         return name
     distance = f"{name} - {shown(opt_config.set_points[objective])}"

@@ -23,7 +23,8 @@ def source_trust(trial_data: TrialData, outlook: Outlook | None, outcome: Outcom
     has no result. A table of history is a source whose `trials` are its rows. A trial of a
     continuous fidelity counts for the nearest value that has an initial design.
     """
-    encoder, rows = trial_data.encoder, {}
+    encoder = trial_data.encoder
+    rows = {}
     places = {source: encoder.at(source) for source in encoder.sources}
     for code, source in enumerate(encoder.all_sources):
         if source not in (None, OWN_TRIALS, *places):

@@ -32,7 +32,8 @@ def start_batch(
     client: Any, count: int, shared: Sequence[str], fixed: Mapping[str, Any]
 ) -> list[int]:
     """Start `count` trials, and return their indices. If there are fewer, a warning says why."""
-    experiment, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
+    experiment = hooks.experiment_of(client)
+    strategy = hooks.strategy_of(client)
     assert strategy is not None
     runs = _plan(client, count, fixed)
     if shared:

@@ -37,7 +37,8 @@ class Axis:
         is_coded: bool,
         seen: Sequence[Any] = (),
     ) -> None:
-        self.parameter, self.name = parameter, parameter.name
+        self.parameter = parameter
+        self.name = parameter.name
         self.values: list[Any] | None = None
         self.labels: list[Any] | None = None
         self.unordered = self.is_rounded = False
@@ -45,7 +46,8 @@ class Axis:
         self.logit = getattr(parameter, "logit_scale", False)
         self.digits = getattr(parameter, "digits", None)
         if isinstance(parameter, RangeParameter):
-            self.limits, self.values = (parameter.lower, parameter.upper), _steps(parameter)
+            self.limits = (parameter.lower, parameter.upper)
+            self.values = _steps(parameter)
         else:
             fixed = isinstance(parameter, FixedParameter)
             self.values = values = choices_of(parameter)
@@ -56,7 +58,9 @@ class Axis:
             self.unordered |= not numeric and (len(values) <= 2 or bool(retired))
             self.unordered |= parameter.is_hierarchical and len(values) <= 2
             if self.unordered or not numeric:
-                self.labels, self.limits, self.log = values + retired, (0, len(values) - 1), False
+                self.labels = values + retired
+                self.limits = (0, len(values) - 1)
+                self.log = False
             else:
                 span = values + retired if fixed else values
                 self.limits = (min(span), max(span))
@@ -77,7 +81,8 @@ class Axis:
         if self.labels is None:
             return np.array([v if isinstance(v, numbers.Real) else np.nan for v in values], float)
         column = pd.Series(values, name=self.name, dtype=object)
-        given, result = column.notna().to_numpy(), np.full(len(values), np.nan)
+        given = column.notna().to_numpy()
+        result = np.full(len(values), np.nan)
         result[given] = tables.read_codes(column[given], self.labels)
         return result
 

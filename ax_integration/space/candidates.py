@@ -26,7 +26,8 @@ class Candidates:
     def __init__(
         self, encoder: Encoder, settings: GPPlusSettings, under_way: bool, asked: Any = None
     ) -> None:
-        table, source = settings.candidate_table(), settings.source
+        table = settings.candidate_table()
+        source = settings.source
         assert table is not None
         table = read_table(encoder, table, "candidates")
         spelt = {tables.folded(str(name)) for name in table.columns}

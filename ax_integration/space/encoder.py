@@ -29,7 +29,8 @@ from botorch_gpplus.space.search_space import Constraint, Space
 
 Parameters = dict[str, Any]
 # With history but no source parameter, a column of this name tells the trials from the tables.
-ORIGIN, OWN_TRIALS = "(source)", "this campaign"
+ORIGIN = "(source)"
+OWN_TRIALS = "this campaign"
 # The level that a dependent choice has in the model while it is inactive.
 INACTIVE = "(inactive)"
 
@@ -58,13 +59,17 @@ class Encoder:
         past: Sequence[Mapping[str, Any]] = (),
         history: Sequence[Mapping[str, Any]] = (),
     ) -> None:
-        self.search_space, self.settings, self.device = search_space, settings, device
+        self.search_space = search_space
+        self.settings = settings
+        self.device = device
         self.branches = Branches(search_space, settings.source)
         self.axes: list[Axis] = []
         self.fidelity: Fidelity | None = None
-        parameters, source = dict(search_space.parameters), settings.source
+        parameters = dict(search_space.parameters)
+        source = settings.source
         if isinstance(ranged := parameters.get(source or ""), RangeParameter):
-            self.fidelity, source = Fidelity(ranged, settings, under_way=bool(past)), None
+            self.fidelity = Fidelity(ranged, settings, under_way=bool(past))
+            source = None
             self.sources = self.fidelity.starts
         else:
             self.sources = _source_labels(search_space, settings, under_way=bool(past))
@@ -170,7 +175,8 @@ class Encoder:
                 )
             if name in self.names:
                 column = self.names.index(name)
-                known, todays = self.labels[column], self.axes[column].values or []
+                known = self.labels[column]
+                todays = self.axes[column].values or []
                 table = tables.Descriptors(name, labels, np.array(rows, dtype=float))
                 found[column] = self.tensor(table.of(known, optional=known[len(todays) :]))
         return found
@@ -246,7 +252,9 @@ class Encoder:
 
     def _constraint(self, constraint: Any) -> Constraint:
         """Ax's Σ w x ≤ b, as BoTorch's Σ c u ≥ rhs on the unit scale."""
-        indices, coefficients, rhs = [], [], -float(constraint.bound)
+        indices = []
+        coefficients = []
+        rhs = -float(constraint.bound)
         for name, weight in constraint.constraint_dict.items():
             axis = self.axes[self.names.index(name)] if name in self.names else None
             if axis is None or axis.labels or axis.log or axis.logit:

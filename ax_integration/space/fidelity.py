@@ -31,7 +31,8 @@ class Fidelity:
     def __init__(
         self, parameter: RangeParameter, settings: GPPlusSettings, under_way: bool
     ) -> None:
-        self.axis, self.settings = Axis(parameter, is_coded=False), settings
+        self.axis = Axis(parameter, is_coded=False)
+        self.settings = settings
         self._check(under_way)
         self.target = parameter.cast(settings.target_source)
         self.coordinate = float(self.axis.encode([self.target])[0])
@@ -42,7 +43,9 @@ class Fidelity:
 
     def _check(self, under_way: bool) -> None:
         """Under way, the bounds may have been moved away from what the settings say."""
-        settings, name, (lower, upper) = self.settings, self.axis.name, self.axis.limits
+        settings = self.settings
+        name = self.axis.name
+        (lower, upper) = self.axis.limits
         initial = dict(settings.initial) if isinstance(settings.initial, list) else {}
         for value in [settings.target_source, *settings.cost_of, *initial]:
             if not isinstance(value, numbers.Real):

@@ -10,6 +10,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_gpplus.linalg.recordable import may_record
 from botorch_gpplus.modules.layout import Layout
 
 Costs = Sequence[float] | Mapping[Any, float] | Tensor | Model | Callable[[Tensor], Tensor]
@@ -34,7 +35,7 @@ class Cost:
 
 def cost_from(costs: Costs, layout: Layout) -> Cost:
     if callable(costs):
-        return Cost(partial(evaluate_costs, costs), is_recordable=False)
+        return Cost(partial(evaluate_costs, costs), may_record(costs))
     if layout.fidelity_dim is not None:
         return Cost(partial(_by_fidelity, _fidelity_table(costs), layout.fidelity_dim))
     return Cost(partial(_by_source, _source_table(costs, layout.num_sources), layout))

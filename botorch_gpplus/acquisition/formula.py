@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.costs import Cost
+from botorch_gpplus.linalg.recordable import may_record
 
 # How many of the best designs so far the search looks around.
 NUM_PROMISING = 5
@@ -29,7 +30,7 @@ class Formula(ABC):
     @property
     def is_recordable(self) -> bool:
         """Whether `value` runs only our own tensor operations, so that a tape may replay it."""
-        return self.cost.is_recordable
+        return self.cost.is_recordable and may_record(*self.belief.fitted)
 
     @abstractmethod
     def value(self, X: Tensor) -> Tensor:

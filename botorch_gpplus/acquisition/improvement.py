@@ -15,7 +15,8 @@ from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
 from botorch_gpplus.models.scale import Scales
 
 # The nodes of an integral over a Gaussian, and how many standard deviations they reach.
-NUM_NODES, REACH = 32, 6.0
+NUM_NODES = 32
+REACH = 6.0
 # Differences are kept above this share of the numbers that they are taken between, for rounding.
 RESOLUTION = 1e-6
 
@@ -56,7 +57,8 @@ class Improvement:
         power: int = 1,
     ) -> None:
         self.power = power
-        self.opt_config, self.scale = opt_config.on(scale), scale
+        self.opt_config = opt_config.on(scale)
+        self.scale = scale
         gains = opt_config.signed(expected)
         feasible = gains[self.opt_config.log_feasibility(mean, std) > math.log(0.5)]
         self.cells: Tensor | None = None
@@ -68,17 +70,20 @@ class Improvement:
             reference = opt_config.reference_point(feasible)
             self.cells = FastNondominatedPartitioning(reference, feasible).get_hypercell_bounds()
         self.outputs = mean.new_tensor(opt_config.objective_outputs, dtype=torch.long)
-        self.signs, self.zero = mean.new_tensor(opt_config.signs), torch.zeros_like(mean[:1])
+        self.signs = mean.new_tensor(opt_config.signs)
+        self.zero = torch.zeros_like(mean[:1])
         points = [opt_config.set_points.get(i, math.nan) for i in range(len(self.signs))]
         self.has_set_point = mean.new_tensor(points).isfinite()
         self.set_points = mean.new_tensor(points).nan_to_num()
         ends = scale.to_results(torch.cat([self.zero, self.zero + 1]))
-        self.typical, self.slope = ends[:1], ends.diff(dim=0)[:, self.outputs]
+        self.typical = ends[:1]
+        self.slope = ends.diff(dim=0)[:, self.outputs]
         shares = (torch.arange(NUM_NODES, dtype=mean.dtype, device=mean.device) + 0.5) / NUM_NODES
         self.shares = shares.view(-1, 1, 1, 1)
         lower, upper = self.cells
         self.is_closed = upper.isfinite()
-        self.lower, self.upper = self._level(lower), self._level(upper.where(self.is_closed, lower))
+        self.lower = self._level(lower)
+        self.upper = self._level(upper.where(self.is_closed, lower))
 
     def _through(
         self, convert: Callable[[Tensor], Tensor], objectives: Tensor, filler: Tensor
@@ -127,10 +132,12 @@ class Improvement:
 
     def _log_excess_between(self, mean: Tensor, std: Tensor, level: _Level) -> Tensor:
         """The midpoint rule, over the part of the interval that holds the Gaussian's mass in it."""
-        first, last = (level.start - mean) / std, (level.end - mean) / std
+        first = (level.start - mean) / std
+        last = (level.end - mean) / std
         nearest = first.clamp_min(0) + last.clamp_max(0)
         reach = (nearest.square() + REACH**2).sqrt()
-        first, last = first.maximum(-reach), last.minimum(reach)
+        first = first.maximum(-reach)
+        last = last.minimum(reach)
         width = (last - first).clamp_min(torch.finfo(std.dtype).tiny)
         nodes = first + self.shares * width
         results = self._through(self.scale.to_results, mean + std * nodes, self.zero)

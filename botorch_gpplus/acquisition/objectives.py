@@ -20,7 +20,8 @@ Limits = tuple[float | None, float | None]
 def _log_chance_between(lower: Tensor, upper: Tensor) -> Tensor:
     """For a standard normal. BoTorch's `log_prob_normal_in` reads from the device."""
     mirrored = lower + upper > 0
-    near, far = log_ndtr(upper.where(~mirrored, -lower)), log_ndtr(lower.where(~mirrored, -upper))
+    near = log_ndtr(upper.where(~mirrored, -lower))
+    far = log_ndtr(lower.where(~mirrored, -upper))
     return near + (-(far - near).clamp_max(-1e-30).expm1()).log()
 
 
@@ -39,7 +40,8 @@ class ObjectivesAndConstraints:
         ref_point: Sequence[float | None] | None,
         set_points: Mapping[int, float] | None = None,
     ) -> None:
-        self.num_outputs, self.constraints = num_outputs, dict(constraints)
+        self.num_outputs = num_outputs
+        self.constraints = dict(constraints)
         for output, (lower, upper) in self.constraints.items():
             if output not in range(num_outputs):
                 raise ValueError(f"constraints names output {output}; there are {num_outputs}.")
@@ -56,7 +58,8 @@ class ObjectivesAndConstraints:
         if ref_point is not None and not len(ref_point) == len(directions) > 1:
             raise ValueError("ref_point is for several objectives, and needs a value for each.")
         self.signs = [1.0 if direction else -1.0 for direction in directions]
-        self.ref_point, self.set_points = ref_point, dict(set_points or {})
+        self.ref_point = ref_point
+        self.set_points = dict(set_points or {})
 
     def signed(self, Y: Tensor) -> Tensor:
         """Map `... x outputs` to the objectives' values, signed so that more is better."""

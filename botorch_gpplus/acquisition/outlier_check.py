@@ -10,10 +10,13 @@ from botorch_gpplus.models import LatentVariableGP
 
 # In units of the inputs' ranges: where the check is best made, which is near but no repeat; within
 # what distance a result has already made it; and how far away its value has fallen by e.
-BESIDE, SETTLED, REACH = 0.005, 0.02, 0.05
+BESIDE = 0.005
+SETTLED = 0.02
+REACH = 0.05
 # Where no design is that near, the value falls by this factor with each later result in the
 # vicinity. A cheap source's result starts one such step down.
-FADING, VICINITY = 0.3, 0.25
+FADING = 0.3
+VICINITY = 0.25
 # Rounds off the value's ridge, so that it has a gradient there.
 SMOOTHING = BESIDE / 5
 
@@ -28,13 +31,16 @@ class OutlierCheck:
     """
 
     def __init__(self, model: LatentVariableGP, output: int, sign: float) -> None:
-        (X,), layout = get_train_inputs(model, transformed=False), model.layout
+        (X,) = get_train_inputs(model, transformed=False)
+        layout = model.layout
         X = X[0] if X.ndim > 2 else X
         gain = sign * get_train_targets(model, transformed=False).reshape(-1, len(X))[output]
         discounted = model.discounted.reshape(-1, len(X))[output]
         membership = layout.sources(X)[0].bool()
-        on_target, X = layout.on_target(X), layout.at_source(X)
-        self.points, self.log_values = X[:0], gain[:0]
+        on_target = layout.on_target(X)
+        X = layout.at_source(X)
+        self.points = X[:0]
+        self.log_values = gain[:0]
         sound = gain[on_target & ~discounted]
         if not discounted.any() or not len(sound):
             return
@@ -42,12 +48,14 @@ class OutlierCheck:
         self.width[list(layout.levels)] = 1
         best = gain.unsqueeze(-1).where(membership & ~discounted.unsqueeze(-1), -math.inf).amax(0)
         rows = (discounted & ((gain.unsqueeze(-1) > best) & membership).any(-1)).nonzero()[:, 0]
-        self.points, order = X, torch.arange(len(X), device=X.device)
+        self.points = X
+        order = torch.arange(len(X), device=X.device)
         distance = self._distance(X[rows]).where(on_target & (order != rows[:, None]), math.inf)
         settled = (distance <= SETTLED).any(-1)
         fadings = ((distance <= VICINITY) & (order > rows[:, None])).sum(-1) + ~on_target[rows]
         log_values = (sound.max() - sound.min()).clamp_min(1e-30).log() + math.log(FADING) * fadings
-        self.points, self.log_values = X[rows[~settled]], log_values[~settled]
+        self.points = X[rows[~settled]]
+        self.log_values = log_values[~settled]
 
     def _distance(self, X: Tensor) -> Tensor:
         gaps = (X.unsqueeze(-2) - self.points).nan_to_num() / self.width

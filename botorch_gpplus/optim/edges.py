@@ -17,7 +17,8 @@ from botorch_gpplus.space.search_space import REPORTED_ROUNDING, Constraint, Spa
 
 # As many steps as the search's free optimisation takes. It ends sooner if the value, which is a log
 # or is scaled to about one, gains less than `MIN_GAIN`.
-MAX_STEPS, MIN_GAIN = 20, 1e-5
+MAX_STEPS = 20
+MIN_GAIN = 1e-5
 
 
 def along_edges(value: Callable[[Tensor], Tensor], start: Tensor, space: Space) -> Tensor:
@@ -33,7 +34,8 @@ def along_edges(value: Callable[[Tensor], Tensor], start: Tensor, space: Space) 
     Returns:
         The row that was reached, which the caller must check.
     """
-    forbidden, free = space.forbidden, space.continuous
+    forbidden = space.forbidden
+    free = space.continuous
     assert forbidden is not None
     if space.subsets is not None:
         start = _best_subset(value, start, space)
@@ -44,7 +46,8 @@ def along_edges(value: Callable[[Tensor], Tensor], start: Tensor, space: Space) 
             ]
     if not free:
         return start
-    lower, width = space.bounds[0, free], space.bounds.diff(dim=0)[0, free].clamp_min(1e-30)
+    lower = space.bounds[0, free]
+    width = space.bounds.diff(dim=0)[0, free].clamp_min(1e-30)
     origin = ((start[free] - lower) / width).clamp(0, 1).double().cpu().numpy()
     near = forbidden.margins(start[None], free)[0].isfinite()
 

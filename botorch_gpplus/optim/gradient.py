@@ -77,7 +77,8 @@ class GradientSteps:
             options = {"maxiter": MAX_ITERATIONS, "maxls": MAX_LINE_STEPS, "ftol": TOLERANCE}
             # A NaN in a held column stands for a calibrated value, and SciPy can't carry it.
             if unit.isfinite().all():
-                starts, box = unit / FIRST_STEP, box / FIRST_STEP
+                starts = unit / FIRST_STEP
+                box = box / FIRST_STEP
                 steps, _ = maximize_in_box(self.replayed, starts, box, factr=None, **options)
                 return FIRST_STEP * steps
         # BoTorch warns whenever a run ends early; each result is scored and checked afterwards.
@@ -100,7 +101,8 @@ class GradientSteps:
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map `n x d` allowed starts to the allowed points that they lead to."""
-        space, free = self.space, self.free
+        space = self.space
+        free = self.free
         if not free:
             return X
         unit = (X - self.lower) / self.width.clamp_min(torch.finfo(X.dtype).tiny)

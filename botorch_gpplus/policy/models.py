@@ -16,6 +16,7 @@ from torch import Tensor
 
 from botorch_gpplus.acquisition.costs import Cost
 from botorch_gpplus.fit import Sampler, effort
+from botorch_gpplus.fit.record import Fit
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.factory import model_for
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
@@ -71,11 +72,11 @@ class Models:
         if self.at_hand(campaign, readings) is None:
             identity = campaign.columns.identity
             model = self.build(campaign, readings)
-            if (start := self._warm_starts.get(key)) and start.identity == identity:
-                carry_over(start.model, model)
+            last = self._warm_starts.get(key)
+            start = Fit.of(last.model) if last and last.identity == identity else None
             seed = campaign.seed_for(campaign.num_results)
             try:
-                fit(model, seed)
+                fit(model, seed, start)
             except NUMERICAL_ERRORS as error:
                 message = f"The model fit failed ({error}); retrying with more noise."
                 warnings.warn(message, self.warning, stacklevel=2)
@@ -154,16 +155,8 @@ def _table(campaign: Campaign, readings: Readings) -> Tensor:
     return table[readings.measured]
 
 
-def carry_over(old: LatentVariableGP, new: LatentVariableGP) -> bool:
-    """Give `new` the hyperparameters of `old`, if it has the same kinds."""
-    state = old.state_dict()
-    if old.layout != new.layout or state.keys() != new.state_dict().keys():
-        return False
-    new.load_state_dict(state)
-    return True
-
-
-def fit(model: LatentVariableGP, seed: int) -> None:
+def fit(model: LatentVariableGP, seed: int, start: Fit | None = None) -> None:
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    fit_gpytorch_mll(mll, seed=seed, warn_of_outliers=False)  # it counts rows; callers name trials
+    # Its warning would count rows, where our callers name trials.
+    fit_gpytorch_mll(mll, seed=seed, start=start, warn_of_outliers=False)
     model.mixture  # noqa: B018  (factorise now, while a failure can still be retried)

@@ -87,7 +87,8 @@ def optimize_acqf_multi_source(
     equalities, tied_equalities = _split(equality_constraints, q, evaluated)
     space = space.constrained(inequalities, equalities)
     space = replace(space, forbidden=forbid, dependents=_dependents(acq_function))
-    evaluated, layout = space.blanked(evaluated), acq_function.layout
+    evaluated = space.blanked(evaluated)
+    layout = acq_function.layout
     fixed = {column % evaluated.shape[-1]: v for column, v in (fixed_features or {}).items()}
     target = layout.target
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
@@ -177,7 +178,8 @@ def _space(
     candidates: Tensor | None,
     discrete_dims: Mapping[int, Sequence[float]],
 ) -> Space:
-    d, levels = evaluated.shape[-1], acquisition.layout.levels
+    d = evaluated.shape[-1]
+    levels = acquisition.layout.levels
     if candidates is not None:
         if candidates.ndim != 2 or candidates.shape[-1] != d:
             raise ValueError(f"candidates must be n x {d}, got {tuple(candidates.shape)}.")

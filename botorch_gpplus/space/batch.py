@@ -31,7 +31,8 @@ class BatchConstraints:
         inequalities: Sequence[Constraint],
         equalities: Sequence[Constraint],
     ) -> None:
-        self.space, self.shape = space, (q, space.bounds.shape[-1])
+        self.space = space
+        self.shape = (q, space.bounds.shape[-1])
         self.between = [self._dense(c) for c in (*inequalities, *equalities)]
         self.rows = []
         kinds = [(*inequalities, *space.inequalities), (*equalities, *space.equalities)]
@@ -54,7 +55,8 @@ class BatchConstraints:
 
     def space_after(self, chosen: Tensor) -> Space:
         """What is left for the point that follows the `n x d` `chosen` ones."""
-        space, point = self.space, len(chosen)
+        space = self.space
+        point = len(chosen)
         limits = np.repeat(space.bounds.cpu().numpy()[:, None], self.shape[0], 1)
         limits[:, :point] = chosen.nan_to_num().cpu().numpy()
         for weights in np.unique([dense[point] for dense in self.between], axis=0):
@@ -87,7 +89,8 @@ def _between(space: Space, weights: Tensor, least: float, most: float) -> Space:
     if len(columns) > 1:
         sides = [(columns, weights[columns], least), (columns, -weights[columns], -most)]
         return space.constrained([*space.inequalities, *sides], space.equalities)
-    column, bounds = int(columns), space.bounds.clone()
+    column = int(columns)
+    bounds = space.bounds.clone()
     if (
         column not in space.choices
         and most - least < REPORTED_ROUNDING * bounds.diff(dim=0)[0, column]

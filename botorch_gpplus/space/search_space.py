@@ -26,12 +26,15 @@ MAX_DRAWS = 2**15
 OVERSAMPLING = 8
 # Steps of BoTorch's walk in a polytope before its first point, and between points. Its defaults,
 # 10,000 and 32, take seconds, and starts for a search need not be exactly uniform.
-BURN_IN, THINNING = 200, 4
+BURN_IN = 200
+THINNING = 4
 # Newton's steps out of a forbidden region aim at its edge, and then ever further beyond it: by
 # these shares of their own length, and of `NUDGE` in the unit cube.
-OVERSHOOTS, NUDGE = (0, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 1, 3), 1e-4
+OVERSHOOTS = (0, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 1, 3)
+NUDGE = 1e-4
 # Rounding that is allowed for: in our own arithmetic, and in a point that was written down.
-ROUNDING, REPORTED_ROUNDING = 1e-9, 1e-7
+ROUNDING = 1e-9
+REPORTED_ROUNDING = 1e-7
 # The logs, to base ten, of the least and the greatest spread around a point, in the unit cube.
 LOG_RADII = (-2, -0.5)
 # Distances are computed in blocks of this many pairs, which is 32 MB.
@@ -72,7 +75,8 @@ class Space:
         for indices, coefficients, rhs in inequalities:
             normal = torch.zeros_like(self.bounds[0]).index_add(0, indices, coefficients)
             planes.append(torch.cat([normal, normal.new_tensor([rhs])]) / normal.norm())
-        kept, pinned = [], list(equalities)
+        kept = []
+        pinned = list(equalities)
         for i, constraint in enumerate(inequalities):
             opposite = [j for j, plane in enumerate(planes) if _cancel(planes[i], plane)]
             if not opposite:
@@ -155,7 +159,8 @@ class Space:
             terms = zip(indices.tolist(), coefficients.tolist(), strict=True)
             for column, weight in sorted(terms, key=lambda term: term[0] not in self.choices):
                 if column != held and weight:
-                    X, step = X.clone(), (rhs - X[:, indices] @ coefficients) / weight
+                    step = (rhs - X[:, indices] @ coefficients) / weight
+                    X = X.clone()
                     X[:, column] += step if is_off is None else step * ~is_off[:, column]
                     X = self.snap(X)
         return X
@@ -185,7 +190,8 @@ class Space:
         free = self.continuous + (steps if stepwise else [])
         if self.forbidden is None or not free or not len(X):
             return X
-        X, width = X.clone(), torch.zeros_like(self.bounds[0])
+        X = X.clone()
+        width = torch.zeros_like(self.bounds[0])
         width[free] = self.bounds.diff(dim=0)[0, free]
         for overshoot in OVERSHOOTS:
             with torch.enable_grad():
@@ -195,7 +201,8 @@ class Space:
                 if not (rows.any() and depth.requires_grad):
                     break
                 (slope,) = torch.autograd.grad(depth[rows].sum(), point)
-            inside, slope = X[rows], slope[rows].nan_to_num(0, 0, 0) * width
+            inside = X[rows]
+            slope = slope[rows].nan_to_num(0, 0, 0) * width
             blocked = torch.where(slope > 0, inside <= self.bounds[0], inside >= self.bounds[1])
             slope = slope.masked_fill(blocked, 0)
             norm = slope.norm(dim=-1, keepdim=True).clamp_min(1e-30)

@@ -19,7 +19,8 @@ class Subsets:
     """
 
     def __init__(self, forbidden: Forbidden, bounds: Tensor, off: dict[int, float]) -> None:
-        self.forbidden, self.columns = forbidden, list(off)
+        self.forbidden = forbidden
+        self.columns = list(off)
         self.off = bounds.new_tensor(list(off.values()))
         self.width = bounds.diff(dim=0)[0, self.columns]
         own = [{switch.column for switch in clause.switches} for clause in forbidden.clauses]
@@ -51,7 +52,8 @@ class Subsets:
         """Switch off the columns of each broken rule, by rising `priority`, `n x k`."""
         X = X.clone()
         for _ in self.columns:
-            broken, values = self.forbidden.margins(X) > 0, X[:, self.columns]
+            broken = self.forbidden.margins(X) > 0
+            values = X[:, self.columns]
             helps = (broken.unsqueeze(-1) & self.in_clause).any(-2) & (values != self.off)
             if not helps.any():
                 break
@@ -62,9 +64,11 @@ class Subsets:
 
     def exchanges(self, row: Tensor) -> Tensor:
         """Each way to hand the amount of a column that is on to one that is off, `m x d`."""
-        amounts, columns = self.amounts(row[None])[0], row.new_tensor(self.columns).long()
+        amounts = self.amounts(row[None])[0]
+        columns = row.new_tensor(self.columns).long()
         giver, taker = ((amounts > 0).unsqueeze(-1) & (amounts == 0)).nonzero().T
-        X, rows = row.repeat(len(giver), 1), torch.arange(len(giver), device=row.device)
+        X = row.repeat(len(giver), 1)
+        rows = torch.arange(len(giver), device=row.device)
         X[rows, columns[giver]] = self.off[giver]
         X[rows, columns[taker]] = self.off[taker] + amounts[giver] * self.width[taker]
         return X

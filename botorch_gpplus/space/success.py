@@ -10,22 +10,29 @@ from torch import Tensor
 from botorch_gpplus.space.search_space import Space
 
 # Kernels drawn from the prior, and how many of those with the most evidence make the prediction.
-NUM_DRAWS, NUM_KEPT = 64, 8
+NUM_DRAWS = 64
+NUM_KEPT = 8
 # The classifier's time grows with the cube of its rows, so it reads no more than these.
 MAX_ROWS = 160
 # Of expectation propagation. Its sites are updated all at once, which converges only if damped.
-SWEEPS, DAMPING = 30, 0.5
+SWEEPS = 30
+DAMPING = 0.5
 # Caution rises steeply with the share of failed evaluations, which holds that share near a quarter.
-CAUTION, CAUTION_POWER = 2000, 3
+CAUTION = 2000
+CAUTION_POWER = 3
 # From this amplitude up a kernel describes a region that always fails, and calls for that caution.
 SHARP = 20
 # The kernels' prior. Amplitudes span these decades, from failures anywhere to a sharp edge.
-LEAST_DECADE, DECADES = -1, 4.5
+LEAST_DECADE = -1
+DECADES = 4.5
 # The usual length scale is a third of the cube's side, in one dimension.
 USUAL_RATE = 3
 # The spreads of the logs of all rates together, of each rate and of the bend, and of the logit of
 # what sources share. They are wide, and the evidence chooses among the draws.
-COMMON_SPREAD, RATE_SPREAD, BEND_SPREAD, SHARED_SPREAD = 0.5, 0.9, 1.5, 3
+COMMON_SPREAD = 0.5
+RATE_SPREAD = 0.9
+BEND_SPREAD = 1.5
+SHARED_SPREAD = 3
 # Two labels lie about a third of the cube's side apart: this, in each of two features.
 LABEL_SIZE = 0.25
 # No draw lies further into a prior's tail than this share, about three standard deviations.
@@ -67,7 +74,8 @@ def propagate(covariance: Tensor, signs: Tensor) -> Sites:
         if sweep == SWEEPS:
             break
         hazard = (log_phi(z) - log_ndtr(z)).exp()
-        slope, curvature = signs * hazard / spread, hazard * (z + hazard) / spread.square()
+        slope = signs * hazard / spread
+        curvature = hazard * (z + hazard) / spread.square()
         kept = 1 - curvature * cavity_variance
         precision = precision.lerp(curvature / kept, DAMPING)
         shift = shift.lerp((slope + curvature * cavity_mean) / kept, DAMPING)
@@ -110,7 +118,8 @@ class _Kernel(NamedTuple):
         )
 
     def between(self, a: Tensor, b: Tensor, same_source: Tensor) -> Tensor:
-        a, b = a * self.rates, b * self.rates
+        a = a * self.rates
+        b = b * self.rates
         product = a @ b.mT
         squared = a.square().sum(-1, True) + b.square().sum(-1, True).mT - 2 * product
         total = self.amplitude * (1 + product + self.bend * squared.neg().exp())
@@ -133,7 +142,9 @@ class SuccessModel:
     def __init__(
         self, space: Space, worked: Tensor, failed: Tensor, source_dim: int | None
     ) -> None:
-        self.worked, self.failed, self.source_dim = worked, failed, source_dim
+        self.worked = worked
+        self.failed = failed
+        self.source_dim = source_dim
         seen = torch.cat([worked, failed, space.bounds]).nan_to_num()
         self.lower, self.upper = seen.aminmax(dim=0)
         self.numeric = [i for i in range(seen.shape[-1]) if i not in space.unordered]
@@ -177,7 +188,8 @@ class SuccessModel:
         with P alone most evaluations would go to it. The second factor compares a point with its
         source's safest, so that it does not count failures that strike everywhere alike.
         """
-        log_chance, same = self.log_chance(X), self._same_source(X)
+        log_chance = self.log_chance(X)
+        same = self._same_source(X)
         safest = self.log_chances.unsqueeze(-1).where(same, -math.inf).amax(0)
         return log_chance + self.caution * (log_chance - safest).clamp_max(0)
 

@@ -38,7 +38,9 @@ def campaign_of(X, *outputs, limits=None, **fields):
         X,
         tuple(Trial(State.DONE, source, COSTS[source]) for source in X[:, 2].long().tolist()),
         tuple(Readings(((f"y{i}", 1),), y, y * torch.nan) for i, y in enumerate(outputs)),
-        ObjectivesAndConstraints(len(outputs), [False] * (len(outputs) - len(limits)), limits, None),
+        ObjectivesAndConstraints(
+            len(outputs), [False] * (len(outputs) - len(limits)), limits, None
+        ),
         tuple(Source({2: code}, cost) for code, cost in enumerate(COSTS)),
         cost_from(COSTS, layout),
         seed=0,
@@ -70,7 +72,7 @@ def test_a_policy_changes_nothing_repeats_itself_and_keeps_the_budget(name):
 
 
 def test_a_batch_that_must_be_full_goes_on_with_the_cheap_design():
-    X = rows(0, 0)
+    X = BOUNDS[:0]
     campaign, policy = campaign_of(X, bowl(X)), POLICIES["ei"]
     for proposal in policy.propose(campaign, ALLOWED, Models(), 99):
         campaign = campaign.with_proposal(proposal)
