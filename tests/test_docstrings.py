@@ -14,7 +14,7 @@ MODULES = [importlib.import_module(name) for name in re.findall(r"^## `([\w.]+)`
 EXPORTS = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 METHODS = {
     "Emulator": ["fit", "predict", "cross_validate", "sobol", "encode", "save", "load"],
-    "LatentVariableGP": ["observation_variance"],
+    "LatentVariableGP": ["observation_variance", "source_correlations"],
     "MultiSourceGP": ["at_source", "source_bias"],
     "CalibrationGP": ["calibration_samples"],
     "JointCalibrationGP": ["calibration_samples"],

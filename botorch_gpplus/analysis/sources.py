@@ -22,6 +22,8 @@ _NEARLY_ONE = 1 - 1e-9
 def source_table(subject: Subject) -> pd.DataFrame:
     """Compare each source with the target, over the designs in the training data.
 
+    The correlation comes from the model's `source_correlations`.
+
     The result has a row for each source, with these columns:
 
     - `rows` is its number of training rows.

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -29,20 +28,18 @@ from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import Fitter, fit_model
 from botorch_gpplus.fit.record import ChainRecord
 from botorch_gpplus.linalg import is_big
-from botorch_gpplus.models import assembly, validation
+from botorch_gpplus.models import assembly, trust, validation
 from botorch_gpplus.models.mixture import Mixture, append_rows
 from botorch_gpplus.models.noise import Noise, by_source, expected_noise
 from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 from botorch_gpplus.modules.copying import copy_of
-from botorch_gpplus.modules.dependents import Dependents
 from botorch_gpplus.modules.descriptors import condense
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
 from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.process_state import no_check_of_scaling, no_gpytorch_debug
-from botorch_gpplus.sources.correlation import correlations, count_draws, typical_designs
 
 
 class LatentVariableGP(SingleTaskGP):
@@ -312,36 +309,7 @@ class LatentVariableGP(SingleTaskGP):
         Example:
             >>> model.source_correlations(test_X).mean(0)
         """
-        solver = self.mixture.solver
-        layout = self.layout
-        rows = self.transform_inputs(X)
-        validation.check_inputs("X", rows, layout)
-        bounds = None
-        if isinstance(self.covar_module, LatentKernel):
-            bounds = self.covar_module.numeric.bounds
-        designs = typical_designs(solver.X, layout, bounds)
-        if isinstance(transform := getattr(self, "input_transform", None), Dependents):
-            designs = transform(designs)
-        columns = list(layout.target)
-        found = {}
-        places = [tuple(place) for place in rows[:, columns].tolist()]
-        for place in set(compress(places, (~layout.on_target(rows)).tolist())):
-            own = designs.clone()
-            own[..., columns] = own.new_tensor(place)
-            found[place] = correlations(solver, designs, own, self._noise_of_draws(own))
-        ones = designs.new_ones(count_draws(solver), *layout.batch_shape)
-        result = torch.stack([found.get(place, ones) for place in places], -1).to(X)
-        return result.mT if self.num_outputs > 1 else result.unsqueeze(-1)
-
-    def _noise_of_draws(self, X: Tensor) -> Tensor:
-        """Each draw's noise variance at transformed rows, warped, as `batch x samples x n`."""
-        mixture = self.mixture
-        if isinstance(self.likelihood, SourceLikelihood) and self.likelihood.fixed is None:
-            return mixture.ensemble.train_noise(X)
-        noise = self.noise_parts(X.to(self.train_targets))
-        warp = mixture.ensemble.response.warp_at(X)
-        expected = warp.inverse(mixture.marginals(X)[0])
-        return noise.of_results(expected, warp, None).unsqueeze(-2)
+        return trust.source_correlations(self, X)
 
     @property
     def _supports_cache_root(self) -> bool:

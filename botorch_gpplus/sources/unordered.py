@@ -25,8 +25,8 @@ OWN_INPUT_RATE = (0.0, 0.8)
 class SourceRelation(EnsembleModule):
     """yₛ(x) = bₛ + σₛ (cos φₛ f(x) + sin φₛ δₛ(x)), for sources that may differ in anything.
 
-    f is shared, and δₛ is the source's own, on length scales of its own. So one angle says how far
-    a source can be trusted: at 0 it is f up to the scale σₛ and the offset bₛ, at π/2 it is
+    f is shared, and δₛ is the source's own, on length scales of its own. So one angle says how much
+    of a source is shared: at 0 it is f up to the scale σₛ and the offset bₛ, at π/2 it is
     unrelated to f, and at π it is the opposite.
     """
 
