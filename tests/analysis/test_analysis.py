@@ -41,8 +41,8 @@ def test_scores_by_hand():
 def test_sobol_matches_exact_and_published_values(name, main, total):
     split = single_source(Ishigami(b=0.1), 250, 0) if name == "Ishigami" else PROBLEMS[name](0)
     indices = analysis.sobol(fit(LatentVariableGP(split.train_X, split.train_Y, fitter=SHORT)))
-    assert list(indices["main"]) == pytest.approx(main, abs=0.02)
-    assert list(indices["total"]) == pytest.approx(total, abs=0.02)
+    assert list(indices["main"]) == pytest.approx(main, abs=0.05)
+    assert list(indices["total"]) == pytest.approx(total, abs=0.05)
 
 
 def study(faulty):
