@@ -12,6 +12,7 @@ from ax_integration.sheets.attach import attach_results
 from ax_integration.sheets.record import record_results
 from ax_integration.sheets.suggest import suggest_batch
 from ax_integration.storage import registry  # noqa: F401
+from ax_integration.storage.access import load_campaign, save_campaign
 from ax_integration.strategy import gpplus_strategy
 
 __all__ = [
@@ -25,9 +26,11 @@ __all__ = [
     "campaign_status",
     "cost_trace",
     "gpplus_strategy",
+    "load_campaign",
     "pareto_front",
     "record_results",
     "run_campaign",
+    "save_campaign",
     "suggest_batch",
     "write_overview",
 ]

@@ -15,6 +15,7 @@ from ax.core.search_space import SearchSpace
 from ax_integration import hooks
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import internals
+from ax_integration.storage.identity import IDENTITY, identity_of
 from ax_integration.storage.meaning import differences, domain, same
 from ax_integration.strategy import settings_of
 
@@ -42,6 +43,7 @@ def resume(client: Client, saved: Client, title: str) -> None:
     if edits := [*edits, *_corrections(ours, theirs)]:
         message = f"The campaign in {title} goes on with these edits. {_listed(edits, 20)}."
         warnings.warn(message, UserWarning, stacklevel=5)
+    hooks.properties(ours)[IDENTITY] = hooks.properties(theirs).get(IDENTITY, identity_of(ours))
     if is_behind:
         _catch_up(ours, theirs, space)
     for index, trial in theirs.trials.items():  # with the receipts of jobs

@@ -42,6 +42,11 @@ class SqlStore(Store):
     def locked(self, name: str | None) -> contextlib.AbstractContextManager[None]:
         return self.database.locked(_required(name))
 
+    def only_name(self, name: str | None) -> str | None:
+        with self.database.transaction() as session:
+            names = list(session.scalars(select(ExperimentRow.name)))
+        return names[0] if name is None and len(names) == 1 else name
+
     def load(self, name: str | None) -> Client | None:
         # Ax's decoder warns of its own use of deprecated classes and default arguments.
         with self.database.transaction() as session, process_state.no_warnings:

@@ -44,6 +44,9 @@ class Store(ABC):
     ) -> None:
         """Store the problem, `trials` with their data, and `settings` if given: all or nothing."""
 
+    def only_name(self, name: str | None) -> str | None:
+        return name
+
     def save(self, client: Client, trial_index: int | None = None) -> None:
         """Bring the checkpoint up to date. `trial_index` has changed, even if its status hasn't."""
         experiment, settings = hooks.experiment_of(client), settings_of(hooks.strategy_of(client))
