@@ -6,6 +6,8 @@ MAX_ROWS = 100_000
 MAX_EXACT_ROWS = 10_000
 MAX_LEVELS = 2_000
 MAX_CANDIDATES = 1_000_000
+MAX_PREDICTIONS = 1_000_000
+MAX_COLUMNS = 16_384
 
 _REASONS = {
     "rows": (MAX_ROWS, "memory and time grow with them, and no more have been measured"),
@@ -16,13 +18,21 @@ _REASONS = {
     ),
     "levels": (MAX_LEVELS, "each adds a feature to every row of every posterior sample"),
     "candidates": (MAX_CANDIDATES, "every one is scored for each suggestion"),
+    "rows to predict": (MAX_PREDICTIONS, "time grows with them. Predict them in parts"),
+    "columns": (MAX_COLUMNS, "a spreadsheet has no more"),
 }
 
 
-def check_size(argument: str, kind: str, count: int) -> None:
+def limit_of(kind: str) -> int:
+    return _REASONS[kind][0]
+
+
+def check_size(argument: str, kind: str, count: int, at_least: bool = False) -> None:
+    """Refuse a `count` past the limit of its `kind`. It is `at_least` if counting stopped early."""
     limit, reason = _REASONS[kind]
     if count > limit:
-        raise ValueError(f"{argument} has {count:,} {kind}, and the limit is {limit:,}: {reason}.")
+        amount = f"at least {count:,}" if at_least else f"{count:,}"
+        raise ValueError(f"{argument} has {amount} {kind}, and the limit is {limit:,}: {reason}.")
 
 
 def available_device(device: str | torch.device | None) -> torch.device:

@@ -24,15 +24,38 @@ PRINTED_DIGITS = 12
 
 
 def read_table(
-    encoder: Encoder, given: tables.Table, argument: str, others: Iterable[Any] = ()
+    encoder: Encoder,
+    given: tables.Table,
+    argument: str,
+    others: Iterable[Any] = (),
+    *,
+    sheet: str | None = None,
+    written: Collection[str] = (),
 ) -> pd.DataFrame:
-    """A table with its headers spelt as the parameters are, and the `others` that will be read."""
-    labels = {
+    """A table with its headers spelt as the parameters are, and the `others` that will be read.
+
+    The keywords are those of `tables.read_table`.
+    """
+    others = list(others)
+    parameters = encoder.search_space.parameters
+    return tables.read_table(
+        given,
+        argument,
+        [*parameters, *others],
+        known_labels(encoder),
+        results=[name for name in others if name not in parameters and name not in written],
+        sheet=sheet,
+        written=written,
+    )
+
+
+def known_labels(encoder: Encoder) -> dict[str, list[Any]]:
+    """The labels of each parameter that holds text."""
+    return {
         name: choices_of(parameter)
         for name, parameter in encoder.search_space.parameters.items()
         if isinstance(parameter, ChoiceParameter | FixedParameter) and parameter.python_type is str
     }
-    return tables.read_table(given, argument, [*encoder.search_space.parameters, *others], labels)
 
 
 def read_points(
@@ -105,7 +128,7 @@ def read_metrics(
         tables.column_of(table, wanted[0], argument)
     tables.refuse_misspelt(table, wanted, {*known, *others}, argument)
     names = sorted(set(known) & set(table.columns))
-    return {name: tables.read_numbers(table[name], allow_missing=True) for name in names}
+    return {name: tables.read_results(table[name]) for name in names}
 
 
 def _left_to_backfill(table: pd.DataFrame, name: str, backfill_value: Any) -> bool:

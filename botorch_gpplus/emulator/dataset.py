@@ -94,9 +94,11 @@ def read_dataset(
     sem: Any,
     bias: Any,
     device: torch.device,
+    sheet: str | None = None,
 ) -> Dataset:
     """Check and read a table. The arguments are `Emulator.fit`'s."""
-    errors, biases = _by_response("sem", sem, responses), _by_response("bias", bias, responses)
+    errors = _by_response("sem", sem, responses)
+    biases = _by_response("bias", bias, responses)
     if biases and not priors:
         raise ValueError(
             "bias describes a simulator that is being calibrated, so it needs calibration_priors."
@@ -107,21 +109,22 @@ def read_dataset(
     named = [*(chosen or []), *responses, source, *priors, *error_columns]
     labels: dict[Any, list[Any]] = {name: [] for name in [*_names(categorical), source]}
     labels |= {name: part.labels for name, part in described.items()}
-    table = tables.read_table(given, names=[*named, *_names(numeric)], labels=labels)
-    table = tables.data_rows(table, read=None if chosen is None else named)
-    several = len(responses) > 1
-    Y = [tables.read_numbers(tables.column_of(table, name), several) for name in responses]
+    names = [*named, *_names(numeric)]
+    table = tables.read_table(given, names=names, labels=labels, results=responses, sheet=sheet)
+    table = tables.data_rows(table, read=None if chosen is None else named, labels=labels)
+    for name in responses:
+        tables.column_of(table, name)
     if table.empty:
         raise TableError("table has no rows.")
-    check_size("table", "rows", len(table))
-    lacking = np.isnan(Y).all(0)
-    tables.refuse(table[responses[0]], lacking, "is blank, like every response", "Drop those rows.")
+    table = tables.rows_that_ran(table, responses)
+    Y = [tables.read_results(table[name]) for name in responses]
     declared = list(dict.fromkeys([*_names(categorical), *described]))
     if source in described:
         raise TableError(f"descriptors are for categorical inputs, and {source!r} is the source.")
     columns = find_columns(
         table, responses + error_columns, source, declared, _names(numeric), priors, chosen
     )
+    check_size("table", "levels", sum(len(column.labels or ()) for column in columns))
     target = find_target(table, None if source is None else columns[-1], target_source, priors)
     properties = {}
     for i, column in enumerate(columns):
@@ -173,7 +176,7 @@ def _check_rows(name: Name, present: np.ndarray, measured: np.ndarray, calibrati
 
 def _variance(table: pd.DataFrame, sem: Any, on_target: np.ndarray) -> np.ndarray:
     if isinstance(sem, str):
-        errors = tables.read_numbers(tables.column_of(table, sem), allow_missing=True)
+        errors = tables.read_results(tables.column_of(table, sem))
         tables.refuse(table[sem], errors < 0, "has negative standard errors", "Correct them.")
         return errors**2
     if not isinstance(sem, Real) or not 0 <= float(sem) < np.inf:

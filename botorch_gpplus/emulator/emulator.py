@@ -45,7 +45,8 @@ class Emulator:
             models: A fitted model of each response.
             listed: Whether the responses were given as a list.
         """
-        self._data, self._listed = data, listed
+        self._data = data
+        self._listed = listed
         self._views = [
             View(model, data.columns, part.index, part.responses[0].name)
             for model, part in zip(models, data.by_response(), strict=True)
@@ -126,13 +127,14 @@ class Emulator:
         device: str | torch.device | None = None,
         robust: bool = True,
         learn_warp: bool | None = None,
+        sheet: str | None = None,
     ) -> Self:
         """Fit a model that predicts `response` from the other columns.
 
         Args:
             table: A DataFrame with a row for each result, or the path of a .csv or .xlsx file.
             response: The column to predict, or a list of columns. With a list, a row may lack
-                some of them.
+                some of them. A row that has none is not run yet, and is left out with a warning.
             source: The column that says where each row comes from, if there are several sources.
             target_source: The source whose results count as the truth. In a calibration you may
                 leave it out, if only one source has measurements.
@@ -154,6 +156,7 @@ class Emulator:
             robust: Whether the fit may ignore a result as an outlier, if the others contradict it.
             learn_warp: Whether the fit may transform a skewed response. By default it may, except
                 in a calibration.
+            sheet: The title of the tab to read, if a workbook has several that may be the table.
 
         Example:
             >>> Emulator.fit("runs.xlsx", "strength", inputs=["heat", "alloy"])
@@ -163,7 +166,8 @@ class Emulator:
         given: Any = response if listed else [response]
         if not len(given):
             raise ValueError("response must name at least one column.")
-        robust, learn_warp = tables.plain(robust), tables.plain(learn_warp)
+        robust = tables.plain(robust)
+        learn_warp = tables.plain(learn_warp)
         if not isinstance(robust, bool) or not isinstance(learn_warp, bool | None):
             raise TypeError(
                 f"robust and learn_warp must be True or False, got {robust!r} and {learn_warp!r}."
@@ -181,6 +185,7 @@ class Emulator:
             sem=sem,
             bias=bias,
             device=available_device(device),
+            sheet=sheet,
         )
         data = replace(data, robust=robust, learn_warp=learn_warp)
         emulator = cls(data, _fitted(data, seed), listed)
@@ -190,7 +195,9 @@ class Emulator:
         return emulator
 
     def _read(self, table: tables.Table) -> pd.DataFrame:
-        return tables.read_table(table, names=self.inputs, labels=self.labels)
+        return tables.read_table(
+            table, names=self.inputs, labels=self.labels, limit="rows to predict"
+        )
 
     def encode(self, table: tables.Table) -> Tensor:
         """Turn a table into the `n x d` tensor that `model` takes as input.
@@ -204,7 +211,8 @@ class Emulator:
         """
         table = self._read(table)
         tables.filled_rows(table)
-        layout, blocks = self._views[0].model.layout, []
+        layout = self._views[0].model.layout
+        blocks = []
         defaults = {layout.source_dim: layout.target_source} | dict.fromkeys(
             layout.calibration_priors, np.nan
         )
@@ -234,7 +242,8 @@ class Emulator:
         """
         table = self._read(table)
         filled = tables.filled_rows(table)
-        X, parts = self.encode(table[filled]), {}
+        X = self.encode(table[filled])
+        parts = {}
         for view in self._views:
             moments = np.full((4, len(table)), np.nan)
             if len(X):
@@ -263,7 +272,8 @@ class Emulator:
             raise ValueError(f"folds must be from 2 to the {len(rows)} target rows, got {folds}.")
         generator = torch.Generator().manual_seed(seed)
         rows = rows[torch.randperm(len(rows), generator=generator, device="cpu").to(rows.device)]
-        held_out, forecasts = list(rows.tensor_split(folds)), []
+        held_out = list(rows.tensor_split(folds))
+        forecasts = []
         if len(data.responses) > 1:  # dealt in turn by what they lack, so each response is spread
             for response in data.responses:
                 rows = rows[response.y[rows].isnan().int().argsort(stable=True)]

@@ -9,6 +9,7 @@ from botorch_gpplus.tables.loading import Table, read_table
 from botorch_gpplus.tables.matching import Matcher
 from botorch_gpplus.tables.messages import TableError, TableWarning, refuse, suggestion, within
 from botorch_gpplus.tables.reading import Column, read_codes, read_numbers
+from botorch_gpplus.tables.results import is_pending, read_results, rows_that_ran
 from botorch_gpplus.tables.rows import data_rows, filled_rows
 
 __all__ = [
@@ -28,13 +29,16 @@ __all__ = [
     "find_labels",
     "folded",
     "is_blank",
+    "is_pending",
     "plain",
     "read_codes",
     "read_descriptors",
     "read_numbers",
+    "read_results",
     "read_table",
     "refuse",
     "refuse_misspelt",
+    "rows_that_ran",
     "suggestion",
     "why_missing",
     "within",

@@ -5,6 +5,7 @@ import decimal
 import numbers
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import pandas as pd
 
 Label = str | int | float | bool
 Name = str | int
+# The columns that hold labels, each with those of them that are known.
+Labels = Mapping[Any, Sequence[Any]]
 
 _DIGITS = r"[-+−–]?[$€£¥]?\s*-?(?:\d[\d.,'’\s]*|[.,]\d+)(?:[eE][-+]?\d+|\s*[x×*]\s*10\^?[-−]?\d+)?"
 _NUMBER = re.compile(rf"(?:'|=\")?{_DIGITS}\s*[%\"]?|\({_DIGITS}\)")
@@ -27,14 +30,22 @@ _ONE_UNIT = (
 )
 _UNIT = re.compile(rf"(?:1/)?(?:{_ONE_UNIT})(?:\^?[-−]?\d)?(?:[/·* ](?:{_ONE_UNIT})\^?-?\d?)*\.?")
 _PLACEHOLDER = re.compile(
-    r"[-–—?.*/]+|n[./]?[ad]\.?|n\.[mr]\.?|nan|null|tb[dc]|missing|unknown|traces?|fail(ed)?|"
+    r"[-–—?.*/]+|n[./]?[ad]\.?|n\.[mr]\.?|nan|null|missing|unknown|traces?|fail(ed)?|"
     r"bdl|<?lo[dq]|not(detected|determined|measured|available)|#.*",
 )
+_PENDING = re.compile(r"(pending|tb[dc]|todo|planned|running|inprogress|not(yet)?run(yet)?)\.*")
 _FORMULA_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!)|#{4,}|Err:\d{3}")
 _DATE = re.compile(r"\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}([ T].*)?")
 
 # A spreadsheet runs such a text as a formula. Leading apostrophes count, so that escaping undoes.
 _FORMULA = re.compile(r"'*\s*[-+=@]")
+
+
+class Percent(float):
+    """A workbook's number that is shown as a percentage: 0.83 as 83%."""
+
+    def shown(self) -> float:
+        return float(f"{100 * self:.15g}")
 
 
 def escaped(cell: Any) -> Any:
@@ -53,6 +64,8 @@ def folded(text: str) -> str:
 
 def visible(text: str) -> str:
     """The text without spaces or invisible characters."""
+    if text.isascii() and text.isprintable():
+        return text.replace(" ", "")
     letters = unicodedata.normalize("NFKC", text)
     return "".join(c for c in letters if not unicodedata.category(c).startswith(("Z", "Cc", "Cf")))
 
@@ -101,7 +114,14 @@ def is_unit(value: Any) -> bool:
 
 def is_placeholder(value: Any) -> bool:
     """Whether it stands for a value that is missing, as "n.d." or "-" do."""
-    return isinstance(value, str) and bool(_PLACEHOLDER.fullmatch(folded(value)))
+    if not isinstance(value, str):
+        return False
+    return says_pending(value) or bool(_PLACEHOLDER.fullmatch(folded(value)))
+
+
+def says_pending(value: Any) -> bool:
+    """Whether it is a word for a result that is still to come."""
+    return isinstance(value, str) and bool(_PENDING.fullmatch(folded(value)))
 
 
 def is_formula_error(value: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_gpplus.tables.cells import Label, Name, is_blank, plain, spells_number
+from botorch_gpplus.tables.encodings import encoding_advice
 from botorch_gpplus.tables.header import is_unnamed, why_missing
 from botorch_gpplus.tables.labels import find_labels
 from botorch_gpplus.tables.loading import Table, read_table
@@ -36,6 +37,7 @@ class Descriptors:
                 f"descriptors[{self.name!r}] has no row for {missing[:10]}. Its index must hold "
                 f"the labels, as after set_index({self.name!r}); a row may be left blank. "
                 + suggestion(missing[0], self.labels)
+                + encoding_advice(missing)
             )
         unknown = np.full(self.values.shape[1], np.nan)
         return np.stack([rows.get(label, unknown) for label in labels])
@@ -62,7 +64,7 @@ def _labels_are_a_column(table: pd.DataFrame) -> bool:
 
 
 def _read(name: Name, given: Table) -> Descriptors:
-    table = read_table(given, labels={name: []})
+    table = read_table(given, labels={name: []}, limit="levels")
     data_rows(table)
     if name in table.columns:
         labels, table = table[name], table.drop(columns=name)

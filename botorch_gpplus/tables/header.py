@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable, Iterable
 import pandas as pd
 
 from botorch_gpplus.tables.cells import folded
+from botorch_gpplus.tables.encodings import encoding_advice
 from botorch_gpplus.tables.matching import closest
 from botorch_gpplus.tables.messages import MissingColumnError, suggestion
 
@@ -57,7 +58,7 @@ def why_missing(table: pd.DataFrame, name: Hashable) -> str:
                 "title above it, with skiprows= or header= in pandas.read_csv or read_excel. "
                 f"{separator}"
             ).strip()
-    return suggestion(name, table.columns)
+    return suggestion(name, table.columns) + encoding_advice([name])
 
 
 def _wrong_separator(headers: list[Hashable], wanted: str) -> str:

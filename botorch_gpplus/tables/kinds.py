@@ -11,6 +11,7 @@ from botorch_gpplus.tables import cells
 from botorch_gpplus.tables.cells import is_number, plain
 from botorch_gpplus.tables.header import is_unnamed
 from botorch_gpplus.tables.messages import doubt, refuse
+from botorch_gpplus.tables.numerals import is_in_doubt
 from botorch_gpplus.tables.reading import not_numbers, refuse_gaps
 
 _ID_NAME = re.compile(
@@ -34,6 +35,8 @@ def looks_categorical(values: pd.Series) -> bool:
     items = [plain(value) for value in values]
     dates = list(map(cells.is_date, items))
     refuse(values, dates, "holds dates or times", "Drop it, or convert it to a number of days.")
+    if any(map(is_in_doubt, items)):
+        return False  # reading it as numbers names the doubt
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
     if all(map(is_number, items)):

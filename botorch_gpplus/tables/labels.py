@@ -1,4 +1,4 @@
-"""A column's labels, and those that look mistyped."""
+"""A column's labels, and those that differ only in how they are spelt."""
 
 import re
 import unicodedata
@@ -9,17 +9,14 @@ from typing import Any
 import pandas as pd
 
 from botorch_gpplus.tables.cells import Label, folded, is_formula_error, plain, visible
-from botorch_gpplus.tables.messages import doubt, refuse
+from botorch_gpplus.tables.encodings import refuse_garbled
+from botorch_gpplus.tables.messages import refuse
 from botorch_gpplus.tables.reading import refuse_gaps
-from botorch_gpplus.tables.summaries import is_a_total
 
-# A label is common from this many rows, and rare beside one that has this many times its rows.
-_COMMON, _RARE = 3, 10
-# In letters. Short names, such as Cu, DMF and DMSO, differ on purpose in a letter or a capital.
-_SHORTEST_WORD, _LONG_WORD, _ENDING = 3, 5, 3
-# Names that really are one letter apart: hexane and hexene, sulfate and sulfite, (m)ethanol.
-_CHEMICAL_ENDING = re.compile(r"([aeiy]ne|[ai][td]e|[aoy]l|ene|ose|ase)$")
-_IF_MEANT = "If it is meant, ignore this TableWarning."
+# In letters. Short names, such as Co and CO, differ on purpose in a capital.
+_SHORTEST_WORD = 3
+# At the end of a label, these say nothing.
+_STRAY = ".,;"
 
 
 def find_labels(
@@ -32,8 +29,8 @@ def find_labels(
         declared: The user has said that these are labels, so "Co" and "CO" may both be.
         known: Labels that are certainly right, such as a search space's. They are not returned
             unless they occur.
-        sources: They name sources. A mistyped one would become a source of its own, so they are
-            held to be mistyped more readily.
+        sources: They name sources. A mistyped one would become a source of its own, so they may
+            not differ by punctuation alone.
     """
     refuse_gaps(values)
     items = [plain(value) for value in values]
@@ -43,8 +40,9 @@ def find_labels(
     if errors := set(filter(is_formula_error, counts)):
         broken = [item in errors for item in items]
         refuse(values, broken, "has a spreadsheet's errors", "Mend the formula, or drop the rows.")
-    _refuse_twins(values, items, visible if declared else _bare if sources else folded, known)
-    _doubt_rare_labels(values, items, known, sources)
+    essence = _declared_form if declared else _plain_form
+    _refuse_twins(values, items, _bare if sources else essence, known)
+    refuse_garbled(counts, known, "label")
     return sorted(counts, key=label_order)
 
 
@@ -54,7 +52,8 @@ def spelt_alike(values: pd.Series, sources: bool) -> pd.Series:
     Case may tell formulas apart, such as Co and CO, so those stay as they are. It tells no two
     `sources` apart.
     """
-    counts, groups = Counter(v for v in values if isinstance(v, str)), defaultdict(list)
+    counts = Counter(v for v in values if isinstance(v, str))
+    groups = defaultdict(list)
     for label in sorted(counts, key=lambda label: (-counts[label], len(label), label)):
         groups[folded(label)].append(label)
     usual = {
@@ -79,7 +78,8 @@ def label_order(label: Label) -> tuple[bool, Label]:
 def _refuse_twins(
     values: pd.Series, items: list[Label], essence: Callable[[str], str], known: Sequence
 ) -> None:
-    counts, seen = Counter(items), {}  # type: ignore[var-annotated]
+    counts = Counter(items)
+    seen: dict[str, Label] = {}
     for label in [*known, *sorted(counts.keys() - set(known), key=str)]:
         twin = seen.setdefault(essence(str(label)), label)
         if twin is not label and label not in known:
@@ -88,75 +88,21 @@ def _refuse_twins(
                 f"has labels {twin!r} and {label!r}, that differ only by case, spaces, punctuation "
                 "or type"
             )
-            by_case = visible(str(twin)) != visible(str(label)) and not len(known)
+            by_case = _declared_form(str(twin)) != _declared_form(str(label)) and not len(known)
             way_out = "name the column in `categorical`" if by_case else "rename one"
             remedy = f"Spell them alike, or {way_out} if they are different things."
             refuse(values, [item == rare for item in items], problem, remedy)
 
 
-def _doubt_rare_labels(
-    values: pd.Series, items: list[Label], known: Sequence, sources: bool
-) -> None:
-    counts = Counter(item for item in items if isinstance(item, str))
-    common = [label for label, count in counts.items() if count >= (2 if sources else _COMMON)]
-    common += [label for label in known if isinstance(label, str) and label not in common]
-    most = max(counts.values(), default=0)
-    for label, count in counts.items():
-        if label in known or count > max(1, most / _RARE):
-            continue
-        rivals = [c for c in common if count == 1 or count * _RARE <= counts[c]]
-        meant = [c for c in rivals if c != label and _is_typing_error(label, c, sources)]
-        # One that is close to several belongs to a series.
-        if len(meant) == 1:
-            problem = f"has the rare label {label!r} beside {meant[0]!r}"
-            remedy = f"Correct it if it is mistyped. {_IF_MEANT}"
-            doubt(values, [item == label for item in items], problem, remedy)
-        elif count == 1 and label == items[-1] and common and is_a_total(label):
-            problem = "ends in what looks like a row of totals or averages"
-            doubt(values, [item == label for item in items], problem, f"Drop it. {_IF_MEANT}")
+def _plain_form(text: str) -> str:
+    return folded(text).rstrip(_STRAY)
 
 
-def _is_typing_error(typed: str, meant: str, loosely: bool) -> bool:
-    """Whether `typed` is `meant` with a typing error of the finger, rather than its sibling."""
-    if folded(typed) == folded(meant):
-        return _is_word(meant)
-    if _bare(typed) == _bare(meant):
-        return True
-    if typed[1:] != meant[1:] and (meant.isupper() or typed[:1].lower() == meant[:1].lower()):
-        typed, meant = _sentence_case(typed, meant), _sentence_case(meant, meant)
-    start = _shared_start(typed, meant)
-    end = _shared_start(typed[start:][::-1], meant[start:][::-1])
-    put, lost = typed[start : len(typed) - end], meant[start : len(meant) - end]
-    before = re.search(r"[^\W\d_]*$", meant[:start])[0]  # type: ignore[index]
-    word = before + re.match(r"[^\W\d_]*", meant[start:])[0]  # type: ignore[index]
-    if (put, lost) in (("0", "o"), ("1", "l")):
-        return len(word) >= 3
-    if not ((put + lost).isalpha() and (put + lost).islower()) or len(word) < _SHORTEST_WORD:
-        return False
-    if len(put) == 2 and put == lost[::-1]:
-        return True
-    if len(put) > 1 or len(lost) > 1:
-        return False
-    if loosely or (not (put and lost) and before.endswith(put + lost)):  # a doubled letter
-        return True
-    if not before:
-        return not put and len(word) >= _LONG_WORD and not word.startswith("meth")
-    other = word[: len(before)] + put + word[len(before) + len(lost) :]
-    in_ending = len(word) - len(before) <= _ENDING and bool(put and lost)
-    are_chemicals = in_ending and all(map(_CHEMICAL_ENDING.search, (word, other)))
-    return len(word) > _SHORTEST_WORD and not are_chemicals
-
-
-def _shared_start(a: str, b: str) -> int:
-    differences = (i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y)
-    return next(differences, min(len(a), len(b)))
-
-
-def _sentence_case(text: str, model: str) -> str:
-    """Capitals tell siblings apart, as in XPhos and SPhos, unless a whole word is in capitals."""
-    if model.isupper() and model.isalpha() and len(model) >= _LONG_WORD:
-        return text.lower()
-    return model[:1] + text[1:] if text[:1].lower() == model[:1].lower() else text
+def _declared_form(text: str) -> str:
+    """Case tells symbols and formulas apart, but not "steel", "Steel" and "STEEL"."""
+    text = visible(text).rstrip(_STRAY)
+    is_word = text.isalpha() and len(text) > _SHORTEST_WORD
+    return text.casefold() if is_word and (text[1:].islower() or text.isupper()) else text
 
 
 def _bare(text: str) -> str:

@@ -5,8 +5,6 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-import pandas as pd
-
 from botorch_gpplus.tables.cells import folded, is_number, plain, unescaped, visible
 from botorch_gpplus.tables.numerals import readings
 
@@ -46,17 +44,6 @@ class Matcher:
                 if found:
                     return sorted(found)
         return []
-
-
-def with_names(table: pd.DataFrame, known: Sequence[Hashable]) -> pd.DataFrame:
-    """The table with each header spelt as in `known`, wherever only one match is possible."""
-    match, headers = Matcher(known), defaultdict(list)
-    as_words = Matcher([str(name).replace("_", " ") for name in known])
-    for header in table.columns:
-        if len(found := match(header) or as_words(str(header).replace("_", " "))) == 1:
-            headers[known[found[0]]].append(header)
-    renamed = {found[0]: name for name, found in headers.items() if len(found) == 1}
-    return table.rename(columns=renamed)
 
 
 def closest(given: object, known: Iterable[object]) -> list[Any]:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from botorch_gpplus.tables import cells
 from botorch_gpplus.tables.cells import Label, Name, is_blank, is_number, plain
+from botorch_gpplus.tables.encodings import encoding_advice
 from botorch_gpplus.tables.header import column_of
 from botorch_gpplus.tables.matching import Matcher
 from botorch_gpplus.tables.messages import doubt, refuse, suggestion
-from botorch_gpplus.tables.numerals import with_numbers
+from botorch_gpplus.tables.numerals import is_in_doubt, with_numbers
 
 # The labels that pandas reads as a blank, unless it is told not to.
 LOST_BY_PANDAS = {"None", "NA", "N/A", "n/a", "NULL", "null", "NaN", "nan"}
@@ -59,8 +60,20 @@ def not_numbers(values: pd.Series) -> tuple[np.ndarray, str]:
     if not unparsed.any():
         return wrong, "Convert it with pandas.to_numeric"
     first = texts[unparsed].iloc[0]
+    if is_in_doubt(first):
+        return unparsed, (
+            "Its mark may be a decimal one or separate thousands. Write thousands with no "
+            "separator, and a decimal with one more zero, as in 1215 or 1.2150"
+        )
+    if first.startswith(("=", "{=")):
+        return unparsed, "Have a spreadsheet calculate the formulas, and save the file again"
     if cells.is_bound(first):
         return unparsed, "Put a number in place of each limit or estimate, or drop those rows"
+    if first.endswith("%"):
+        return unparsed, (
+            "Remove the unit and any percent format, and write 83% as the other results are "
+            "written: as 83, or as 0.83"
+        )
     if cells.suffix_of(first):
         return unparsed, "Remove the unit, so that the cells hold only numbers, all in one unit"
     if cells.spells_number(first):
@@ -92,7 +105,8 @@ def read_codes(values: pd.Series, labels: Sequence[Any]) -> np.ndarray:
     for cell, positions in zip(values, found, strict=True):
         if not positions:
             unknown = [not others for others in found]
-            refuse(values, unknown, "has unknown labels", suggestion(cell, labels))
+            remedy = suggestion(cell, labels) + encoding_advice([cell])
+            refuse(values, unknown, "has unknown labels", remedy)
         if len(positions) > 1:
             meant = " or ".join(repr(labels[i]) for i in positions)
             remedy = "Spell it exactly. pandas keeps a label of digits with dtype=str."

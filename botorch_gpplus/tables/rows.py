@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from botorch_gpplus.tables.cells import is_blank, is_unit, spells_number
+from botorch_gpplus.tables.cells import Labels, is_blank, is_unit, spells_number
 from botorch_gpplus.tables.messages import TableError, doubt, refuse
 from botorch_gpplus.tables.reading import doubt_thousands
 from botorch_gpplus.tables.summaries import refuse_summaries
@@ -27,7 +27,10 @@ def filled_rows(table: pd.DataFrame, argument: str = "table") -> np.ndarray:
 
 
 def data_rows(
-    table: pd.DataFrame, argument: str = "table", read: Iterable[Hashable] | None = None
+    table: pd.DataFrame,
+    argument: str = "table",
+    read: Iterable[Hashable] | None = None,
+    labels: Labels | None = None,
 ) -> pd.DataFrame:
     """The table without its empty rows. Every table that is learnt from comes in through here.
 
@@ -37,6 +40,7 @@ def data_rows(
         table: The user's table, which is not changed.
         argument: What messages call it.
         read: The columns that will be read, of which some may be absent. All if None.
+        labels: The known labels, by column. One of them, such as "Average", names no summary.
     """
     check_type(table, argument)
     wanted = set(table.columns if read is None else read)
@@ -47,7 +51,7 @@ def data_rows(
     if len(table):
         _refuse_shifted_columns(table, argument)
         _refuse_headings(table, names)
-        refuse_summaries(table, names, argument)
+        refuse_summaries(table, labels or {}, argument)
         _doubt_copies(table, names, set() if read is None else wanted)
         for name in names:
             doubt_thousands(table[name])

@@ -39,9 +39,9 @@ def with_column(values, rows=24):
     return pd.DataFrame({"c": cells, "y": np.random.default_rng(0).random(rows)})
 
 
-@pytest.mark.parametrize("word", ["Total", "Average", "Σ", "Yhteensä", None])
+@pytest.mark.parametrize("word", ["Total", "Average", "Σ", "Grand total:", "Mean (n=24)"])
 @pytest.mark.parametrize("statistic", ["sum", "mean"])
-def test_totals_and_averages_are_known_by_their_arithmetic(table, word, statistic):
+def test_totals_and_averages_are_known_by_their_name(table, word, statistic):
     heat, y = table[["heat", "y"]].agg(statistic).round(2)
     with pytest.raises(TableError, match=r"Row 99 .*totals or averages.*Drop it"):
         read(with_row(table, heat, word, y))
@@ -56,13 +56,17 @@ def test_other_summaries(table):
     numbers = table[["heat", "y"]]
     indexed = with_row(numbers, *numbers.mean().round(1), at="Mean")
     stale = with_row(table, 1.0, "Total", 2.0)
+    grouped = pd.concat([with_row(block, 1.0, "zinc Average", 2.0), table[12:]])
+    twice = with_row(pd.concat([with_row(block, 1.0, "Total", 2.0), table[12:]]), 1.0, "Total", 3.0)
     for word, untidy in {
+        "zinc Average": grouped,
+        "'Total'": twice,
         "SD": spread,
         "Subtotal": subtotal,
         "Mean": indexed,
         "Total": stale,
     }.items():
-        with pytest.raises(SAID, match=word):
+        with pytest.raises(TableError, match=f"{word}.* is named as a row of totals"):
             read(untidy)
 
 
@@ -76,11 +80,11 @@ def test_designs_that_add_up_are_not_summaries():
         assert tables.data_rows(clean).equals(clean)
 
 
-def test_small_rounded_tables_draw_no_alarm():
-    rng = np.random.default_rng(0)
-    for _ in range(300):
-        values = rng.normal(rng.choice([0, 50]), 10, (rng.integers(3, 12), rng.integers(1, 4)))
-        assert len(tables.data_rows(pd.DataFrame(values.round(rng.integers(2))))) == len(values)
+def test_a_known_label_or_a_remark_names_no_summary(table):
+    graded = with_row(table, 1.0, "Average", 2.0)
+    assert len(tables.data_rows(graded, labels={"alloy": ["average"]})) == 25
+    remarks = ["total loss of the sample", "SD", "mean of two", *[None] * 21]
+    assert len(tables.data_rows(table.assign(notes=remarks))) == 24
 
 
 @pytest.mark.parametrize(
@@ -91,7 +95,7 @@ def test_small_rounded_tables_draw_no_alarm():
         ("{:.0f}\u00a0mg/mL".format, "Remove the unit"),
         ("{:.0f} Grad".format, "Remove the unit"),
         ("{:.0f}%".format, "Remove the unit"),
-        ("{:,.0f}".format, "thousands="),
+        ("{:,.0f}".format, "thousands"),
         ("${:.2f}".format, "Convert it"),
         ("{:.0f} ± 5".format, "Put numbers"),
         (lambda v: "<1000" if v < 1000 else v, r"\('<1000'\).*in place of each limit"),
@@ -130,48 +134,15 @@ def test_names_with_digits_are_labels(labels):
     assert read(with_column(labels))[0].labels == sorted(labels)
 
 
-@pytest.mark.parametrize(
-    "meant, typed",
-    [("steel", slip) for slip in ("stel", "steeel", "setel", "steal", "stee1", "steel.", "teel")]
-    + [("lab", "lba"), ("Toluene", "Tolune"), ("STEEL", "STEL"), ("cast iron", "cast-iron")]
-    + [("béton", "beton"), ("DMF", "DMF,"), ("simulation", "simulaton"), ("brass", "Bras")],
-)
-def test_a_mistyped_label(meant, typed):
-    table = with_column([meant, "zinc"])
-    table.loc[4, "c"] = typed
-    with pytest.warns(
-        TableWarning, match=f"'c' has the rare label '{typed}' beside '{meant}'.* 4 "
-    ):
-        read(table)
-
-
-@pytest.mark.parametrize(
-    "pair",
-    [
-        "ethanol/methanol",
-        "hexane/hexene",
-        "butanol/butanal",
-        "sulfate/sulfite",
-        "XPhos/SPhos",
-        "Cu/Co",
-        "DMF/DMA",
-        "R1_0/R1_1",
-        "PBE/PBE0",
-        "typeA/typeB",
-        "mix_a/mix_b",
-        "A+/A-",
-        "6-31G/6-31G*",
-        "v1.1/v11",
-        "NaCl/KCl",
-        "cast/fast",
-        "n-butanol/t-butanol",
-        "PPh2Me/PPhMe2",
-        "low/slow",
-    ],
-)
-def test_a_rare_sibling_is_not_a_slip(pair):
-    for common, rare in itertools.permutations(pair.split("/")):
-        assert len(read(with_column([common] * 23 + [rare]))[0].labels) == 2
+@pytest.mark.parametrize("categorical", [[], ["c"]])
+def test_labels_may_be_close_but_not_differ_by_a_stray_stop(categorical):
+    for pair in ("hexane/hexene", "A+/A-", "6-31G/6-31G*", "v1.1/v11", "steel/stel"):
+        common, rare = pair.split("/")
+        assert (
+            len(read(with_column([common] * 23 + [rare]), categorical=categorical)[0].labels) == 2
+        )
+    with pytest.raises(TableError, match=r"'steel' and 'steel\.'.* rows 23 "):
+        read(with_column(["steel"] * 23 + ["steel."]), categorical=categorical)
 
 
 def test_case_matters_when_the_user_says_so():
@@ -181,7 +152,7 @@ def test_case_matters_when_the_user_says_so():
     assert read(table, categorical=["c"])[0].labels == ["CO", "Co"]
     with pytest.raises(TableError, match="differ only by"):
         read(with_column(["Co", "Co "]), categorical=["c"])
-    with pytest.warns(TableWarning, match="'Steel' beside 'steel'"):
+    with pytest.raises(TableError, match=r"'Steel' and 'steel'.*rename one"):
         read(with_column(["steel"] * 23 + ["Steel"]), categorical=["c"])
 
 
@@ -194,13 +165,10 @@ def test_a_word_in_several_spellings_is_one_label():
     assert read(sources, source="c")[-1].labels == ["HF", "LF"]
 
 
-@pytest.mark.parametrize(
-    "typed, times, said",
-    [("real.", 1, TableError), ("real.", 5, TableError), ("rael", 1, TableWarning)],
-)
-def test_a_mistyped_source_does_not_pass_for_a_new_one(typed, times, said):
+@pytest.mark.parametrize("typed, times", [("real.", 1), ("re-al", 5)])
+def test_a_source_with_other_punctuation_does_not_pass_for_a_new_one(typed, times):
     table = with_column(["real"] * 2 + [typed] * times + ["model"] * 24)
-    with pytest.raises(said, match=f"'real' and '{typed}'|'{typed}' beside 'real'"):
+    with pytest.raises(TableError, match="differ only by"):
         read(table.assign(x=np.linspace(0, 1, 24) ** 2), source="c")
 
 
@@ -212,8 +180,10 @@ def test_labels_are_checked_against_known_ones():
     ]
     with pytest.raises(TableError, match=r"rows 0 \('Steel'\)"):
         tables.find_labels(pd.Series(["Steel", "Steel"]), known=["steel"])
-    with pytest.warns(TableWarning, match="'stel' beside 'steel'"):
-        tables.find_labels(pd.Series(["stel", "zinc"]), known=["steel"])
+    garbled = "año".encode("cp1252").decode("cp1250")
+    with pytest.raises(TableError, match=r"seems to mean 'año'.*CSV UTF-8"):
+        tables.find_labels(pd.Series([garbled, "zinc"]), known=["año"])
+    assert tables.find_labels(pd.Series(["β-Sn", "медь"]), known=["δ-Sn", "цинк"])
 
 
 def test_files_that_pandas_reads_without_complaint(table):

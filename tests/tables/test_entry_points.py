@@ -26,7 +26,7 @@ ENTRY_POINTS = {
     "history": lambda table: make_client(history={"old": table}).get_next_trials(1),
 }
 FILES = {
-    "averages": (TEXT + f"{TABLE.x.mean()},Fe,lab,{TABLE.y.mean()}", "Row 12 .*totals or averages"),
+    "averages": (TEXT + "0.5,Fe,Average,0.3", "Row 12 .*totals or averages"),
     "totals": (TEXT + f"{TABLE.x.sum()},Total,,{TABLE.y.sum()}", "'Total' in column 'metal'"),
     "title": ("March,,,\n" + TEXT, "header seems to be in row 0"),
     "units": (TEXT.replace("\n", "\nmm,,,MPa\n", 1), "'x' has its unit below the header"),
@@ -45,7 +45,7 @@ def test_the_cause_is_named(enter, text, message):
 
 
 def test_history_may_hold_other_labels_but_a_slip_is_named():
-    with pytest.warns(UserWarning, match=r"'metal' has the rare label 'Ni\.' beside 'Ni'"):
+    with pytest.raises(ValueError, match=r"'metal' has labels 'Ni' and 'Ni\.'"):
         ENTRY_POINTS["history"](TABLE.assign(metal=["Ni.", *["Zn"] * 11]))
 
 

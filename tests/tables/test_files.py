@@ -87,10 +87,23 @@ def test_encodings(tmp_path, encoding, label):
     assert read(path, {"steel": labels})["steel"] == labels
 
 
-def test_a_guessed_encoding_is_named(tmp_path):
+def test_an_encoding_is_found_without_known_names(tmp_path):
     text = "сплав,износ\n" + "нержавеющая сталь,1\nчугун серый,2\nлатунь литейная,3\n" * 5
-    with pytest.warns(TableWarning, match="read as cp1251"):
-        assert list(tables.read_table(saved(tmp_path, text, "cp1251"))) == ["сплав", "износ"]
+    assert list(tables.read_table(saved(tmp_path, text, "cp1251"))) == ["сплав", "износ"]
+
+
+def test_garbled_letters_are_refused_with_advice(tmp_path):
+    garbled = TEXT.encode().decode("cp1252")
+    with pytest.raises(TableError, match=r"unknown labels.*CSV UTF-8"):
+        read(saved(tmp_path, garbled))
+    # Nothing else would miss a column that is optional.
+    with pytest.raises(TableError, match=r"seems to mean 'Güte'.*CSV UTF-8"):
+        tables.read_table(saved(tmp_path, "x,GÃ¼te (HV)\n1,2\n"), names=["x", "Güte"])
+
+
+def test_letters_far_down_a_file_are_read(tmp_path):
+    text = "steel,notes\n" + f"mild,{'x' * 100}\n" * 3000 + "Güte A,y\n"
+    assert tables.read_table(saved(tmp_path, text)).steel.iloc[-1] == "Güte A"
 
 
 def test_the_table_is_found_in_a_workbook(tmp_path):
@@ -107,7 +120,7 @@ def test_the_table_is_found_in_a_workbook(tmp_path):
     "text, message",
     [
         ("Title\n\n" + TEXT.replace(",2\n", ",two\n"), r"'wear' .*rows 5 \('two'\)"),
-        ("load;steel;wear\n1,200;007;1\n950;007;2\n", r"'load' .*rows 2 \('1,200'\)"),
+        ("load;steel;wear\n1,200;007;1\n950;007;2\n", r"'load' .*rows 2 .*\(1.2 or 1200\?\)"),
         (TEXT.replace("950.5", "950,5"), "Row 3 .*more cells than the header"),
         (TEXT.replace("007", '"007'), "unclosed quotation mark"),
         (TEXT.replace("wear", "WEAR,Wear"), "Did you mean 'WEAR' or 'Wear'"),
@@ -130,7 +143,23 @@ def test_a_last_row_of_totals_is_left_out_with_a_warning(tmp_path):
 def test_cells_may_repeat_the_unit_of_their_header(tmp_path):
     text = "load (kg),gap [m],size (mm)\n12 kg,3 mm,10 mm\n1.5kg,4 m,20 mm\n"
     table = tables.read_table(saved(tmp_path, text), labels={"size (mm)": []})
-    assert table.to_numpy().tolist() == [[12, "3 mm", "10 mm"], [1.5, "4 m", "20 mm"]]
+    assert table.to_numpy().tolist() == [[12, "3 mm", "10 mm"], [1.5, "4", "20 mm"]]
+
+
+def test_a_tab_is_named_if_several_have_results(tmp_path):
+    design = [row[:2] for row in ROWS]
+    wider = [[*row, "gloss" if row is ROWS[0] else 5] for row in ROWS[:2]]
+    options = {"names": [*CLEAN, "gloss"], "results": ["wear", "gloss"]}
+    assert len(tables.read_table(workbook(tmp_path, plan=design, data=ROWS), **options)) == 3
+    path = workbook(tmp_path, **{"Round 1": wider, "Round 2": ROWS})
+    with pytest.raises(TableError, match=r"\['Round 1', 'Round 2'\].*sheet='Round 2'"):
+        tables.read_table(path, **options)
+    assert list(tables.read_table(path, sheet="round 2", **options).wear) == CLEAN["wear"]
+    with pytest.raises(TableError, match=r"no sheet 'Round 3'.*'Round 1', 'Round 2'"):
+        Emulator.fit(path, "wear", sheet="Round 3")
+    for other in (saved(tmp_path, TEXT), pd.DataFrame(CLEAN)):
+        with pytest.raises(TableError, match=r"is no \.xlsx file"):
+            tables.read_table(other, sheet="Round 2")
 
 
 def test_a_header_alone_is_refused(tmp_path):
