@@ -21,6 +21,8 @@ _NAME = re.compile(
     rf"(?:(?P<group>.{{1,40}}) )??(?P<word>(?P<total>{_TOTAL})|{_STATISTIC})\.?(?: ?\(.*\))? ?:?",
     re.IGNORECASE,
 )
+# Fewer distinct texts are as likely to be options as the names of rows.
+_MIN_IDS = 5
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ def _named(cells: list[Any], place: str, known: Sequence[Any]) -> Iterator[Summa
     others = [c for c, is_name in zip(cells, are_names, strict=True) if not is_name]
     others = [cell for cell in others if pd.isna(cell) is not True]
     among_numbers = bool(others) and all(map(spells_number, others))
+    are_ids = len(set(map(str, others))) == len(others) >= _MIN_IDS
     # Summaries open or close a table, and are rarer than any label.
     last = max((i for i, is_name in enumerate(are_names) if not is_name), default=len(cells))
     ends = [cells[0], *cells[last + 1 :]]
@@ -81,7 +84,7 @@ def _named(cells: list[Any], place: str, known: Sequence[Any]) -> Iterator[Summa
         text = cells[position]
         match = names[text]
         is_total = bool(match["total"]) and (counts[text] == 1 or folded(text).startswith("sub"))
-        # Lower case suggests an option, such as "mean".
-        is_title = not match["word"].islower() and counts[text] < max(2, rarest)
+        # Lower case suggests an option, such as "mean", unless the column names each row.
+        is_title = (are_ids or not match["word"].islower()) and counts[text] < max(2, rarest)
         if among_numbers or is_total or (is_title and (match["group"] or text in ends)):
             yield Summary(position, text, place, certain=among_numbers or is_total)
