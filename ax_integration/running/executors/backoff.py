@@ -21,7 +21,9 @@ class Backoff:
         return time.monotonic() >= self.next_try
 
     def succeeded(self) -> None:
-        self.failures, self.next_try, self.cause = 0, 0.0, ""
+        self.failures = 0
+        self.next_try = 0.0
+        self.cause = ""
 
     def failed(self, error: Exception) -> None:
         self.cause = str(getattr(error, "stderr", None) or error).strip()

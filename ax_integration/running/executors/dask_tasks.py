@@ -17,7 +17,9 @@ class Dask:
     """With a time limit, each task tells the scheduler on which worker it has begun."""
 
     def __init__(self, client: Any, options: dict[str, Any], timed: bool) -> None:
-        self.client, self.options, self.timed = client, options, timed
+        self.client = client
+        self.options = options
+        self.timed = timed
         self.board = f"gpplus-{uuid.uuid4().hex}"
         self.running: set[str] = set()
         self.last_asked = 0.0
@@ -31,7 +33,8 @@ class Dask:
 
     def submit(self, evaluate: Callable[..., Any], parameters: dict[str, Any]) -> "DaskEvaluation":
         # A new key each time, or Dask would hand back an earlier future for equal arguments.
-        key, board = f"evaluate-{uuid.uuid4().hex}", self.board
+        key = f"evaluate-{uuid.uuid4().hex}"
+        board = self.board
 
         def announced(parameters: dict[str, Any]) -> Any:  # pickled whole: workers need none of us
             from distributed import get_client, get_worker
@@ -46,7 +49,8 @@ class Dask:
     def refresh(self) -> None:
         if not self.timed or time.monotonic() - self.last_asked < POLL_SECONDS:
             return
-        self.running, self.threads = set(), None
+        self.running = set()
+        self.threads = None
         with contextlib.suppress(Exception):  # the futures tell if the scheduler is gone
             begun = self.client.get_metadata([self.board], default={})
             # A task whose worker was lost waits again, on another one or on none.

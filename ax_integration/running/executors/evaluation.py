@@ -35,7 +35,8 @@ class RunningEvaluation:
 
     def poll(self) -> Phase:
         """Where the evaluation stands. Only the time between two sightings as running counts."""
-        phase, now = self.phase(), self.now()
+        phase = self.phase()
+        now = self.now()
         if phase is Phase.QUEUED:
             self.seconds_running = 0.0
         elif phase is Phase.RUNNING and self._seen_running_at is not None:
@@ -85,5 +86,6 @@ class RunningEvaluation:
         """What a later process needs to find a submitit job, which outlives its driver."""
         if not hasattr(self.future, "job_id"):
             return None
-        kind, folder = type(self.future).__name__, str(self.future.paths.folder)
+        kind = type(self.future).__name__
+        folder = str(self.future.paths.folder)
         return {"kind": kind, "folder": folder, "job_id": self.future.job_id}

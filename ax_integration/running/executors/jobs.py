@@ -19,10 +19,13 @@ FAILED = {"COMPLETED", "FAILED", "OUT_OF_MEMORY", "TIMEOUT"}  # if it has left n
 DROPPED = {"BOOT_FAIL", "CANCELLED", "DEADLINE", "NODE_FAIL", "REVOKED"}
 QUEUED = {"PENDING", "PREEMPTED", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "SPECIAL_EXIT"}
 # A preempted job may never be requeued, and an unlisted one may never appear.
-LIMBO, LIMBO_SECONDS = {"PREEMPTED", UNLISTED}, 600.0
+LIMBO = {"PREEMPTED", UNLISTED}
+LIMBO_SECONDS = 600.0
 # The scheduler is asked less often the longer ago the last job was submitted: after this share of
 # that time, within these limits.
-POLL_SHARE, SHORTEST_POLL_SECONDS, LONGEST_POLL_SECONDS = 0.1, 1.0, 60.0
+POLL_SHARE = 0.1
+SHORTEST_POLL_SECONDS = 1.0
+LONGEST_POLL_SECONDS = 60.0
 # A command of Slurm's that takes longer has failed. Its own limit on a message is 10 seconds.
 COMMAND_SECONDS = 60.0
 
@@ -85,7 +88,8 @@ class SlurmEvaluation(RunningEvaluation):
         """Note what Slurm says now, or None if it could not be asked."""
         self.reported = time.monotonic()
         if state != self.state:
-            self.state, self.since = state, self.reported
+            self.state = state
+            self.since = self.reported
 
     def now(self) -> float:
         return self.reported
@@ -172,9 +176,13 @@ def is_slurm_job(future: Any) -> bool:
     return any(kind.__name__ == "SlurmJob" for kind in type(future).__mro__)
 
 
+def is_submitit(executor: Any) -> bool:
+    return any(kind.__module__.startswith("submitit.") for kind in type(executor).__mro__)
+
+
 def submission_errors(executor: Any) -> tuple[type[Exception], ...]:
     """What `executor.submit` raises when it is the scheduler that failed."""
-    if not any(kind.__module__.startswith("submitit.") for kind in type(executor).__mro__):
+    if not is_submitit(executor):
         return ()
     from submitit.core import utils
 

@@ -48,7 +48,8 @@ class PoolEvaluation(RunningEvaluation):
 
     def __init__(self, future: Any, mark: Path) -> None:
         super().__init__(future)
-        self.mark, self.is_marked = mark, False
+        self.mark = mark
+        self.is_marked = False
 
     def has_started(self) -> bool:
         self.is_marked = self.is_marked or self.mark.exists()
@@ -75,7 +76,8 @@ class Workers:
         if executor is None:
             if count not in (None, 1):
                 raise ValueError(f"workers is {count}, but more than one needs an executor.")
-            executor, count = InProcess(threaded=timed), 1
+            executor = InProcess(threaded=timed)
+            count = 1
         if not hasattr(executor, "submit"):
             raise TypeError(f"executor must have a submit method, got {type(executor).__name__}.")
         self.executor = self.given = executor
@@ -85,7 +87,8 @@ class Workers:
         if count is None or count < 1:
             raise ValueError("workers must say how many trials to keep under way on this executor.")
         self.count = count
-        self.slurm, self.submitting = jobs.Slurm(), Backoff("Submitting a job (sbatch)")
+        self.slurm = jobs.Slurm()
+        self.submitting = Backoff("Submitting a job (sbatch)")
         self.marks: tempfile.TemporaryDirectory[str] | None = None
 
     def size(self) -> int | None:
