@@ -6,7 +6,8 @@ MAX_ROWS = 100_000
 MAX_EXACT_ROWS = 10_000
 MAX_LEVELS = 2_000
 MAX_CANDIDATES = 1_000_000
-MAX_PREDICTIONS = 1_000_000
+MAX_SAMPLES = 2**20
+MAX_BATCH = 2_000
 MAX_COLUMNS = 16_384
 
 _REASONS = {
@@ -18,7 +19,8 @@ _REASONS = {
     ),
     "levels": (MAX_LEVELS, "each adds a feature to every row of every posterior sample"),
     "candidates": (MAX_CANDIDATES, "every one is scored for each suggestion"),
-    "rows to predict": (MAX_PREDICTIONS, "time grows with them. Predict them in parts"),
+    "samples": (MAX_SAMPLES, "all of them are held in memory"),
+    "points to choose": (MAX_BATCH, "each takes a search of its own, given all before it"),
     "columns": (MAX_COLUMNS, "a spreadsheet has no more"),
 }
 

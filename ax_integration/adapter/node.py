@@ -19,6 +19,7 @@ from ax_integration.adapter.base import END_OF_BATCH, GPPlusAdapter, GPPlusGener
 from ax_integration.data.set_points import keep_in_database
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
+from botorch_gpplus.limits import check_size
 
 
 def node_with(settings: GPPlusSettings) -> "GPPlusNode":
@@ -74,6 +75,7 @@ class GPPlusStrategy(GenerationStrategy):
         fixed_features: ObservationFeatures | None = None,
         num_trials: int = 1,
     ) -> list[list[GeneratorRun]]:
+        check_size("The request", "points to choose", num_trials * (n or 1))
         if data is not None and data != experiment.lookup_data():
             raise UnsupportedError("gpplus_strategy reads the experiment's data: attach it there.")
         self.experiment = experiment

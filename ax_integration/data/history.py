@@ -16,6 +16,8 @@ from ax_integration.settings import GPPlusSettings, SettingsError, as_table
 from ax_integration.space.encoder import ORIGIN, OWN_TRIALS, Encoder, Parameters
 from ax_integration.space.reading import read_metrics, read_points, read_table, unknown_labels
 from botorch_gpplus import tables
+from botorch_gpplus.limits import check_size
+from botorch_gpplus.tables.labels import STRAY
 
 
 def read_history(
@@ -24,6 +26,7 @@ def read_history(
     """A record for each row that has a metric. `past` holds the points of the campaign's trials."""
     if not settings.history:
         return []
+    check_size("history", "rows", sum(len(stored["index"]) for _, stored in settings.history))
     encoder = Encoder(experiment.search_space, settings, torch.device("cpu"), past)
     taken = {*encoder.all_sources, *settings.cost_of, OWN_TRIALS}
     labelled = settings.source if encoder.fidelity is None else None
@@ -38,6 +41,8 @@ def read_history(
         with tables.within(argument):
             points = _points(encoder, settings, table, argument, past)
             readings = _readings(experiment, table, argument, under_way=bool(past))
+        if any(readings) and not past:
+            tables.rows_that_ran(table, experiment.metrics, argument)  # it says how many did not
         for point, reading, source in zip(points, readings, sources, strict=True):
             point[labelled or ORIGIN] = source
             if reading:
@@ -81,11 +86,17 @@ def _points(
 
 
 def _as_labels(values: pd.Series, known: list[str], sources: bool = False) -> pd.Series:
-    """Spelt as the `known` labels are, or else as text. Those that look mistyped are reported."""
+    """Spelt as the `known` labels are, or else as text."""
     match, given = tables.Matcher(known), values[~tables.is_blank(values)]
-    spelt = {
-        v: known[at[0]] if len(at := match(v)) == 1 else v if at else str(v) for v in set(given)
-    }
+    spelt = {}
+    for cell in set(given):
+        found = match(cell)
+        if not (found or sources):
+            found = match(str(cell).rstrip(STRAY))
+        if len(found) == 1:
+            spelt[cell] = known[found[0]]
+        else:
+            spelt[cell] = cell if found else str(cell)
     tables.find_labels(given.map(spelt), known=known, sources=sources)
     return values.map(spelt)
 

@@ -67,17 +67,20 @@ def read_points(
     number may lie outside today's values, unless `within_bounds`. The cell of an inactive
     parameter is not read.
     """
-    parameters, branches = encoder.search_space.parameters, encoder.branches
+    parameters = encoder.search_space.parameters
+    branches = encoder.branches
     points: list[Parameters] = [{} for _ in range(len(table))]
     for name in sorted(parameters, key=lambda name: len(branches.needs(name))):
         if isinstance(parameter := parameters[name], DerivedParameter):
             continue
-        rows, part = points, table
+        rows = points
+        part = table
         if name in branches.conditions:
             active = [branches.is_active(name, point) for point in points]
             if not any(active):
                 continue
-            rows, part = list(compress(points, active)), table[active]
+            rows = list(compress(points, active))
+            part = table[active]
         values = _read_parameter(encoder, parameter, part, argument, within_bounds)
         for point, value in zip(rows, values, strict=True):
             point[name] = value

@@ -32,7 +32,9 @@ class Readings:
         branches: Branches,
         points: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
-        self.parameters, self.branches, self.points = search_space.parameters, branches, points
+        self.parameters = search_space.parameters
+        self.branches = branches
+        self.points = points
         self.axes = {axis.name: (i, axis) for i, axis in enumerate(axes)}
 
     def variables(self) -> dict[str, Variable]:
@@ -71,7 +73,8 @@ class Readings:
             column, axis = self.axes[parent]
             return (X[:, column] - float(axis.encode([value])[0])).abs() < ROUNDING
 
-        values, active = variable.read(X), is_active(name, self.branches.conditions, has_value)
+        values = variable.read(X)
+        active = is_active(name, self.branches.conditions, has_value)
         return values if active is True else values.where(active, math.nan)
 
 

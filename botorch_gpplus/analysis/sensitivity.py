@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
+from botorch_gpplus.limits import check_size
 from botorch_gpplus.modules import LatentKernel
 from botorch_gpplus.modules.numeric import column_moments
 
@@ -42,6 +43,7 @@ def sobol(
     Example:
         >>> sobol(emulator, bounds={"heat": (40, 80)})["total"]
     """
+    check_size("num_samples", "samples", num_samples)
     view = view_of(subject)
     dims = view.design_dims
     if not dims:

@@ -124,7 +124,8 @@ def read_dataset(
     columns = find_columns(
         table, responses + error_columns, source, declared, _names(numeric), priors, chosen
     )
-    check_size("table", "levels", sum(len(column.labels or ()) for column in columns))
+    levels = [described.get(column.name, column).labels or [] for column in columns]
+    check_size("table", "levels", sum(map(len, levels)))
     target = find_target(table, None if source is None else columns[-1], target_source, priors)
     properties = {}
     for i, column in enumerate(columns):

@@ -195,9 +195,7 @@ class Emulator:
         return emulator
 
     def _read(self, table: tables.Table) -> pd.DataFrame:
-        return tables.read_table(
-            table, names=self.inputs, labels=self.labels, limit="rows to predict"
-        )
+        return tables.read_table(table, names=self.inputs, labels=self.labels, limited=False)
 
     def encode(self, table: tables.Table) -> Tensor:
         """Turn a table into the `n x d` tensor that `model` takes as input.

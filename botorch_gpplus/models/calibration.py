@@ -17,6 +17,7 @@ from botorch_gpplus.calibration.findings import Findings
 from botorch_gpplus.calibration.posterior import draw_parameters
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import fit_model
+from botorch_gpplus.limits import check_size
 from botorch_gpplus.models.assembly import variance_unit
 from botorch_gpplus.models.multi_source import MultiSourceGP
 from botorch_gpplus.models.validation import BadInputError, column_index
@@ -176,6 +177,7 @@ class CalibrationGP(MultiSourceGP):
         draws = self.calibration_draws
         if not isinstance(n, int) or n < 1:
             raise ValueError(f"n must be a positive integer, got {n!r}.")
+        check_size("n", "samples", n)
         if not draws.shape[-2]:
             raise RuntimeError("Fit the model with fit_gpytorch_mll before calibration_samples.")
         generator = None if seed is None else torch.Generator(draws.device).manual_seed(seed)

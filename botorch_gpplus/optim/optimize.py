@@ -78,6 +78,8 @@ def optimize_acqf_multi_source(
         raise ValueError("This search takes the model's own columns: leave out input_transform.")
     if min(q, num_restarts, raw_samples) < 1:
         raise ValueError("q, num_restarts and raw_samples must be at least 1.")
+    check_size("q", "points to choose", q)
+    check_size("raw_samples", "samples", raw_samples)
     if not isinstance(forbid, Forbidden | None):
         raise TypeError(f"forbid must be a Forbidden(rules, names, labels), got {forbid!r}.")
     evaluated = torch.cat([evaluated_inputs(model) for model in submodels(acq_function.model)])

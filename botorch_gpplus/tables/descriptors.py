@@ -28,7 +28,8 @@ class Descriptors:
 
     def of(self, labels: Sequence[Any], optional: Sequence[Any] = ()) -> np.ndarray:
         """The rows of `labels`. Those that are `optional` may have none, and then get NaN."""
-        exact, match = dict(zip(self.labels, self.values, strict=True)), Matcher(labels)
+        exact = dict(zip(self.labels, self.values, strict=True))
+        match = Matcher(labels)
         # A label that is spelt otherwise stands for the only one that it can mean.
         meant = {labels[at[0]]: row for own, row in exact.items() if len(at := match(own)) == 1}
         rows = meant | exact
@@ -64,19 +65,22 @@ def _labels_are_a_column(table: pd.DataFrame) -> bool:
 
 
 def _read(name: Name, given: Table) -> Descriptors:
-    table = read_table(given, labels={name: []}, limit="levels")
+    table = read_table(given, f"descriptors[{name!r}]", labels={name: []})
     data_rows(table)
     if name in table.columns:
-        labels, table = table[name], table.drop(columns=name)
+        labels = table[name]
+        table = table.drop(columns=name)
     elif not isinstance(given, pd.DataFrame) and is_unnamed(table.columns[0]):  # a saved index
-        labels, table = table.iloc[:, 0].rename(name), table.iloc[:, 1:]
+        labels = table.iloc[:, 0].rename(name)
+        table = table.iloc[:, 1:]
     elif isinstance(given, pd.DataFrame) and not _labels_are_a_column(table):
         labels = pd.Series(table.index, table.index, name=name)
     else:
         hint = why_missing(table, name)
         raise TableError(f"table needs its labels in the index, or in a column {name!r}. {hint}")
     empty = np.all([is_blank(values) for _, values in [*table.items(), (name, labels)]], axis=0)
-    labels, table = labels[~empty], table[~empty]
+    labels = labels[~empty]
+    table = table[~empty]
     find_labels(labels, declared=True)
     refuse(labels, labels.duplicated(), "has a label twice", "Keep one row for each.")
     if table.empty:

@@ -16,6 +16,8 @@ Grid = dict[int, list[Any]]
 # Ample for the most rows that a model takes, and they keep the memory used to about a gigabyte.
 MAX_BYTES = 100_000_000
 MAX_CELLS = 20_000_000
+# Twice the height of a spreadsheet.
+MAX_EMPTY_ROWS = 2**21
 # A comma is also a decimal mark, so it comes last and loses a tie.
 SEPARATORS = ";\t|,"
 
@@ -47,11 +49,14 @@ def grid_of(rows: Iterable[Iterable[Any]], path: Path, most: int) -> Grid:
     width = 1
     for number, row in enumerate(rows, 1):
         cells = [(c.replace("\0", "").strip() or None) if isinstance(c, str) else c for c in row]
-        width = max(width, len(cells))
-        check_size(str(path), "columns", width)
+        if len(cells) > width:
+            width = len(cells)
+            check_size(str(path), "columns", width)
         if any(cell is not None for cell in cells):
             grid[number] = cells
-        _check_cells(path, number + len(grid) * width)
+        elif number - len(grid) > MAX_EMPTY_ROWS:
+            raise TableError(f"{path} is too large: the limit is {MAX_EMPTY_ROWS:,} empty rows.")
+        _check_cells(path, len(grid) * width)
         if len(grid) == most:
             break
     return grid

@@ -33,9 +33,16 @@ def refuse_misspelt(
     """A table may lack an `optional` column, but not if it has a stray one that is most like it."""
     absent = [name for name in optional if name not in table.columns]
     for header in (header for header in table.columns if header not in known):
-        if len(meant := closest(header, {*known, *absent})) == 1 and meant[0] in absent:
+        # What follows a name may be a unit that is not known as one.
+        meant = [name for name in absent if _begins_with(header, name)]
+        meant = meant or closest(header, {*known, *absent})
+        if len(meant) == 1 and meant[0] in absent:
             hint = f"Did you mean {header!r}?"
             raise MissingColumnError(f"{argument} has no column {meant[0]!r}. {hint}")
+
+
+def _begins_with(header: Hashable, name: Hashable) -> bool:
+    return bool(re.match(rf"{re.escape(str(name))}\W", str(header), re.IGNORECASE))
 
 
 def why_missing(table: pd.DataFrame, name: Hashable) -> str:

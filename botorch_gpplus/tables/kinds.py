@@ -77,8 +77,10 @@ def _quantities(items: list[Any], beside_numbers: bool) -> set[Any]:
 
 def refuse_ids(values: pd.Series, is_categorical: bool, only_input: bool) -> None:
     """Refuse a column that names or counts the rows, as a saved index does."""
-    items, everywhere = [plain(value) for value in values], np.ones(len(values), dtype=bool)
-    name, whole = str(values.name).strip(), all(type(item) is int for item in items)
+    items = [plain(value) for value in values]
+    everywhere = np.ones(len(values), dtype=bool)
+    name = str(values.name).strip()
+    whole = all(type(item) is int for item in items)
     remedy = "Drop it, or name it in `inputs` if it is an input."
     steps = np.diff(items) if whole and len(items) > 1 else np.zeros(1)
     counts_up = (steps == 1).mean() > 0.5

@@ -16,7 +16,7 @@ from botorch_gpplus.tables.reading import refuse_gaps
 # In letters. Short names, such as Co and CO, differ on purpose in a capital.
 _SHORTEST_WORD = 3
 # At the end of a label, these say nothing.
-_STRAY = ".,;"
+STRAY = ".,;"
 
 
 def find_labels(
@@ -95,12 +95,12 @@ def _refuse_twins(
 
 
 def _plain_form(text: str) -> str:
-    return folded(text).rstrip(_STRAY)
+    return folded(text).rstrip(STRAY)
 
 
 def _declared_form(text: str) -> str:
     """Case tells symbols and formulas apart, but not "steel", "Steel" and "STEEL"."""
-    text = visible(text).rstrip(_STRAY)
+    text = visible(text).rstrip(STRAY)
     is_word = text.isalpha() and len(text) > _SHORTEST_WORD
     return text.casefold() if is_word and (text[1:].islower() or text.isupper()) else text
 

@@ -32,7 +32,7 @@ def read_table(
     results: Collection[Hashable] = (),
     sheet: str | None = None,
     written: Collection[Hashable] = (),
-    limit: str | None = None,
+    limited: bool = True,
 ) -> pd.DataFrame:
     """The table, with its headers spelt as in `names`. A file's index is its row numbers.
 
@@ -45,21 +45,21 @@ def read_table(
         sheet: The title of the workbook's tab to read.
         written: On a sheet of ours, the columns that we filled in. They don't show how the user
             writes numbers.
-        limit: The kind of limit on the rows, in `botorch_gpplus.limits`. By default it is that of
-            a model's rows, or that of candidates if this is the `argument`.
+        limited: Whether the limit on a model's rows holds, or on candidates if that is the
+            `argument`. The limits on a file's size always do.
     """
     labels = labels or {}
-    limit = limit or ("candidates" if argument == "candidates" else "rows")
+    kind = "candidates" if argument == "candidates" else "rows"
     known = Names([name for name in dict.fromkeys([*names, *labels]) if name is not None])
     if not isinstance(given, str | os.PathLike):
         check_type(given, argument)
         _refuse_sheet(sheet, argument)
-        check_size(argument, limit, len(given))
+        check_size(argument, kind, len(given) if limited else 0)
         check_size(argument, "columns", given.shape[1])
         return known.given_to(given)
     path = Path(given).expanduser()
     content = grids.content_of(path)
-    most = limit_of(limit) + layout.TOP_ROWS + 1
+    most = limit_of(kind) + layout.TOP_ROWS + 1 if limited else grids.MAX_CELLS
     separator = None
     if is_workbook(content):
         book = Workbook(content, path)
@@ -73,14 +73,16 @@ def read_table(
     if not grid:
         raise TableError(f"{path} is empty." if sheet is None else f"Sheet {sheet!r} is empty.")
     if len(grid) == most:
-        check_size(argument, limit, most - layout.TOP_ROWS, at_least=True)
+        check_size(argument, kind, most - layout.TOP_ROWS, at_least=True)
     cells = layout.below_header(grid, known)
-    check_size(argument, limit, len(cells))
-    table = _without_totals(known.given_to(cells), labels, path).copy()
-    for i, header in enumerate(cells.columns):
-        if table.columns[i] not in labels:
-            table.isetitem(i, without_unit(table.iloc[:, i], header).to_numpy())
-    return with_numeric_columns(table, labels, written, separator == ",")
+    check_size(argument, kind, len(cells) if limited else 0)
+    table = _without_totals(known.given_to(cells), labels, path)
+    columns = [
+        values if name in labels else without_unit(values, header)
+        for (name, values), header in zip(table.items(), cells.columns, strict=True)
+    ]
+    columns = with_numeric_columns(columns, labels, written, separator == ",")
+    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1).infer_objects()
 
 
 def _refuse_sheet(sheet: str | None, what: object) -> None:

@@ -12,7 +12,8 @@ from botorch_gpplus.tables.cells import plain
 from botorch_gpplus.tables.matching import closest
 
 # So that a message stays within a few lines.
-ROWS_SHOWN, CHOICES_SHOWN = 5, 20
+ROWS_SHOWN = 5
+CHOICES_SHOWN = 20
 
 
 class TableError(ValueError):

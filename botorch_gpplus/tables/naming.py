@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_gpplus.tables.cells import spells_number
 from botorch_gpplus.tables.encodings import refuse_garbled
 from botorch_gpplus.tables.matching import Matcher
 from botorch_gpplus.tables.messages import TableError
@@ -19,9 +20,12 @@ class Names:
         self.known = known
         self._as_spelt = Matcher(known)
         self._as_words = Matcher([str(name).replace("_", " ") for name in known])
+        self._has_numbers = any(map(spells_number, known))
 
     def meant_by(self, header: Any) -> list[Hashable]:
         """The names that a header may mean."""
+        if not self._has_numbers and spells_number(header):  # as most cells that are tried do
+            return []
         return self._spelt_like(header) or self._before_unit(header)
 
     def _spelt_like(self, header: Any) -> list[Hashable]:

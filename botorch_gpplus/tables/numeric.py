@@ -16,25 +16,24 @@ _LEADING_ZERO = re.compile(r"0\d")
 
 
 def with_numeric_columns(
-    table: pd.DataFrame, labels: Labels, written: Collection[Hashable], comma_separated: bool
-) -> pd.DataFrame:
-    """The table with numbers in the columns that hold nothing else, but for words like "failed".
+    columns: list[pd.Series], labels: Labels, written: Collection[Hashable], comma_separated: bool
+) -> list[pd.Series]:
+    """The columns, with numbers in those that hold nothing else, but for words like "failed".
 
     "1,215" and "1.215" are read by the decimal mark that their column shows, or else by the one
     that the user's other columns show.
 
     Args:
-        table: A file's cells.
+        columns: A file's cells.
         labels: The columns that hold labels.
         written: The columns that we filled in, always with decimal points.
         comma_separated: Whether the file is, which makes the point its decimal mark by default.
     """
-    table = table.copy()
+    columns = [_without_percent(values, bool(written)) for values in columns]
     numeric: dict[int, set[str]] = {}
-    for i, (name, values) in enumerate(table.items()):
-        table.isetitem(i, _without_percent(values, bool(written)).to_numpy())
-        cells = set(table.iloc[:, i].dropna().tolist())
-        if _holds_numbers(cells, labels.get(name)):
+    for i, values in enumerate(columns):
+        cells = set(values.tolist()) - {None}
+        if _holds_numbers(cells, labels.get(values.name)):
             numeric[i] = {cell for cell in cells if isinstance(cell, str)}
 
     @functools.cache  # seldom needed, and slow
@@ -43,17 +42,17 @@ def with_numeric_columns(
 
     @functools.cache
     def shown_by(ours: bool) -> set[str]:
-        columns = [i for i in numeric if (table.columns[i] in written) == ours]
-        return set().union(*map(marks_of, columns))
+        chosen = [i for i in numeric if (columns[i].name in written) == ours]
+        return set().union(*map(marks_of, chosen))
 
     def marks_for(text: str, i: int) -> set[str]:
-        if table.columns[i] in labels:
+        if columns[i].name in labels:
             return {"."}
         if marks := marks_of(i):
             return marks
         if comma_separated:
             return {"."} if "." in text else shown_by(ours=False) or shown_by(ours=True)
-        if table.columns[i] in written:
+        if columns[i].name in written:
             return shown_by(ours=True) or shown_by(ours=False)
         # A decimal comma in our columns came from the user's spreadsheet.
         return shown_by(ours=False) or shown_by(ours=True) & {","} & set(text)
@@ -67,8 +66,8 @@ def with_numeric_columns(
                 numbers[text] = number_in(text, marks_for(text, i))
             elif not are_codes and (found or _BLANK.fullmatch(text)):
                 numbers[text] = min(found, default=float("nan"))
-        table.isetitem(i, replaced(table.iloc[:, i], numbers).to_numpy())
-    return table.infer_objects()
+        columns[i] = replaced(columns[i], numbers)
+    return columns
 
 
 def _without_percent(values: pd.Series, on_our_sheet: bool) -> pd.Series:
@@ -81,7 +80,7 @@ def _without_percent(values: pd.Series, on_our_sheet: bool) -> pd.Series:
     for row, cell in enumerate(cells):
         if isinstance(cell, Percent):
             cells[row] = float(cell) if is_format else f"{cell.shown():.15g}%"
-    return pd.Series(cells, values.index, dtype=object)
+    return pd.Series(cells, values.index, dtype=object, name=values.name)
 
 
 def _holds_numbers(cells: set[Any], labels: Sequence[Any] | None) -> bool:

@@ -23,7 +23,8 @@ MAX_STEP = 1.5
 
 
 def refuse_gaps(values: pd.Series, labels: Sequence[Any] = ()) -> None:
-    blank, remedy = is_blank(values), "Fill them in, or drop those rows."
+    blank = is_blank(values)
+    remedy = "Fill them in, or drop those rows."
     if lost := LOST_BY_PANDAS.intersection(labels):
         remedy = (
             f"Fill them in. If they held the label {min(lost)!r}, pandas has read it as a blank: "

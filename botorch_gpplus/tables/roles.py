@@ -54,14 +54,16 @@ def find_columns(
         raise TableError(f"table needs input columns, named by text or integers; it has {names}.")
     columns = []
     for name in names + last:
-        values, is_categorical = table[name], name in categorical + last
+        values = table[name]
+        is_categorical = name in categorical + last
         if name not in roles:
             is_categorical = looks_categorical(values)
             if inputs is None:
                 refuse_ids(values, is_categorical, only_input=len(names) == 1)
         labels = None
         if is_categorical:
-            declared, sources = name in categorical, name in last
+            declared = name in categorical
+            sources = name in last
             values = values if declared else spelt_alike(values, sources)
             labels = find_labels(values, declared, sources=sources)
         columns.append(Column(name, labels, may_be_blank=name in priors))
@@ -75,7 +77,8 @@ def find_target(
         if label is not None or priors:
             raise TableError("target_source and calibration_priors need a source column.")
         return None
-    labels, codes = source.labels or [], source.read(table)
+    labels = source.labels or []
+    codes = source.read(table)
     choices = labels
     if priors:
         blank = np.stack([is_blank(table[name]) for name in priors], -1)

@@ -94,9 +94,11 @@ def columns_with_units(table: pd.DataFrame) -> list[pd.Series]:
     if table.empty or any(spells_number(cell) and not pd.isna(cell) for cell in table.iloc[0]):
         return []
     # A dash is the unit of a pure number, but beside a label it is a result that is missing.
-    found, only_dashes = [], set(table.iloc[0].dropna()) == {"-"}
+    found = []
+    only_dashes = set(table.iloc[0].dropna()) == {"-"}
     for _, values in table.items():
-        first, below = str(values.iloc[0]).strip(), values.iloc[1:ROWS_CHECKED].dropna()
+        first = str(values.iloc[0]).strip()
+        below = values.iloc[1:ROWS_CHECKED].dropna()
         is_heading = only_dashes or is_unit(first) or first[:1] + first[-1:] in ("[]", "()")
         if is_heading and len(below) and all(map(spells_number, below)):
             found.append(values)

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 from ax_integration import attach_results
+from ax_integration.strategy import trial_data_of
 from botorch_gpplus import Emulator
+from botorch_gpplus.tables import TableWarning
 from tests.ax_integration.loop import make_client
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -44,9 +46,11 @@ def test_the_cause_is_named(enter, text, message):
         enter(pd.read_csv(io.StringIO(text)))
 
 
-def test_history_may_hold_other_labels_but_a_slip_is_named():
-    with pytest.raises(ValueError, match=r"'metal' has labels 'Ni' and 'Ni\.'"):
-        ENTRY_POINTS["history"](TABLE.assign(metal=["Ni.", *["Zn"] * 11]))
+def test_history_may_hold_other_labels_and_rows_that_are_not_run_yet():
+    table = TABLE.assign(metal=["Ni.", *["Zn"] * 11], y=[*TABLE.y[:10], "tbd", None])
+    with pytest.warns(TableWarning, match="Left out 2 of the 12 rows of history"):
+        history = trial_data_of(make_client(history={"old": table})).history
+    assert [row.parameters["metal"] for row in history] == ["Ni", *["Zn"] * 9]
 
 
 def test_an_emulator_reads_only_its_inputs_and_says_how():

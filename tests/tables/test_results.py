@@ -141,6 +141,12 @@ def test_a_header_with_a_unit_must_be_the_only_match():
     assert tables.read_table(table, names=["Co", "CO", "T (°C)"]).equals(table)
 
 
+def test_an_optional_column_with_an_unknown_unit_is_not_passed_over():
+    table = tables.read_table(pd.DataFrame({"resin parts per hundred": [30]}), names=["resin"])
+    with pytest.raises(TableError, match="Did you mean 'resin parts per hundred'"):
+        tables.refuse_misspelt(table, ["resin"], ["resin"], "table")
+
+
 def test_rows_that_are_not_run_yet_are_counted(tmp_path, quick_fits):
     y = [0.5, "PENDING", 1.5, None, "tbd", 2, " Not run", 4]
     path = text_file(tmp_path, ",", np.linspace(0, 1, 8), y)
