@@ -1,6 +1,6 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
-from ax_integration.editing import add_source
+from ax_integration.editing import add_source, edit_parameter
 from ax_integration.modular import registrations  # noqa: F401
 from ax_integration.reports.cards import CostTracePlot, SourceHistoryPlot
 from ax_integration.reports.overview import CampaignOverview
@@ -25,6 +25,7 @@ __all__ = [
     "best_trial",
     "campaign_status",
     "cost_trace",
+    "edit_parameter",
     "gpplus_strategy",
     "load_campaign",
     "pareto_front",

@@ -13,7 +13,8 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 def experiment_of(client: Any) -> Experiment:
     if not isinstance(client, Client) and not hasattr(client, "get_next_trial"):
-        raise TypeError(f"client must be an Ax Client or AxClient, got {type(client).__name__}.")
+        kind = type(client).__name__
+        raise TypeError(f"client must be an Ax Client or AxClient, or a location, got {kind}.")
     return client._experiment if isinstance(client, Client) else client.experiment
 
 
@@ -43,7 +44,8 @@ def move_status_reason(experiment: Experiment, reason: str, trial_index: int | N
 
 def restore_edits(parameter: Parameter, backfill: TParamValue, default: TParamValue) -> None:
     """Ax takes a backfill value only when a parameter is made."""
-    parameter._backfill_value, parameter._default_value = backfill, default
+    parameter._backfill_value = backfill
+    parameter._default_value = default
 
 
 def save_trials(client: Any, trials: list[BaseTrial]) -> None:
@@ -51,11 +53,18 @@ def save_trials(client: Any, trials: list[BaseTrial]) -> None:
     client._save_or_update_trials_in_db_if_possible(experiment_of(client), trials)
 
 
-def properties(experiment: Experiment) -> dict[str, Any]:
-    """What Ax stores with an experiment on others' behalf."""
-    return experiment._properties
+def introduce(client: Any) -> None:
+    """Give the strategy its experiment, which an `AxClient` does only at the first suggestion."""
+    strategy = strategy_of(client)
+    if strategy is not None and strategy._experiment is None:
+        strategy.experiment = experiment_of(client)
 
 
-def set_class(strategy: GenerationStrategy, kind: type[GenerationStrategy]) -> None:
-    """Ax stores every strategy as its base class, and has no hook to decode it as another."""
-    strategy.__class__ = kind
+def properties(owner: Experiment | BaseTrial) -> dict[str, Any]:
+    """What Ax stores with an experiment or a trial on others' behalf."""
+    return owner._properties
+
+
+def set_class(instance: GenerationStrategy | Experiment, kind: type) -> None:
+    """Ax makes and decodes only its own classes, and has no hook to use another."""
+    instance.__class__ = kind

@@ -19,7 +19,7 @@ from botorch_gpplus.space.forbidden import rule_list
 from botorch_gpplus.space.grammar import RuleError
 from botorch_gpplus.tables import Label
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ACQUISITIONS = ("safe", "composite", "learn")
 CostModel = Model | Callable[[Tensor], Tensor]
 
@@ -32,8 +32,6 @@ class SettingsError(UserInputError, ValueError):
 class GPPlusSettings:
     """Labels are kept in pairs, not as keys, because JSON would turn numbers into text.
 
-    `edits` is filled only on the way to and from a JSON file, where Ax drops these from the search
-    space: the name, backfill value and disabled value of each parameter that has either.
     `forbid_checked` says that the rules' labels were once all found in the search space, so that
     one which is missing later was retired, not misspelt.
     """
@@ -55,7 +53,6 @@ class GPPlusSettings:
     descriptors: list[list[Any]] | None = None
     forbid: list[str] = field(default_factory=list)
     forbid_checked: bool = False
-    edits: list[list[Any]] = field(default_factory=list)
     robust: bool = True
     learn_warp: bool | None = None
     version: int = FORMAT_VERSION

@@ -1,6 +1,6 @@
 """What a checkpoint costs beside a suggestion: `python -m benchmarks.checkpoints [URL]`.
 
-URL is a PostgreSQL database to measure too. The table goes into docs/scale.md.
+URL is a PostgreSQL database to measure too. The table goes into docs/storage.md.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig
 
 from ax_integration import attach_results, gpplus_strategy, hooks
-from ax_integration.running.checkpoints import open_store
+from ax_integration.storage.access import open_store
 from benchmarks.report import PAGES, as_text, write_tables
 
 NAMES = [f"x{column}" for column in range(6)]
@@ -71,7 +71,7 @@ def measure(trials: int, places: dict[str, str], folder: Path) -> dict[str, dict
         complete(client, index)
         experiment.lookup_data().df  # noqa: B018 (Ax builds this once for all its readers)
         for title, store in stores.items():
-            saving[title].append(seconds(partial(store.save, client, index)))
+            saving[title].append(seconds(partial(store.save, client)))
     saving[stock].append(seconds(partial(client.save_to_json_file, str(folder / "stock.json"))))
     loading = {title: partial(store.load, experiment.name) for title, store in stores.items()}
     loading[stock] = partial(Client.load_from_json_file, str(folder / "stock.json"))

@@ -16,9 +16,10 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax_integration import hooks
 from ax_integration.adapter.analyses import prepare_for_analyses
 from ax_integration.adapter.base import END_OF_BATCH, GPPlusAdapter, GPPlusGenerators
-from ax_integration.data.set_points import keep_in_database
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
+from ax_integration.storage import notes
+from ax_integration.storage.identity import identity_of
 from botorch_gpplus.limits import check_size
 
 
@@ -61,11 +62,10 @@ class GPPlusStrategy(GenerationStrategy):
         """A loaded strategy gives its experiment back what Ax's JSON or database has dropped."""
         super().__setattr__(name, value)
         if isinstance(value, Experiment):
-            settings = settings_of(self)
-            for parameter, backfill, default in settings.edits:
-                hooks.restore_edits(value.search_space[parameter], backfill, default)
-            settings.edits = []
-            keep_in_database(value, vars(self.current_node).pop("was_loaded", False))
+            carried = vars(self.current_node).pop("carried_notes", None)
+            if carried is not None:
+                notes.restore(value, carried)
+            notes.keep_notes(value, write=carried is None)
 
     def gen(
         self,
@@ -79,6 +79,7 @@ class GPPlusStrategy(GenerationStrategy):
         if data is not None and data != experiment.lookup_data():
             raise UnsupportedError("gpplus_strategy reads the experiment's data: attach it there.")
         self.experiment = experiment
+        identity_of(experiment)  # so that any save from here on has it
         # A suggestion reads the experiment itself, so Ax need not prepare the adapter's data again.
         if not _has_adapter(self, experiment):
             TrialData(experiment, settings_of(self))  # our messages come before Ax's own

@@ -5,14 +5,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
-from ax.core.experiment import Experiment
 from ax.core.objective import Objective
 from ax.exceptions.core import UnsupportedError
 
-from ax_integration import hooks
-
-# The experiment's property that holds the expression of an objective with a set point.
-STORED_OBJECTIVE = "gpplus_objective"
+from ax_integration.formulas import is_formula
 
 
 class SetPoint(NamedTuple):
@@ -27,31 +23,6 @@ def set_points(objective: Objective) -> dict[str, SetPoint]:
     return _read(objective.expression, tuple(objective.metric_names))
 
 
-def keep_in_database(experiment: Experiment, was_loaded: bool) -> None:
-    """Store a set point beside the objective in Ax's own database, or restore it from there.
-
-    Ax's row for an objective has only a metric and a direction.
-    """
-    if experiment.db_id is None or (config := experiment.optimization_config) is None:
-        return
-    objective, properties = config.objective, hooks.properties(experiment)
-    stored = properties.get(STORED_OBJECTIVE)
-    if was_loaded and stored and not set_points(objective):
-        signatures = {name: metric.signature for name, metric in experiment.metrics.items()}
-        restored = Objective(expression=stored, metric_name_to_signature=signatures)
-        if _directions(restored) == _directions(objective):
-            objective = config.objective = restored
-    if (expression := objective.expression if set_points(objective) else None) != stored:
-        from ax.storage.sqa_store.save import update_properties_on_experiment  # needs SQLAlchemy
-
-        properties[STORED_OBJECTIVE] = expression
-        update_properties_on_experiment(experiment)
-
-
-def _directions(objective: Objective) -> dict[str, bool]:
-    return {signature: weight > 0 for signature, weight in objective.metric_weights}
-
-
 @lru_cache
 def _read(expression: str, names: tuple[str, ...]) -> dict[str, SetPoint]:
     # A metric's name may hold brackets or a minus sign, so SymPy is shown symbols in their place.
@@ -59,6 +30,8 @@ def _read(expression: str, names: tuple[str, ...]) -> dict[str, SetPoint]:
     plain = re.sub(rf"(?<!\w)({spelt})(?!\w)", lambda m: f"m{names.index(m[0])}", expression)
     if re.fullmatch(r"\s*-?m\d+\s*(,\s*-?m\d+\s*)*", plain):
         return {}
+    if not is_formula(plain):
+        raise _misread(expression)
     found = {}
     for part in sympy.sympify(f"{plain},"):
         if _is_linear(part):
@@ -67,13 +40,10 @@ def _read(expression: str, names: tuple[str, ...]) -> dict[str, SetPoint]:
         gap, power = (term.args[0], 1) if isinstance(term, sympy.Abs) else term.as_base_exp()
         is_distance = power == 2 or isinstance(term, sympy.Abs)
         if not (factor < 0 and is_distance and _is_linear(gap) and len(gap.free_symbols) == 1):
-            raise UnsupportedError(
-                f"Ax would misread the objective {expression!r}. It may be a weighted sum of "
-                "metrics, or seek a set point, as in '-(size - 62)**2' or '-abs(size - 62)'. For "
-                "anything else, report the objective's value as a metric of its own."
-            )
+            raise _misread(expression)
         (symbol,) = gap.free_symbols
-        name, value = names[int(symbol.name[1:])], float(-gap.subs(symbol, 0) / gap.diff(symbol))
+        name = names[int(symbol.name[1:])]
+        value = float(-gap.subs(symbol, 0) / gap.diff(symbol))
         if not value and re.search(r"-[\d.]+$", name):
             raise UnsupportedError(
                 f"Ax reads {name!r} in {expression!r} as a metric's name. Put spaces around the "
@@ -81,6 +51,14 @@ def _read(expression: str, names: tuple[str, ...]) -> dict[str, SetPoint]:
             )
         found[name] = SetPoint(value, int(power))
     return found
+
+
+def _misread(expression: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"Ax would misread the objective {expression!r}. It may be a weighted sum of metrics, or "
+        "seek a set point, as in '-(size - 62)**2' or '-abs(size - 62)'. For anything else, report "
+        "the objective's value as a metric of its own."
+    )
 
 
 def _is_linear(expression: sympy.Expr) -> bool:

@@ -12,6 +12,7 @@ from plotly.offline import get_plotlyjs
 from ax_integration import hooks
 from ax_integration.reports.overview import CampaignOverview
 from ax_integration.reports.status import answers_html, readable_trust
+from ax_integration.storage.access import reading
 from botorch_gpplus.files import write_atomically
 
 STYLE = """
@@ -33,16 +34,18 @@ CONFIG = {"showSendToCloud": False, "displaylogo": False, "responsive": True}
 MARGIN, SAVED_HEIGHT, DEFAULT_HEIGHT = {"l": 10, "r": 10, "t": 30, "b": 10}, 170, 450
 
 
-def write_overview(client: Any, path: str | os.PathLike[str]) -> None:
+def write_overview(client: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:
     """Write the cards of `CampaignOverview` as one page, which opens offline and sends nothing.
 
     Args:
-        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+        client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
         path: The HTML file.
+        name: Which campaign, if `client` is a database that holds several.
 
     Example:
         >>> write_overview(client, "campaign.html")
     """
+    client = reading(client, name)
     page = CampaignOverview().compute(hooks.experiment_of(client), hooks.strategy_of(client))
     text = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'

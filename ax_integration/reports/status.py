@@ -20,6 +20,7 @@ from ax_integration.reports.outlook import Outlook, PredictedBest, outlook_of
 from ax_integration.reports.tables import BestTrial, as_best_trial
 from ax_integration.reports.text import settings_text, shown, trials_text, with_interval
 from ax_integration.reports.trust import source_trust
+from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
 
 LINE_LENGTH = 100
@@ -94,7 +95,7 @@ def readable_trust(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns=["lower", "upper"])
 
 
-def campaign_status(client: Any) -> CampaignStatus:
+def campaign_status(client: Any, *, name: str | None = None) -> CampaignStatus:
     """Where the campaign stands. Print it, or read its attributes. All intervals are of 95%.
 
     - `spent` and `remaining`: costs, with running and failed trials counted as spent. Without a
@@ -113,11 +114,13 @@ def campaign_status(client: Any) -> CampaignStatus:
     and `sources` has an index level for the objective.
 
     Args:
-        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+        client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
+        name: Which campaign, if `client` is a database that holds several.
 
     Example:
         >>> print(campaign_status(client))
     """
+    client = reading(client, name)
     trial_data_of(client)  # our messages come before Ax's own
     return status_of(hooks.experiment_of(client), hooks.strategy_of(client))
 

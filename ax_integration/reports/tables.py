@@ -18,6 +18,7 @@ from ax_integration.adapter.node import fitted_adapter
 from ax_integration.data.records import NO_TRIAL, Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS, Surrogates, discounted, measuring
+from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus.robust.outliers import MIN_VALUES
 
@@ -36,18 +37,20 @@ class BestTrial:
     value: float
 
 
-def best_trial(client: Any) -> BestTrial:
+def best_trial(client: Any, *, name: str | None = None) -> BestTrial:
     """The feasible target design that the evidence favours, within today's search space.
 
     With exact results that is the best one. With noise it is the design whose posterior mean is
     best, and `value` is the mean of its readings. `trial_index` is its first trial.
 
     Args:
-        client: A `Client` or an `AxClient`, with a `gpplus_strategy` and one objective.
+        client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy` and one objective.
+        name: Which campaign, if `client` is a database that holds several.
 
     Example:
         >>> best_trial(client).parameters
     """
+    client = reading(client, name)
     trial_data = trial_data_of(client)
     if len(trial_data.opt_config.objectives) > 1:
         raise UnsupportedError("With several objectives no trial is best: use pareto_front.")
@@ -90,18 +93,20 @@ def _outliers(trial_data: TrialData, surrogates: Surrogates) -> list[Record]:
     return [record for record in found if record.trial_index != NO_TRIAL]
 
 
-def pareto_front(client: Any) -> pd.DataFrame:
+def pareto_front(client: Any, *, name: str | None = None) -> pd.DataFrame:
     """The feasible target designs that pass the objective thresholds, and that no other beats.
 
     A row has a design's parameters, and the mean of its readings of each metric. `outlier` says
     that the model takes one of those readings for an outlier, so check it before you rely on it.
 
     Args:
-        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+        client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
+        name: Which campaign, if `client` is a database that holds several.
 
     Example:
         >>> pareto_front(client).sort_values("mass")
     """
+    client = reading(client, name)
     trial_data = trial_data_of(client)
     trial_data.opt_config.check_baseline()
     return front_of(trial_data, _surrogates(client))
@@ -129,7 +134,7 @@ def as_table(trial_data: TrialData, front: list[Record]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=index, columns=columns)
 
 
-def cost_trace(client: Any) -> pd.DataFrame:
+def cost_trace(client: Any, *, name: str | None = None) -> pd.DataFrame:
     """A row per finished trial, failed ones too: trial_index, source, cumulative_cost, best_value.
 
     `best_value` is the best reading so far, and NaN until the first result. With several
@@ -140,11 +145,13 @@ def cost_trace(client: Any) -> pd.DataFrame:
     trial for an outlier; `best_value` counts it all the same.
 
     Args:
-        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
+        client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
+        name: Which campaign, if `client` is a database that holds several.
 
     Example:
         >>> plots.cost_curve(cost_trace(client)).show()
     """
+    client = reading(client, name)
     return trace_of(trial_data_of(client), _surrogates(client))
 
 

@@ -1,7 +1,6 @@
 """Running a campaign to its stop."""
 
 import contextlib
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,23 +14,25 @@ from ax_integration.running.executors.evaluation import CampaignError
 from ax_integration.running.executors.workers import Workers
 from ax_integration.running.progress import quiet_ax
 from ax_integration.settings import SettingsError, check_count, check_positive
+from ax_integration.storage.access import Location, is_location, opened, reading
 from ax_integration.strategy import settings_of, trial_data_of
 
 __all__ = ["CampaignError", "run_campaign"]
 
 
 def run_campaign(
-    client: Client,
+    client: Client | Location,
     evaluate: Callable[[dict[str, Any]], Any],
     budget: float | None = None,
     *,
     executor: Any = None,
     workers: int | None = None,
     timeout: float | None = None,
-    save_to: str | os.PathLike[str] | None = None,
+    save_to: Location | None = None,
     max_trials: int | None = None,
     max_failures: int = 10,
     progress: bool = True,
+    name: str | None = None,
 ) -> str:
     """Suggest, evaluate and record trials until the strategy stops; return the reason it did.
 
@@ -41,7 +42,8 @@ def run_campaign(
     evaluations under way are recorded before the error is passed on.
 
     Args:
-        client: With its `gpplus_strategy` set.
+        client: With its `gpplus_strategy` set. Or the location of a saved campaign, which then
+            goes on there, with no `save_to`.
         evaluate: Maps parameters to the objective's value, or to a dict of metrics. A value may be
             a pair of mean and standard error.
         budget: The total cost, of earlier trials too. It replaces the strategy's.
@@ -55,25 +57,37 @@ def run_campaign(
         max_trials: Stop at this many trials in the experiment.
         max_failures: Raise `CampaignError` after this many failures in a row.
         progress: Show a progress bar.
+        name: Which campaign, if `client` is a database that holds several.
 
     Example:
         >>> run_campaign(client, evaluate, budget=500, save_to="campaign.json")
     """
-    if not isinstance(client, Client) or not callable(evaluate):
-        raise TypeError("run_campaign takes an ax.api.client.Client and a function to evaluate.")
-    for name, value in (("budget", budget), ("timeout", timeout), ("max_trials", max_trials)):
+    if not (isinstance(client, Client) or is_location(client)) or not callable(evaluate):
+        raise TypeError(
+            "run_campaign takes an ax.api.client.Client or a location, and a function to evaluate."
+        )
+    if is_location(client) and save_to is not None:
+        raise SettingsError("A campaign at a location is saved there: drop save_to.")
+    for argument, value in (("budget", budget), ("timeout", timeout), ("max_trials", max_trials)):
         if value is not None:
-            check_positive(name, value)
+            check_positive(argument, value)
     check_count("max_failures", max_failures, least=1)
-    settings = trial_data_of(client).settings
-    if not (budget or max_trials or settings.budget or settings.patience or settings.candidates):
-        raise SettingsError("Nothing would stop this campaign: give a budget or max_trials.")
-    with (
-        contextlib.closing(Workers(executor, workers, timed=timeout is not None)) as pool,
-        checkpoint(client, save_to) as store,
-        quiet_ax,
-        tqdm(disable=not progress, bar_format="starting") as bar,
-    ):
+    with contextlib.ExitStack() as stack:
+        store = None
+        if isinstance(client, Client):
+            reading(client, name)  # which refuses another campaign's name
+        else:
+            store, client = stack.enter_context(opened(client, name, for_a_run=True))
+        settings = trial_data_of(client).settings
+        has_own_stop = settings.budget or settings.patience or settings.candidates
+        if not (budget or max_trials or has_own_stop):
+            raise SettingsError("Nothing would stop this campaign: give a budget or max_trials.")
+        pool = Workers(executor, workers, timed=timeout is not None)
+        stack.callback(pool.close)
+        if save_to is not None:
+            store = stack.enter_context(checkpoint(client, save_to))
+        stack.enter_context(quiet_ax)
+        bar = stack.enter_context(tqdm(disable=not progress, bar_format="starting"))
         if budget is not None:
             settings_of(hooks.strategy_of(client)).budget = float(budget)
         return Driver(client, evaluate, pool, store, timeout, bar).run(max_trials, max_failures)

@@ -1,26 +1,24 @@
-"""Opening the place where a campaign is saved."""
+"""Opening the place where a running campaign is saved."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 
 from ax.api.client import Client
 
-from ax_integration import hooks
 from ax_integration.running.resuming import resume
-from ax_integration.storage.access import open_store
+from ax_integration.storage import revisions
+from ax_integration.storage.access import Location, name_of, open_store
 from ax_integration.storage.store import Store
 
 
 @contextlib.contextmanager
-def checkpoint(client: Client, location: str | os.PathLike[str] | None) -> Iterator[Store | None]:
+def checkpoint(client: Client, location: Location) -> Iterator[Store]:
     """The store at `location`, locked, with `client` brought up to what it holds."""
-    if location is None:
-        yield None
-        return
-    store, experiment = open_store(location), hooks.experiment_of(client)
-    name = experiment.name if experiment.has_name else None
-    with store.locked(name):
+    store = open_store(location)
+    name = name_of(client)
+    with store.locked(name, for_a_run=True):
         if (saved := store.load(name)) is not None:
-            resume(client, saved, store.title)
+            resume(client, saved, store.title, revisions.has_missed_changes(client, store))
+        revisions.forget(client, store)
         yield store
+        revisions.remember(client, store, store.revision(name))

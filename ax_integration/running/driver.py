@@ -29,7 +29,8 @@ RECEIPT = "gpplus_job"
 # How often the executor may drop one trial.
 MOST_LOSSES = 5
 # How long to wait for workers that are all stuck in timed-out evaluations.
-STUCK_TIMEOUTS, STUCK_SECONDS = 10, 30.0
+STUCK_TIMEOUTS = 10
+STUCK_SECONDS = 30.0
 
 
 class Driver:
@@ -44,9 +45,14 @@ class Driver:
         timeout: float | None,
         bar: tqdm,
     ) -> None:
-        self.client, self.evaluate, self.workers = client, evaluate, workers
-        self.store, self.timeout, self.bar = store, timeout, bar
-        self.experiment, self.first_data = hooks.experiment_of(client), trial_data_of(client)
+        self.client = client
+        self.evaluate = evaluate
+        self.workers = workers
+        self.store = store
+        self.timeout = timeout
+        self.bar = bar
+        self.experiment = hooks.experiment_of(client)
+        self.first_data = trial_data_of(client)
         self.evaluations: dict[int, RunningEvaluation] = {}
         self.backlog: list[int] = []
         self.left_behind: list[RunningEvaluation] = []
@@ -81,7 +87,8 @@ class Driver:
                 self.workers.submitting.allow_another_try()
             self._check_workers()
             if len(self.failures) >= max_failures:
-                reason, self.backlog = "Evaluations keep failing.", []
+                reason = "Evaluations keep failing."
+                self.backlog = []
             has_room = len(self.evaluations) < self.workers.count
             if has_room and self.backlog and self.workers.submitting.is_due:
                 self._launch()
@@ -141,7 +148,7 @@ class Driver:
                 continue
             if self._has_result(index):
                 self.client.complete_trial(index)
-                self._save(index)
+                self._save()
             elif evaluation := self.workers.find_again(trial.run_metadata.get(RECEIPT)):
                 self.evaluations[index] = evaluation
             else:
@@ -158,7 +165,7 @@ class Driver:
         records = self.first_data.having(State.PENDING)
         if any(r.trial_index == index and r.phase and not r.allowed for r in records):
             self.client.mark_trial_abandoned(index)
-            self._save(index)
+            self._save()
         else:
             self.backlog.append(index)
 
@@ -175,7 +182,7 @@ class Driver:
             (index,) = self.client.get_next_trials(max_trials=1)
         except (OptimizationComplete, DataRequiredError) as stop:
             return stop.message
-        self._save(index)
+        self._save()
         self.backlog.append(index)
         self._launch()
         return None
@@ -188,7 +195,7 @@ class Driver:
         self.evaluations[self.backlog.pop(0)] = evaluation
         if receipt := evaluation.receipt():
             self.experiment.trials[index].update_run_metadata({RECEIPT: receipt})
-            self._save(index)
+            self._save()
 
     def _collect(self) -> bool:
         """Deal with every evaluation that is over, and say whether there was one."""
@@ -234,13 +241,13 @@ class Driver:
                 self.experiment.trials[index].update_run_metadata({"failure": failure})
                 self.client.mark_trial_failed(index, as_reason(failure))
                 self.failures.append(as_reason(failure))
-            self._save(index)
+            self._save()
         self._show()
 
-    def _save(self, index: int | None = None) -> None:
+    def _save(self) -> None:
         if self.store is not None:
             with _uninterrupted():
-                self.store.save(self.client, index)
+                self.store.save(self.client)
 
     def _show(self) -> None:
         if not self.bar.disable:

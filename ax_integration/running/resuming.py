@@ -17,15 +17,23 @@ from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import internals
 from ax_integration.storage.identity import IDENTITY, identity_of
 from ax_integration.storage.meaning import differences, domain, same
+from ax_integration.storage.results import is_rounding
 from ax_integration.strategy import settings_of
 
 
-def resume(client: Client, saved: Client, title: str) -> None:
-    """Give `client` the trials of `saved`, unless that is a different campaign."""
+def resume(client: Client, saved: Client, title: str, is_stale: bool) -> None:
+    """Give `client` the trials of `saved`, unless that is a different campaign.
+
+    A client `is_stale` if it came from the checkpoint, and someone has changed that since. Where
+    the two differ, the client's version may then be the older one.
+    """
     ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
+    if is_stale:
+        _refuse_to_undo(client, saved, title)
     space = _with_saved_additions(ours.search_space, theirs.search_space)
     conflicts = list(_trial_conflicts(ours, theirs, space))
-    edits, is_behind = [], not _facts(theirs) <= _facts(ours)
+    edits = []
+    is_behind = not _facts(theirs) <= _facts(ours)
     # A client that has every saved result is that campaign, whatever was edited in it since.
     if conflicts or is_behind:
         edits = differences(
@@ -37,24 +45,39 @@ def resume(client: Client, saved: Client, title: str) -> None:
         if conflicts:
             raise SettingsError(
                 f"{title} holds a campaign with other parameters, objectives or trials than the "
-                f"client's: {_listed(conflicts)}. Save elsewhere, or load that campaign with Ax "
-                "and pass its client."
+                f"client's: {_listed(conflicts)}. Save elsewhere, or pass that location as the "
+                "client."
             )
     if edits := [*edits, *_corrections(ours, theirs)]:
         message = f"The campaign in {title} goes on with these edits. {_listed(edits, 20)}."
         warnings.warn(message, UserWarning, stacklevel=5)
-    hooks.properties(ours)[IDENTITY] = hooks.properties(theirs).get(IDENTITY, identity_of(ours))
+    identity = hooks.properties(theirs).get(IDENTITY, identity_of(ours))
+    is_renamed = identity != identity_of(ours)
+    hooks.properties(ours)[IDENTITY] = identity
     if is_behind:
         _catch_up(ours, theirs, space)
     for index, trial in theirs.trials.items():  # with the receipts of jobs
         ours.trials[index].update_run_metadata(trial.run_metadata | ours.trials[index].run_metadata)
     strategy, saved_strategy = hooks.strategy_of(client), hooks.strategy_of(saved)
     assert strategy is not None
-    if is_behind:
-        if saved_strategy is not None:
-            _keep_settings(settings_of(strategy), settings_of(saved_strategy), ours)
+    if is_behind and saved_strategy is not None:
+        _keep_settings(settings_of(strategy), settings_of(saved_strategy), ours)
+    if is_behind or is_renamed:
         client.set_experiment(ours)  # these two write to the client's database, if it has one
         client.set_generation_strategy(strategy)
+
+
+def _refuse_to_undo(client: Client, saved: Client, title: str) -> None:
+    ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
+    edits = differences(
+        (ours.search_space, ours.optimization_config),
+        (theirs.search_space, theirs.optimization_config),
+    )
+    if changes := [*edits, *_corrections(theirs, ours)]:
+        raise SettingsError(
+            f"{title} holds changes that this client has not seen: {_listed(changes)}. Pass the "
+            "location as the client, or load it again with load_campaign."
+        )
 
 
 def _listed(phrases: list[str], most: int = 5) -> str:
@@ -76,9 +99,10 @@ def _facts(experiment: Experiment) -> set[Any]:
 def _corrections(ours: Experiment, theirs: Experiment) -> Iterator[str]:
     today = _results(ours)
     for (index, name), old in _results(theirs).items():
-        new = today.get((index, name), math.nan)
-        if abs(new - old) > 1e-9 * (1 + abs(old)):  # Ax's own storage keeps ten decimals
-            yield f"{name!r} of trial {index}: {old:.12g} becomes {new:.12g}"
+        new = today.get((index, name), old)
+        was_rounded = same(old, round(old, 10)) and is_rounding(new, old)  # by Ax's own storage
+        if not (same(new, old) or was_rounded or math.isnan(new)):
+            yield f"{name!r} of trial {index}: {old:.15g} becomes {new:.15g}"
 
 
 def _with_saved_additions(space: SearchSpace, saved: SearchSpace) -> SearchSpace:
@@ -166,7 +190,7 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
             hooks.restore_edits(ours.search_space[name], *edits)
     for name, metric in theirs.metrics.items():
         if name not in ours.metrics:
-            ours.add_tracking_metric(metric)
+            ours.add_metric(metric)
     names: dict[tuple[int, str], str] = {}  # of the saved arms, in the client
     for index, trial in sorted(theirs.trials.items()):
         if index not in ours.trials:

@@ -1,4 +1,4 @@
-"""The private parts of Ax and of the executors that checkpoints and `run_campaign` use.
+"""The private parts of Ax and of the executors that stores and `run_campaign` use.
 
 tests/ax_integration/storage/test_internals.py pins each one.
 """
@@ -16,7 +16,9 @@ from ax.core.types import TParameterization
 def without_trials(experiment: Experiment) -> Experiment:
     """A view for encoding the problem alone."""
     bare = copy.copy(experiment)
-    bare._trials, bare.data, bare._trials_have_ttl = {}, Data(), False
+    bare._trials = {}
+    bare._trials_have_ttl = False
+    bare.data = Data()
     return bare
 
 
@@ -42,8 +44,17 @@ def move_trial(trial: BaseTrial, experiment: Experiment) -> None:
 
 
 def copy_status(source: BaseTrial, trial: BaseTrial) -> None:
-    trial._status, trial._status_reason = source.status, source.status_reason
-    trial._time_run_started, trial._time_completed = source.time_run_started, source.time_completed
+    trial._status = source.status
+    trial._status_reason = source.status_reason
+    trial._time_run_started = source.time_run_started
+    trial._time_completed = source.time_completed
+
+
+def copy_keys(stored: BaseTrial, trial: BaseTrial) -> None:
+    """Tell `trial` its rows in the client's database, or Ax's next save would add them again."""
+    from ax.storage.sqa_store.save import _copy_db_ids_if_possible  # needs SQLAlchemy
+
+    _copy_db_ids_if_possible(new_obj=stored, obj=trial)
 
 
 def pool_size(executor: Any) -> int | None:

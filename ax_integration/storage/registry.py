@@ -2,14 +2,18 @@
 
 import copy
 import warnings
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import torch
 from ax.exceptions.core import AxStorageWarning
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.decoder import generation_node_from_json
-from ax.storage.json_store.encoders import generation_node_to_dict, generation_strategy_to_dict
+from ax.storage.json_store.encoders import (
+    experiment_to_dict,
+    generation_node_to_dict,
+    generation_strategy_to_dict,
+)
 from ax.storage.json_store.registry import (
     CORE_CLASS_DECODER_REGISTRY,
     CORE_DECODER_REGISTRY,
@@ -19,9 +23,11 @@ from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 
 from ax_integration import hooks
 from ax_integration.adapter.base import GPPlusGenerators
-from ax_integration.adapter.node import GPPlusNode, GPPlusStrategy, node_with, settings_of
+from ax_integration.adapter.node import GPPlusNode, GPPlusStrategy
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
-from ax_integration.storage.store import edits_of
+from ax_integration.storage import notes
+
+NOTES = "gpplus_notes"
 
 
 def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:
@@ -52,14 +58,18 @@ def _settings_from_dict(**stored: Any) -> GPPlusSettings:
             stored["cost_model"] = AffineFidelityCostModel(dict(model["weights"]), model["fixed"])
         else:
             stored["cost_model"] = FixedCostModel(torch.tensor(model["fixed"], dtype=torch.double))
-    stored["version"] = FORMAT_VERSION  # version 1 only lacks fields, whose defaults mean the same
+    stored.pop("edits", None)  # which `_node_from_json` has read
+    stored["version"] = FORMAT_VERSION  # older ones lack fields, whose defaults mean the same
     return GPPlusSettings(**stored)
 
 
 def _node_from_json(stored: dict[str, Any]) -> GPPlusNode:
+    # Versions 2 and 3 have one kind of note, among the settings.
+    settings = stored["generator_specs"][0]["generator_kwargs"]["settings"]
+    carried = stored.pop(NOTES, {notes.EDITS: settings.get("edits")})
     node = generation_node_from_json(stored)
     loaded = GPPlusNode(node.name, node.generator_specs)
-    vars(loaded)["was_loaded"] = True  # until its strategy meets the experiment
+    vars(loaded)["carried_notes"] = carried  # until its strategy meets the experiment
     return loaded
 
 
@@ -68,11 +78,18 @@ def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
     base: GenerationStrategy = copy.copy(strategy)
     hooks.set_class(base, GenerationStrategy)
     stored = generation_strategy_to_dict(base)
-    if stored["experiment"] and (edits := edits_of(stored["experiment"])):
-        stored["nodes"] = [node_with(replace(settings_of(strategy), edits=edits))]
+    if (experiment := stored["experiment"]) is not None:
+        taken = notes.of_aims(experiment) | notes.of_edits(experiment)
+        taken |= notes.of_results(experiment)
+        stored["nodes"] = [generation_node_to_dict(strategy.current_node) | {NOTES: taken}]
     return stored
 
 
+def _experiment_to_dict(experiment: notes.NotedExperiment) -> dict[str, Any]:
+    return experiment_to_dict(experiment) | {"__type": "Experiment"}
+
+
+CORE_ENCODER_REGISTRY[notes.NotedExperiment] = _experiment_to_dict
 CORE_ENCODER_REGISTRY[GPPlusSettings] = _settings_to_dict
 CORE_DECODER_REGISTRY[GPPlusSettings.__name__] = _settings_from_dict
 CORE_DECODER_REGISTRY[GPPlusGenerators.__name__] = GPPlusGenerators

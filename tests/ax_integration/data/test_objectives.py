@@ -16,7 +16,7 @@ from ax_integration import (
     run_campaign,
 )
 from ax_integration.data.set_points import set_points
-from ax_integration.running.checkpoints import open_store
+from ax_integration.storage.access import open_store
 from ax_integration.strategy import trial_data_of
 from tests.ax_integration.loop import METHOD, SINGLE, X, make_client, run, tell
 

@@ -14,8 +14,8 @@ from distributed import Client as DaskClient
 from distributed import LocalCluster
 
 from ax_integration import CampaignError, add_source, best_trial, cost_trace, hooks, run_campaign
-from ax_integration.running.checkpoints import open_store
 from ax_integration.running.executors.workers import RunningEvaluation
+from ax_integration.storage.access import open_store
 from tests.ax_integration.loop import make_client, measure, run
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -176,7 +176,7 @@ def test_tiny_results_and_long_reasons_are_saved(store):
 @pytest.mark.usefixtures("no_ax_engine")
 def test_a_client_with_its_own_database(tmp_path):
     url = f"sqlite:///{tmp_path}/own.db"
-    open_store(url)  # makes the tables
+    open_store(url).database.create_tables()
     config, template = StorageConfig(url=url), make_client(initial=2)
     client = Client(storage_config=config)
     client.set_experiment(hooks.experiment_of(template))

@@ -16,10 +16,10 @@ import torch
 
 from ax_integration import CampaignError, hooks, run_campaign
 from ax_integration.running import driver
-from ax_integration.running.checkpoints import open_store
 from ax_integration.running.executors import jobs
 from ax_integration.running.executors.evaluation import RunningEvaluation
 from ax_integration.storage import json_file
+from ax_integration.storage.access import open_store
 from tests.ax_integration.loop import make_client, measure
 from tests.ax_integration.running.local_dask import local_dask
 

@@ -7,7 +7,7 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.parameter import ParameterType, RangeParameter
 
 from ax_integration import add_source, cost_trace, hooks, run_campaign
-from ax_integration.running.checkpoints import open_store
+from ax_integration.storage.access import open_store
 from tests.ax_integration.loop import METAL, METHOD, X, make_client
 from tests.ax_integration.storage.stores import loaded_by_ax, named
 

@@ -1,6 +1,6 @@
 """Checkpoints of each format version. Later releases must resume them; never regenerate them.
 
-Each was interrupted in its fifth trial, after a failure in its second.
+Each checkpoint was interrupted in its fifth trial, after a failure in its second.
 """
 
 import contextlib
@@ -11,27 +11,28 @@ from pathlib import Path
 
 import pytest
 
-from ax_integration import cost_trace, hooks, run_campaign
-from ax_integration.running.checkpoints import open_store
+from ax_integration import cost_trace, edit_parameter, hooks, load_campaign, run_campaign
 from ax_integration.storage import database, json_file
+from ax_integration.storage.access import open_store
+from ax_integration.storage.snapshot import Snapshot
 from tests.ax_integration.loop import make_client, measure
-from tests.ax_integration.storage.stores import loaded_by_ax
+from tests.ax_integration.storage.stores import loaded_by_ax, readings
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
-def unpacked(version, path):
+def unpacked(fixture, path):
     if path.suffix == ".json":
-        return shutil.copy(FIXTURES / f"checkpoint-{version}.json", path)
+        return shutil.copy(FIXTURES / f"{fixture}.json", path)
     with contextlib.closing(sqlite3.connect(path)) as connection:
-        connection.executescript((FIXTURES / f"checkpoint-{version}.sql").read_text())
+        connection.executescript((FIXTURES / f"{fixture}.sql").read_text())
     return path
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("file", ["a.json", "a.db"])
 def test_it_resumes(tmp_path, version, file):
-    path = unpacked(version, tmp_path / file)
+    path = unpacked(f"checkpoint-{version}", tmp_path / file)
     client = make_client(objective="-2*y", limits=["shell + liner <= 1"], initial=4)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -49,9 +50,41 @@ def test_it_resumes(tmp_path, version, file):
     config = experiment.optimization_config
     assert config.objective.metric_weights == [("y", -2)]
     assert dict(config.outcome_constraints[0].metric_weights) == {"shell": 1, "liner": 1}
-    if version == 2:
+    if version >= 2:
         stir = experiment.search_space["stir"]
         assert (stir.backfill_value, stir.default_value) == (200, 300)
+
+
+@pytest.mark.parametrize("file", ["a.json", "a.db"])
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_it_opens_whole_and_takes_a_change(tmp_path, version, file):
+    path = unpacked(f"checkpoint-{version}", tmp_path / file)
+    before = Snapshot.of(load_campaign(path))
+    assert readings(load_campaign(path)) == {0: 1 / 8, 2: 3 / 8, 3: 4 / 8}
+    edit_parameter(path, "x", bounds=(0, 2))
+    after = Snapshot.of(load_campaign(path))
+    assert not after.trials_changed_since(before) and after.settings == before.settings
+
+
+@pytest.mark.parametrize(
+    "fixture, file",
+    [("objectives-2", "a.db"), ("own-database-4", "a.db"), ("experiment-4", "a.json")],
+)
+def test_what_ax_drops_is_there(tmp_path, fixture, file):
+    client = load_campaign(unpacked(fixture, tmp_path / file))
+    experiment = hooks.experiment_of(client)
+    config = experiment.optimization_config
+    assert config.objective.expression == "-abs(y - 62), 2*z"
+    assert dict(config.outcome_constraints[0].metric_weights) == {"shell": 1, "liner": 1}
+    assert experiment.search_space["stir"].backfill_value == 200
+    assert readings(client, "z") == {0: 1.2345678901234567e-4}
+
+
+def test_a_clients_own_database_of_version_3_keeps_its_set_point(tmp_path, no_ax_engine):
+    path = unpacked("own-database-3", tmp_path / "a.db")
+    for client in (load_campaign(path), loaded_by_ax(path, "test"), load_campaign(path)):
+        objective = hooks.experiment_of(client).optimization_config.objective
+        assert objective.expression == "-(y - 62)**2" and readings(client) == {0: 61.5, 1: 61.5}
 
 
 @pytest.mark.parametrize("file", ["a.json", "a.db"])

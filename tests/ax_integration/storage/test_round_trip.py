@@ -13,8 +13,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ax_integration import hooks, run_campaign
-from ax_integration.running.checkpoints import open_store
-from ax_integration.storage import json_file
+from ax_integration.storage import json_file, notes
+from ax_integration.storage.access import open_store
 from ax_integration.storage.rows import ExactEncoder
 from tests.ax_integration.loop import METAL, METHOD, X, make_client, measure
 from tests.ax_integration.storage.stores import loaded_by_ax, named
@@ -152,6 +152,7 @@ def test_what_sql_cannot_keep_is_refused_before_any_trial(tmp_path):
 
 def test_a_store_that_would_change_the_problem_says_how(store, name, monkeypatch):
     """Here the stores are given Ax's own encoders, which keep one metric of a sum."""
+    monkeypatch.setattr(notes, "of_aims", lambda _: {})
     monkeypatch.setattr(json_file, "_limit_to_dict", outcome_constraint_to_dict)
     monkeypatch.setattr(
         ExactEncoder, "outcome_constraint_to_sqa", Encoder.outcome_constraint_to_sqa

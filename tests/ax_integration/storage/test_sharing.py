@@ -18,8 +18,8 @@ from sqlalchemy.dialects import postgresql
 from sqlalchemy.schema import CreateTable
 
 from ax_integration import cost_trace, hooks, run_campaign
-from ax_integration.running.checkpoints import open_store
 from ax_integration.storage import locks
+from ax_integration.storage.access import open_store
 from ax_integration.storage.rows import schema
 from tests.ax_integration.loop import make_client, measure
 from tests.ax_integration.storage.stores import loaded_by_ax, named, postgres_url
@@ -52,7 +52,10 @@ def test_a_second_driver_is_turned_away(store, name, monkeypatch):
 def test_a_link_leads_to_the_same_lock(tmp_path, monkeypatch):
     monkeypatch.setattr(locks, "WAIT_SECONDS", 0.0)
     (tmp_path / "link.json").symlink_to(tmp_path / "a.json")
-    with open_store(tmp_path / "a.json").locked(None), pytest.raises(ValueError, match="in use"):
+    with (
+        open_store(tmp_path / "a.json").locked(None, True),
+        pytest.raises(ValueError, match="in use"),
+    ):
         drive(tmp_path / "link.json", "test")
 
 
@@ -112,7 +115,7 @@ def test_a_driver_that_lost_its_lock_overwrites_nothing(name):
         drive(url, name, lambda _: 7.0, trials=2)
         return 1.0
 
-    with pytest.raises(ValueError, match="Another run_campaign wrote"):
+    with pytest.raises(ValueError, match="Another call wrote"):
         drive(url, name, evaluate)
     assert list(hooks.experiment_of(loaded_by_ax(url, name)).lookup_data().df["mean"]) == [7, 7]
 

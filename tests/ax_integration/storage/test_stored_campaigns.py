@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import pytest
 from ax.api.client import Client
 
-from ax_integration import best_trial, cost_trace, record_results
+from ax_integration import best_trial, cost_trace, load_campaign, record_results
+from ax_integration.storage.snapshot import Snapshot
 from ax_integration.strategy import trial_data_of
 from tests.ax_integration.loop import run
 
@@ -24,3 +26,13 @@ def test_version_3_keeps_the_models_options_and_knows_its_sheet():
     assert [(s.robust, s.learn_warp) for s in options] == [(True, None), (False, False)]
     account = record_results(client, FIXTURES / "sheet-3.csv")
     assert (account.unchanged, account.completed, account.added) == ([0, 1, 3], [2], [])
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_our_loader_finds_what_axs_does(version):
+    path = FIXTURES / f"experiment-{version}.json"
+    ours = load_campaign(path)
+    axs = Client.load_from_json_file(path)
+    for part in ("problem", "settings", "trials"):
+        assert getattr(Snapshot.of(ours), part) == getattr(Snapshot.of(axs), part)
+    assert cost_trace(ours).round(12).equals(cost_trace(axs).round(12))
