@@ -194,7 +194,7 @@ def _catch_up(ours: Experiment, theirs: Experiment, space: SearchSpace) -> None:
     names: dict[tuple[int, str], str] = {}  # of the saved arms, in the client
     for index, trial in sorted(theirs.trials.items()):
         if index not in ours.trials:
-            internals.move_trial(trial, ours)
+            internals.move_trial(trial, ours, index)
         elif trial.status.is_terminal and not ours.trials[index].status.is_terminal:
             internals.copy_status(trial, ours.trials[index])
         arms = zip(trial.arms, ours.trials[index].arms, strict=True)

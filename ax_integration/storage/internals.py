@@ -33,9 +33,10 @@ def set_baseline(experiment: Experiment, arm: Arm, backfill: TParameterization) 
     experiment._status_quo = Arm(backfill | arm.parameters, name=arm.name)
 
 
-def move_trial(trial: BaseTrial, experiment: Experiment) -> None:
+def move_trial(trial: BaseTrial, experiment: Experiment, index: int) -> None:
     """Ax's `clone_to` would lose the trial's index and times."""
     trial._experiment = experiment
+    trial._index = index
     experiment._trials[trial.index] = trial
     experiment._trial_indices_by_status[trial.status].add(trial.index)
     experiment._trials_have_ttl |= trial.ttl_seconds is not None

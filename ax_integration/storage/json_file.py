@@ -110,7 +110,9 @@ def _experiment_from(stored: dict[str, Any]) -> Experiment:
     header = stored | {"trials": {}, "data_by_trial": {}}
 
     def decode(trials: list[Any]) -> Experiment:
-        return object_from_json(copy.deepcopy(header) | {"trials": dict(trials)})
+        # Ax needs them to count from 0. Their keys stay their true indices.
+        part = {key: trial | {"index": i} for i, (key, trial) in enumerate(trials)}
+        return object_from_json(copy.deepcopy(header) | {"trials": part})
 
     experiment = decoded_in_parts(list(stored["trials"].items()), decode)
     experiment.data = data_from(tables)

@@ -123,8 +123,8 @@ def decoded_in_parts(trials: list[Any], decode: Callable[[list[Any]], Experiment
     """`decode(trials)`, in a time that grows no faster than their number."""
     experiment = decode(trials[:TRIALS_AT_ONCE])
     for start in range(TRIALS_AT_ONCE, len(trials), TRIALS_AT_ONCE):
-        for trial in decode(trials[start : start + TRIALS_AT_ONCE]).trials.values():
-            internals.move_trial(trial, experiment)
+        for index, trial in decode(trials[start : start + TRIALS_AT_ONCE]).trials.items():
+            internals.move_trial(trial, experiment, index)
     return experiment
 
 
