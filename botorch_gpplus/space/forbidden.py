@@ -1,5 +1,6 @@
 """Designs that must never be suggested, as rules over named columns."""
 
+import ast
 import copy
 import math
 import operator
@@ -11,19 +12,31 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from botorch_gpplus.space.grammar import Node, RuleError, parse
+from botorch_gpplus.space.grammar import Rule, RuleError, operations
 from botorch_gpplus.tables import suggestion
 
 # Maps `n x d` rows, and the columns that may move, to `n` values that are positive where it holds.
 Margin = Callable[[Tensor, Collection[int]], Tensor]
-_ARITHMETIC = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "//": partial(torch.div, rounding_mode="floor"),
-    "%": operator.mod,
-    "**": operator.pow,
+_ARITHMETIC: dict[type, Callable[..., Tensor]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: partial(torch.div, rounding_mode="floor"),
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+}
+_SYMBOLS = {
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.In: "in",
+    ast.NotIn: "not in",
 }
 _OPPOSITE = {"<": ">=", ">": "<=", "==": "!=", "in": "not in"}
 _OPPOSITE |= {b: a for a, b in _OPPOSITE.items()}
@@ -105,8 +118,8 @@ class Forbidden:
         variables = names if isinstance(names, Mapping) else _columns(names, labels or {})
         self.clauses = [
             clause
-            for rule in self.rules
-            for clause in _Binder(rule, variables, strict).alternatives(parse(rule), negated=False)
+            for rule in map(Rule, self.rules)
+            for clause in _Binder(rule, variables, strict).alternatives(rule.tree, negated=False)
         ]
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -137,7 +150,7 @@ def rule_list(rules: Any) -> list[str]:
         raise RuleError(f"forbid must be a list of rules, such as ['heat > 35'], got {rules!r}.")
     rules = [rules] if isinstance(rules, str) else list(rules)
     for rule in rules:
-        parse(rule)
+        Rule(rule)
     return rules
 
 
@@ -183,11 +196,12 @@ def _at_least(count: int, parts: Sequence[Clause]) -> Clause:
 
 def _compared(left: _Value, symbol: str, right: _Value) -> Margin:
     def margin(X: Tensor, free: Collection[int]) -> Tensor:
-        a, b = left.read(X).unsqueeze(-1), right.read(X).reshape(len(X), -1 if len(X) else 1)
+        a = left.read(X).unsqueeze(-1)
+        b = right.read(X).reshape(len(X), -1 if len(X) else 1)
         gaps = (a - b).where(a != b, (a - b).nan_to_num())  # two equal infinities
         if symbol in ("==", "in"):
-            holds, depth = (gaps == 0).any(-1), -gaps.abs().amin(-1)
-            depth = depth.where(~holds, math.inf)
+            holds = (gaps == 0).any(-1)
+            depth = gaps.abs().amin(-1).neg().where(~holds, math.inf)
         elif symbol in ("!=", "not in"):
             depth = gaps.abs().amin(-1)
             holds = depth > 0
@@ -205,72 +219,82 @@ def _compared(left: _Value, symbol: str, right: _Value) -> Margin:
 class _Binder:
     """Checks a rule's tree against the variables, and turns it into functions of rows."""
 
-    def __init__(self, rule: str, variables: Mapping[str, Variable], strict: bool) -> None:
-        self.rule, self.variables, self.strict = rule, variables, strict
+    def __init__(self, rule: Rule, variables: Mapping[str, Variable], strict: bool) -> None:
+        self.text_of = rule.text_of
+        self.error = rule.error
+        self.variables = variables
+        self.strict = strict
         self.vocabulary: dict[str, int] = {}
 
-    def alternatives(self, node: Node, negated: bool, counted: bool = False) -> list[Clause]:
+    def alternatives(self, node: ast.expr, negated: bool, counted: bool = False) -> list[Clause]:
         """Conditions of which one must hold.
 
         Negations are pushed down to the comparisons, so that an undecided one stays undecided.
         """
-        if node.kind == "not":
-            return self.alternatives(node.operands[0], not negated, counted)
-        if node.kind in ("and", "or"):
-            groups = [self.alternatives(operand, negated, counted) for operand in node.operands]
-        elif node.kind == "comparison":
-            pairs = zip(pairwise(node.operands), node.operators, strict=True)
-            groups = [
-                self.comparison(a, _OPPOSITE[s] if negated else s, b, counted)
-                for (a, b), s in pairs
-            ]
-        elif node.kind == "name" and {type(v) for v in self.variable(node).labels or ()} == {bool}:
-            margin = _compared(self.value(node), "==", self.constant([not negated]))
-            return [Clause(margin, self.switches(node, "==", not negated, counted))]
-        else:
-            raise RuleError(
-                f"{node.text!r} is not a condition. Compare it with a value.", self.rule
-            )
-        if (node.kind == "or") != negated:
+        match node:
+            case ast.UnaryOp(ast.Not(), operand):
+                return self.alternatives(operand, not negated, counted)
+            case ast.BoolOp(_, values):
+                groups = [self.alternatives(value, negated, counted) for value in values]
+            case ast.Compare(left, ops, others):
+                symbols = [_SYMBOLS[type(op)] for op in ops]
+                groups = [
+                    self.comparison(a, _OPPOSITE[symbol] if negated else symbol, b, counted)
+                    for (a, b), symbol in zip(pairwise([left, *others]), symbols, strict=True)
+                ]
+            case ast.Name(name) if set(map(type, self.variable(name).labels or ())) == {bool}:
+                margin = _compared(self.value(node), "==", self.constant([not negated]))
+                return [Clause(margin, self.switches(name, "==", not negated, counted))]
+            case _:
+                text = self.text_of(node)
+                raise self.error(f"{text!r} is not a condition. Compare it with a value.")
+        is_or = isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or)
+        if is_or != negated:
             return [part for group in groups for part in group]
         return [_at_least(len(groups), [_at_least(1, group) for group in groups])]
 
-    def comparison(self, left: Node, symbol: str, right: Node, counted: bool) -> list[Clause]:
-        if left.kind == "literal" and right.kind in ("name", "count"):
-            left, symbol, right = right, _MIRRORED.get(symbol, symbol), left
-        if left.kind == "count" and isinstance(right.value, float) and not counted:
-            return self.counting(left.operands, symbol, right.value)
+    def comparison(
+        self, left: ast.expr, symbol: str, right: ast.expr, counted: bool
+    ) -> list[Clause]:
+        match left, right:
+            case ast.Constant(), ast.Name() | ast.Call():
+                return self.comparison(right, _MIRRORED.get(symbol, symbol), left, counted)
+            case ast.Call(_, conditions), ast.Constant(float(number)) if not counted:
+                return self.counting(conditions, symbol, number)
         is_order = symbol[0] in "<>"
         if not is_order:
-            left, right = self.spelt(left, right), self.spelt(right, left)
-        a, b = self.value(left), self.value(right)
+            left = self.spelt(left, right)
+            right = self.spelt(right, left)
+        a = self.value(left)
+        b = self.value(right)
         if a.is_text != b.is_text:
-            raise RuleError(
-                f"{left.text} and {right.text} can't be compared: they are a label and a number.",
-                self.rule,
+            raise self.error(
+                f"{self.text_of(left)} and {self.text_of(right)} can't be compared: they are a "
+                "label and a number."
             )
         if a.is_text and is_order:
-            raise RuleError(
-                f"the labels of {left.text} have no order. Compare them with ==, != or in.",
-                self.rule,
+            raise self.error(
+                f"the labels of {self.text_of(left)} have no order. Compare them with ==, != or in."
             )
-        is_plain = (left.kind, right.kind) == ("name", "literal")
-        switches = self.switches(left, symbol, right.value, counted) if is_plain else ()
-        return [Clause(_compared(a, symbol, b), switches)]
+        margin = _compared(a, symbol, b)
+        if isinstance(left, ast.Name) and isinstance(right, ast.Constant):
+            return [Clause(margin, self.switches(left.id, symbol, right.value, counted))]
+        return [Clause(margin)]
 
-    def counting(self, conditions: Sequence[Node], symbol: str, number: float) -> list[Clause]:
+    def counting(self, conditions: Sequence[ast.expr], symbol: str, number: float) -> list[Clause]:
         """`count(conditions) symbol number`. At most k of n hold if at least n − k do not."""
         if symbol in ("==", "!="):
             sides = (">=", "<=") if symbol == "==" else (">", "<")
             both = [self.counting(conditions, side, number)[0] for side in sides]
             return [_at_least(2, both)] if symbol == "==" else both
         if negated := symbol.startswith("<"):
-            symbol, number = _MIRRORED[symbol], len(conditions) - number
+            symbol = _MIRRORED[symbol]
+            number = len(conditions) - number
         parts = [_at_least(1, self.alternatives(c, negated, counted=True)) for c in conditions]
         too_few = sum(not _COMPARE[symbol](count, number) for count in range(len(parts) + 1))
         return [_at_least(too_few, parts)]
 
-    def switches(self, name: Node, symbol: str, value: Any, counted: bool) -> tuple[Switch, ...]:
+    def switches(self, name: str, symbol: str, value: Any, counted: bool) -> tuple[Switch, ...]:
         """The switch that ends `name symbol value`, if there is one."""
         variable = self.variable(name)
         if variable.locate is None or symbol not in (_COMPARE if counted else [">"]):
@@ -284,74 +308,83 @@ class _Binder:
         off = -math.inf if counted and symbol.startswith(">") else off
         return () if symbol == "==" or math.isnan(off) else (Switch(column, off, counted),)
 
-    def spelt(self, node: Node, other: Node) -> Node:
-        """A literal that is matched against a choice, as that choice has it."""
-        if other.kind != "name" or (labels := self.variable(other).labels) is None:
+    def spelt(self, node: ast.expr, other: ast.expr) -> ast.expr:
+        """A constant that is matched against a choice, as that choice has it."""
+        if not isinstance(other, ast.Name) or (labels := self.variable(other.id).labels) is None:
             return node
-        if node.kind == "list":
-            return node._replace(operands=tuple(self.spelt(item, other) for item in node.operands))
-        if node.kind != "literal" or node.value in labels:
+        if isinstance(node, ast.List):
+            items = [self.spelt(item, other) for item in node.elts]
+            return ast.copy_location(ast.List(items, ast.Load()), node)
+        if not isinstance(node, ast.Constant) or node.value in labels:
             return node
-        if not isinstance(node.value, str):
+        if isinstance(node.value, float | bool):
             for label in (label for label in labels if not isinstance(label, str)):
                 if math.isclose(label, node.value, rel_tol=LABEL_TOLERANCE):
-                    return node._replace(value=label)
+                    return ast.copy_location(ast.Constant(label), node)
         if not self.strict:
             return node
         hint = suggestion(node.value, labels)
-        raise RuleError(f"{node.text} is not a value of {other.value!r}. {hint}", self.rule)
+        raise self.error(f"{self.text_of(node)} is not a value of {other.id!r}. {hint}")
 
-    def variable(self, node: Node) -> Variable:
-        if node.value in self.variables:
-            return self.variables[node.value]
-        hint = suggestion(node.value, self.variables)
-        if any(node.value in (variable.labels or ()) for variable in self.variables.values()):
-            hint = f"Did you mean the label {node.value!r}, in quotes?"
-        raise RuleError(f"{node.value!r} is not a parameter. {hint}", self.rule)
+    def variable(self, name: str) -> Variable:
+        if name in self.variables:
+            return self.variables[name]
+        hint = suggestion(name, self.variables)
+        if any(name in (variable.labels or ()) for variable in self.variables.values()):
+            hint = f"Did you mean the label {name!r}, in quotes?"
+        raise self.error(f"{name!r} is not a parameter. {hint}")
 
     def constant(self, items: Sequence[Any]) -> _Value:
         """Reads as `n x len(items)`."""
         if len({isinstance(item, str) for item in items}) > 1:
-            raise RuleError(f"{list(items)} mixes labels and numbers.", self.rule)
-        known, is_text = self.vocabulary, isinstance(items[0], str)
+            raise self.error(f"{list(items)} mixes labels and numbers.")
+        known = self.vocabulary
+        is_text = isinstance(items[0], str)
         numbers = [float(known.setdefault(i, len(known)) if is_text else i) for i in items]
         return _Value(lambda X: X.new_tensor(numbers).expand(len(X), -1), is_text=is_text)
 
-    def value(self, node: Node) -> _Value:
-        if node.kind == "list":
-            return self.constant([item.value for item in node.operands])
-        if node.kind == "literal":
-            single = self.constant([node.value])
-            return single._replace(read=lambda X: single.read(X)[:, 0])
-        if node.kind == "name":
-            return self.named(self.variable(node))
-        if node.kind == "count":
-            raise RuleError(
-                f"{node.text} must be compared with a number, outside any other count.", self.rule
-            )
-        if node.kind != "arithmetic":
-            raise RuleError(
-                f"{node.text!r} is a condition, but a value is needed there.", self.rule
-            )
-        parts = [self.value(operand) for operand in node.operands]
-        for part, operand in zip(parts, node.operands, strict=True):
-            if part.is_text:
-                raise RuleError(
-                    f"{operand.text} is a label, so it can't be used in arithmetic.", self.rule
-                )
+    def value(self, node: ast.expr) -> _Value:
+        text = self.text_of(node)
+        match node:
+            case ast.List(items):
+                return self.constant(list(map(ast.literal_eval, items)))
+            case ast.Constant(value):
+                single = self.constant([value])
+                return single._replace(read=lambda X: single.read(X)[:, 0])
+            case ast.Name(name):
+                return self.named(self.variable(name))
+            case ast.UnaryOp(ast.UAdd() | ast.USub() as op, operand):
+                sign = _ARITHMETIC[type(op)]
+                number = self.number(operand)
+                return number._replace(read=lambda X: sign(number.read(X)))
+            case ast.BinOp():
+                return self.arithmetic(operations(node))
+            case ast.Call():
+                raise self.error(f"{text} must be compared with a number, outside any other count.")
+        raise self.error(f"{text!r} is a condition, but a value is needed there.")
+
+    def number(self, node: ast.expr) -> _Value:
+        if (value := self.value(node)).is_text:
+            raise self.error(f"{self.text_of(node)} is a label, so it can't be used in arithmetic.")
+        return value
+
+    def arithmetic(self, steps: list[ast.BinOp]) -> _Value:
+        first = self.number(steps[0].left)
+        others = [(_ARITHMETIC[type(step.op)], self.number(step.right)) for step in steps]
 
         def read(X: Tensor) -> Tensor:
-            result = parts[0].read(X)
-            for symbol, part in zip(node.operators, parts[1:], strict=True):
-                result = _ARITHMETIC[symbol](result, part.read(X))  # type: ignore[operator]
+            result = first.read(X)
+            for operation, operand in others:
+                result = operation(result, operand.read(X))
             return result
 
-        return _Value(read, frozenset().union(*(part.columns for part in parts)))
+        return _Value(read, first.columns.union(*(operand.columns for _, operand in others)))
 
     def named(self, variable: Variable) -> _Value:
         if variable.labels is None:
             return _Value(variable.read, variable.columns)
-        table, count = self.constant(variable.labels), len(variable.labels)
+        table = self.constant(variable.labels)
+        count = len(variable.labels)
 
         def read(X: Tensor) -> Tensor:
             position = variable.read(X).detach()

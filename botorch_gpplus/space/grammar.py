@@ -12,32 +12,12 @@ or labels.
 import ast
 import re
 from itertools import accumulate
-from typing import Any, NamedTuple
 
 # Far beyond a rule that a person writes, and well within Python's limits on recursion.
-MAX_LENGTH, MAX_DEPTH = 2000, 20
+MAX_LENGTH = 2000
+MAX_DEPTH = 20
 # An error message quotes this many characters of its rule.
 SHOWN_LENGTH = 120
-_ARITHMETIC = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.FloorDiv: "//",
-    ast.Mod: "%",
-    ast.Pow: "**",
-}
-_COMPARISONS = {
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-    ast.In: "in",
-    ast.NotIn: "not in",
-}
-_SIGNS = {ast.UAdd: 1.0, ast.USub: -1.0}
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
     |(?P<label>'[^']*'|"[^"]*")
@@ -59,148 +39,133 @@ class RuleError(ValueError):
         super().__init__(message)
 
 
-class Node(NamedTuple):
-    """A part of a rule.
-
-    Attributes:
-        kind: "literal", "name", "list", "count", "arithmetic", "comparison", "not", "and" or "or".
-        text: The part as it was written.
-        value: The literal, or the name.
-        operands: Its own parts, from left to right.
-        operators: What stands between them.
-    """
-
-    kind: str
-    text: str
-    value: Any = None
-    operands: tuple["Node", ...] = ()
-    operators: tuple[str, ...] = ()
-
-
-def parse(rule: str) -> Node:
-    """The tree of `rule`, or a `RuleError` that names the part which is not allowed."""
-    if not isinstance(rule, str):
-        raise RuleError(f"A forbid rule must be text, such as 'heat > 35', got {rule!r}.")
-    if len(rule) > MAX_LENGTH:
-        raise RuleError(
-            f"it is too long. It has {len(rule)} characters, and the limit is {MAX_LENGTH}.", rule
-        )
-    return _Reader(rule).tree()
-
-
-class _Reader:
-    """Has Python parse a rule, and accepts only the nodes that are listed in `node`.
+class Rule:
+    """A rule that is within the grammar, or else a `RuleError` that names the part which is not.
 
     Python is shown `_` for each operand. It would refuse backticks, a parameter called `lambda` and
     the number 08, and would alter the name µ and a label with a backslash. Each token stands on a
     line of its own, so a node's line numbers say which tokens it covers.
+
+    Attributes:
+        text: The rule as it was written.
+        tree: Python's tree of it, with the real names and constants. Numbers are floats, and what
+            follows `in` is a `List` of constants. The only call is that of `count`.
     """
 
-    def __init__(self, rule: str) -> None:
-        self.rule, self.tokens = rule, list(_TOKEN.finditer(rule))
-        self.brackets = list(accumulate((t[0] == "(") - (t[0] == ")") for t in self.tokens))
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise RuleError(f"A forbid rule must be text, such as 'heat > 35', got {text!r}.")
+        self.text = text
+        if len(text) > MAX_LENGTH:
+            raise self.error(
+                f"it is too long. It has {len(text)} characters, and the limit is {MAX_LENGTH}."
+            )
+        self._tokens = list(_TOKEN.finditer(text))
+        self._brackets = list(accumulate((t[0] == "(") - (t[0] == ")") for t in self._tokens))
+        self.tree = self._checked(self._parsed(), 0)
 
-    def tree(self) -> Node:
-        for position, token in enumerate(self.tokens):
+    def text_of(self, node: ast.expr) -> str:
+        """A part of the tree as it was written."""
+        tokens = self._tokens[node.lineno - 1 : node.end_lineno]
+        return self.text[tokens[0].start() : tokens[-1].end()]
+
+    def error(self, message: str) -> RuleError:
+        return RuleError(message, self.text)
+
+    def _parsed(self) -> ast.expr:
+        for position, token in enumerate(self._tokens):
             if token.lastgroup == "other":
-                raise self.unexpected(position)
-        lines = [token[0] if token.lastgroup == "symbol" else "_" for token in self.tokens]
+                raise self._unexpected(position)
+        lines = [token[0] if token.lastgroup == "symbol" else "_" for token in self._tokens]
         try:
-            body = ast.parse(" \\\n".join([*lines, " "]), mode="eval").body
+            return ast.parse(" \\\n".join([*lines, " "]), mode="eval").body
         except SyntaxError as error:
-            if max(self.brackets, default=0) > MAX_DEPTH:
-                raise self.too_deep() from None
+            if max(self._brackets, default=0) > MAX_DEPTH:
+                raise self._too_deep() from None
             is_open = not error.lineno or sum(map(lines.count, "([")) > sum(map(lines.count, ")]"))
-            raise self.unexpected(len(lines) if is_open else (error.lineno or 0) - 1) from None
+            raise self._unexpected(len(lines) if is_open else (error.lineno or 0) - 1) from None
         except (MemoryError, RecursionError):  # how Python's parser reports deep nesting
-            raise self.too_deep() from None
-        return self.node(body, 0)
+            raise self._too_deep() from None
 
-    def node(self, part: ast.expr, depth: int) -> Node:
-        """`depth` counts the signs, powers and negations around `part`."""
-        if depth + self.brackets[part.lineno - 1] > MAX_DEPTH:
-            raise self.too_deep()
-        text = self.text(part)
-        match part:
-            case ast.Name() if self.tokens[part.lineno - 1].lastgroup == "name":
-                return Node("name", text, text.strip("`"))
+    def _checked(self, node: ast.expr, depth: int) -> ast.expr:
+        """The node with its operands filled in. `depth` counts the signs, powers and negations."""
+        if depth + self._brackets[node.lineno - 1] > MAX_DEPTH:
+            raise self._too_deep()
+        match node:
+            case ast.Name() if self._tokens[node.lineno - 1].lastgroup == "name":
+                node.id = self.text_of(node).strip("`")
             case ast.Name():
-                return self.literal(part)
-            case ast.BoolOp(op, values):
-                operands = tuple(self.node(value, depth) for value in values)
-                return Node("and" if isinstance(op, ast.And) else "or", text, None, operands)
-            case ast.UnaryOp(ast.Not(), operand):
-                return Node("not", text, None, (self.node(operand, depth + 1),))
-            case ast.UnaryOp(op, operand):
-                sign = Node("literal", text[0], _SIGNS[type(op)])
-                return Node("arithmetic", text, None, (sign, self.node(operand, depth + 1)), ("*",))
+                return self._constant(node)
+            case ast.BoolOp():
+                node.values = [self._checked(value, depth) for value in node.values]
+            case ast.UnaryOp():
+                node.operand = self._checked(node.operand, depth + 1)
             case ast.BinOp():
-                return self.arithmetic(part, depth)
+                steps = operations(node)
+                for step in reversed(steps):
+                    step.right = self._checked(step.right, depth + isinstance(step.op, ast.Pow))
+                steps[0].left = self._checked(steps[0].left, depth)
             case ast.Compare():
-                return self.comparison(part, depth)
-            case ast.Call(name, [_, *_] as conditions, []) if self.text(name) == "count":
-                return Node("count", text, None, tuple(self.node(c, depth) for c in conditions))
+                self._check_comparison(node, depth)
+            case ast.Call(name, [_, *_] as conditions, []) if self.text_of(name) == "count":
+                node.args = [self._checked(condition, depth) for condition in conditions]
             case ast.Call(name):
-                raise self.unexpected(part.lineno - 1, f"the call of {self.text(name)!r}")
+                raise self._unexpected(node.lineno - 1, f"the call of {self.text_of(name)!r}")
             case ast.Subscript(value):
-                raise self.unexpected(value.end_lineno or 0)
-        raise self.unexpected(part.lineno - 1, repr(text))
+                raise self._unexpected(value.end_lineno or 0)
+            case _:
+                raise self._unexpected(node.lineno - 1, repr(self.text_of(node)))
+        return node
 
-    def arithmetic(self, part: ast.expr, depth: int) -> Node:
-        """A run of operations becomes one node, so that a long sum takes no stack."""
-        text, operands, operators = self.text(part), [], []
-        while isinstance(part, ast.BinOp):
-            operands.append(self.node(part.right, depth + isinstance(part.op, ast.Pow)))
-            operators.append(_ARITHMETIC[type(part.op)])
-            part = part.left
-        operands.append(self.node(part, depth))
-        return Node("arithmetic", text, None, tuple(operands[::-1]), tuple(operators[::-1]))
-
-    def comparison(self, part: ast.Compare, depth: int) -> Node:
-        operands, operators = [self.node(part.left, depth)], []
-        for op, right in zip(part.ops, part.comparators, strict=True):
-            if operands[-1].kind == "list":
-                raise self.unexpected(right.lineno - 1, "a comparison with a list")
-            operators.append(_COMPARISONS[type(op)])
+    def _check_comparison(self, node: ast.Compare, depth: int) -> None:
+        node.left = self._checked(node.left, depth)
+        for i, (op, right) in enumerate(zip(node.ops, node.comparators, strict=True)):
+            if i and isinstance(node.comparators[i - 1], ast.List):
+                raise self._unexpected(right.lineno - 1, "a comparison with a list")
             is_list = isinstance(op, ast.In | ast.NotIn)
-            operands.append(self.items(right) if is_list else self.node(right, depth))
-        return Node("comparison", self.text(part), None, tuple(operands), tuple(operators))
+            node.comparators[i] = self._list(right) if is_list else self._checked(right, depth)
 
-    def items(self, part: ast.expr) -> Node:
+    def _list(self, node: ast.expr) -> ast.List:
         """What follows `in`. One item in round brackets needs no comma."""
-        if isinstance(part, ast.Tuple | ast.List) and part.elts:
-            items = part.elts
-        elif self.tokens[part.lineno - 2][0] == "(":
-            items = [part]
+        if isinstance(node, ast.Tuple | ast.List) and node.elts:
+            items = node.elts
+        elif self._tokens[node.lineno - 2][0] == "(":
+            items = [node]
         else:
-            raise self.unexpected(part.lineno - 1, f"{self.text(part)!r} in place of a list")
-        return Node("list", self.text(part), None, tuple(map(self.literal, items)))
+            raise self._unexpected(node.lineno - 1, f"{self.text_of(node)!r} in place of a list")
+        return ast.copy_location(ast.List(list(map(self._constant, items)), ast.Load()), node)
 
-    def literal(self, part: ast.expr) -> Node:
-        text, tokens = self.text(part), self.tokens[part.lineno - 1 : part.end_lineno]
+    def _constant(self, node: ast.expr) -> ast.Constant:
+        text = self.text_of(node)
+        tokens = self._tokens[node.lineno - 1 : node.end_lineno]
         match [token[0] if token.lastgroup == "symbol" else token.lastgroup for token in tokens]:
             case ["number"] | ["+" | "-", "number"]:
-                return Node("literal", text, float("".join(token[0] for token in tokens)))
+                constant = ast.Constant(float("".join(token[0] for token in tokens)))
             case ["label"]:
-                return Node("literal", text, text[1:-1])
+                constant = ast.Constant(text[1:-1])
             case ["truth"]:
-                return Node("literal", text, text == "True")
-        raise self.unexpected(part.lineno - 1, f"{text!r} in a list")
+                constant = ast.Constant(text == "True")
+            case _:
+                raise self._unexpected(node.lineno - 1, f"{text!r} in a list")
+        return ast.copy_location(constant, node)
 
-    def text(self, part: ast.expr) -> str:
-        tokens = self.tokens[part.lineno - 1 : part.end_lineno]
-        return self.rule[tokens[0].start() : tokens[-1].end()]
+    def _too_deep(self) -> RuleError:
+        return self.error(f"it is nested too deeply, more than {MAX_DEPTH} levels.")
 
-    def too_deep(self) -> RuleError:
-        return RuleError(f"it is nested too deeply, more than {MAX_DEPTH} levels.", self.rule)
-
-    def unexpected(self, position: int, what: str | None = None) -> RuleError:
-        if position >= len(self.tokens):
-            return RuleError("it ends too early.", self.rule)
-        token = self.tokens[position]
-        return RuleError(
+    def _unexpected(self, position: int, what: str | None = None) -> RuleError:
+        if position >= len(self._tokens):
+            return self.error("it ends too early.")
+        token = self._tokens[position]
+        return self.error(
             f"{what or repr(token[0])} is not allowed at character {token.start() + 1}. A rule may "
             "contain parameter names (in `backticks` unless they are one word), numbers, quoted "
-            "labels, + - * / // % **, < <= > >= == !=, in, and, or, not, and count(...).",
-            self.rule,
+            "labels, + - * / // % **, < <= > >= == !=, in, and, or, not, and count(...)."
         )
+
+
+def operations(node: ast.BinOp) -> list[ast.BinOp]:
+    """A run of operations from the first to the last, so that a long sum takes no stack."""
+    steps = [node]
+    while isinstance(left := steps[-1].left, ast.BinOp):
+        steps.append(left)
+    return steps[::-1]
