@@ -43,6 +43,7 @@ nav:
       - Transfer learning and descriptors: knowledge.md
       - Hierarchical spaces, rules and active learning: spaces.md
       - Outliers, edits, failures and early stopping: untidy.md
+      - Saving, databases and locks: storage.md
       - Clusters, checkpoints and GPUs: scale.md
   - Model your data:
       - Surrogate models from a table: emulator.md
