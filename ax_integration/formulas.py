@@ -20,10 +20,15 @@ def is_formula(text: str) -> bool:
         tree = ast.parse(text.replace("\n", "").replace("^", "**").strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return False
-    if "#" in text or _HUGE_NUMBER.search(text.replace("\n", "")):
+    if "#" in text or is_huge(text):
         return False
     parts = tree.body.elts if isinstance(tree.body, ast.Tuple) else [tree.body]
     return all(_is_harmless(node) for part in parts for node in ast.walk(part))
+
+
+def is_huge(text: str) -> bool:
+    """Whether `text` has a number with thousands of digits."""
+    return bool(_HUGE_NUMBER.search(text.replace("\n", "")))
 
 
 def _is_harmless(node: ast.AST) -> bool:

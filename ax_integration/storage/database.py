@@ -56,8 +56,9 @@ class SqlStore(Store):
 
     def revision(self, name: str | None) -> str | None:
         with self.database.reading() as session:
-            row = session and rows.experiment_row(session, _required(name))
-            return self._revision_of(session, row) if session and row else None
+            if session is None or (row := rows.experiment_row(session, _required(name))) is None:
+                return None
+            return self._revision_of(session, row)
 
     def _revision_of(self, session: Session, row: Any) -> str:
         """Our saves change the mark. A client with this database as its own may change the rest."""
@@ -74,8 +75,7 @@ class SqlStore(Store):
 
     def _read(self, name: str | None) -> tuple[Experiment, GenerationStrategy | None] | None:
         with self.database.reading() as session:
-            row = session and rows.experiment_row(session, _required(name))
-            if session is None or row is None:
+            if session is None or (row := rows.experiment_row(session, _required(name))) is None:
                 return None
             self.loaded_revision = self._revision_of(session, row)
             strategy_row = rows.strategy_row(session, row)
@@ -197,3 +197,5 @@ def _screen(row: Any) -> None:
         screening.check_members(row.properties or {})
         if row.intent != MetricIntent.TRACKING:
             screening.check_name(row.name)
+        if row.signature != row.name:
+            screening.check_name(str(row.signature))

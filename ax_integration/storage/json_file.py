@@ -48,7 +48,8 @@ class JsonStore(Store):
             yield
 
     def revision(self, name: str | None) -> str | None:
-        return _digest(self.path.read_bytes()) if self.path.exists() else None
+        content = self.path.read_bytes() if self.path.exists() else b""
+        return _digest(content) if content else None  # a failed save of Ax's leaves an empty file
 
     def _read(self, name: str | None) -> tuple[Experiment, GenerationStrategy | None] | None:
         if not self.path.exists():
@@ -59,6 +60,7 @@ class JsonStore(Store):
             stored = json.loads(content)
             check_version(stored.pop(MARK, 1))
             screening.check_json(stored)
+            _mend_sums(stored)
             experiment = _experiment_from(stored.pop("experiment"))
             strategy = stored.pop("generation_strategy", None)
             if strategy is not None:
@@ -101,13 +103,28 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def _mend_sums(stored: dict[str, Any]) -> None:
+    """In a file of Ax's, two sums may be cut to the same metric, and Ax then refuses to read it."""
+    for node in (stored.get("generation_strategy") or {}).get("nodes", []):
+        for whole in notes.sums_in(node.get(notes.CARRIED, {})):
+            limits = stored["experiment"]["optimization_config"]["outcome_constraints"]
+            cut = (whole.metric_names[0], whole.op.name, whole.bound)
+            for i, limit in enumerate(limits):
+                if "metric" not in limit:
+                    continue
+                if (limit["metric"]["name"], limit["op"]["name"], limit["bound"]) == cut:
+                    limits[i] = _limit_to_dict(whole)
+                    break
+        node.get(notes.CARRIED, {}).pop(notes.SUMS, None)
+
+
 def _experiment_from(stored: dict[str, Any]) -> Experiment:
     tables = [
         from_text(data["df"]["value"])
         for by_time in stored["data_by_trial"].values()
         for _, data in sorted(by_time["value"], key=lambda pair: int(pair[0]))
     ]
-    header = stored | {"trials": {}, "data_by_trial": {}}
+    header: dict[str, Any] = stored | {"trials": {}, "data_by_trial": {}}
 
     def decode(trials: list[Any]) -> Experiment:
         # Ax needs them to count from 0. Their keys stay their true indices.

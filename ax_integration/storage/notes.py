@@ -5,7 +5,7 @@ values, and its databases drop the weights and set points of objectives. In Ax's
 travel with the strategy. Everywhere else they are properties of the experiment and its trials.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ax.core.base_trial import BaseTrial
@@ -22,6 +22,8 @@ from ax_integration.storage.identity import identity_of
 from ax_integration.storage.screening import check_formula
 
 Notes = dict[str, Any]
+# The member of a node, in Ax's JSON, that holds the others.
+CARRIED = "gpplus_notes"
 OBJECTIVE = "gpplus_objective"
 SUMS = "gpplus_sums"
 EDITS = "gpplus_edits"
@@ -117,15 +119,28 @@ def restore_aims(config: OptimizationConfig, notes: Notes) -> None:
         is_known = set(objective.metric_names) == set(config.objective.metric_names)
         if is_known and _directions(objective) == _directions(config.objective):
             config.objective = objective
-    limits = list(config.outcome_constraints)
+    limits = [_as_expression(limit) for limit in config.outcome_constraints]
+    for whole in sums_in(notes):
+        if cut := [i for i, limit in enumerate(limits) if _is_cut_from(limit, whole)]:
+            limits[cut[0]] = whole
+    if any(len(limit.metric_names) > 1 for limit in limits):
+        config.outcome_constraints = limits  # type: ignore[misc]
+
+
+def sums_in(notes: Notes) -> Iterator[OutcomeConstraint]:
     for expression in notes.get(SUMS) or []:
         check_formula(expression)
         names = OutcomeConstraint(expression, metric_name_to_signature={}).metric_names
-        whole = OutcomeConstraint(expression, metric_name_to_signature={n: n for n in names})
-        if cut := [i for i, limit in enumerate(limits) if _is_cut_from(limit, whole)]:
-            limits[cut[0]] = whole
-    if notes.get(SUMS):
-        config.outcome_constraints = limits
+        yield OutcomeConstraint(expression, metric_name_to_signature={n: n for n in names})
+
+
+def _as_expression(limit: OutcomeConstraint) -> OutcomeConstraint:
+    """From a database, a sum comes as a class that Ax's JSON writes but can't read."""
+    if len(limit.metric_names) == 1:
+        return limit
+    return OutcomeConstraint(
+        limit.expression, metric_name_to_signature=limit.metric_name_to_signature
+    )
 
 
 def _restore_results(experiment: Experiment, texts: list[str]) -> None:

@@ -27,8 +27,6 @@ from ax_integration.adapter.node import GPPlusNode, GPPlusStrategy
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
 from ax_integration.storage import notes
 
-NOTES = "gpplus_notes"
-
 
 def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:
     stored = {field.name: getattr(settings, field.name) for field in fields(settings)}
@@ -66,7 +64,7 @@ def _settings_from_dict(**stored: Any) -> GPPlusSettings:
 def _node_from_json(stored: dict[str, Any]) -> GPPlusNode:
     # Versions 2 and 3 have one kind of note, among the settings.
     settings = stored["generator_specs"][0]["generator_kwargs"]["settings"]
-    carried = stored.pop(NOTES, {notes.EDITS: settings.get("edits")})
+    carried = stored.pop(notes.CARRIED, {notes.EDITS: settings.get("edits")})
     node = generation_node_from_json(stored)
     loaded = GPPlusNode(node.name, node.generator_specs)
     vars(loaded)["carried_notes"] = carried  # until its strategy meets the experiment
@@ -81,7 +79,7 @@ def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
     if (experiment := stored["experiment"]) is not None:
         taken = notes.of_aims(experiment) | notes.of_edits(experiment)
         taken |= notes.of_results(experiment)
-        stored["nodes"] = [generation_node_to_dict(strategy.current_node) | {NOTES: taken}]
+        stored["nodes"] = [generation_node_to_dict(strategy.current_node) | {notes.CARRIED: taken}]
     return stored
 
 

@@ -101,7 +101,7 @@ def write_trials(
     results: dict[int, Rows],
 ) -> list[Any]:
     """Write the trials at `indices` with their results, and return the trials' rows."""
-    stored = {}
+    stored: dict[int, Any] = {}
     trials = select(TrialRow).filter_by(experiment_id=row.id)
     tables = delete(DataRow).filter_by(experiment_id=row.id)
     for start in range(0, len(indices), TRIALS_AT_ONCE):

@@ -7,12 +7,14 @@ from typing import Any
 
 from ax.utils.common.string_utils import sanitize_name, unsanitize_name
 
-from ax_integration.formulas import is_formula
+from ax_integration.formulas import is_formula, is_huge
 from ax_integration.settings import SettingsError
 
 FORMULAS = ("expression", "expression_str", "inequality", "equality")
 # Ax's older forms of a parameter constraint, whose parts it pastes into one.
 PARTS = ("lower_name", "upper_name", "parameter_names", "constraint_dict", "bound")
+# Ax may write a metric's signature where its name stood.
+SIGNATURES = ("metric_name_to_signature", "signature_override")
 # An `AxClient` takes a name such as "density (g/cm^3)". It is no formula, but it can call nothing.
 _LETTER = r'[^()"!^*<]'
 _WORDS_AND_UNIT = re.compile(rf"{_LETTER}*([\w.%] \(({_LETTER}|\^-?\d(?![\d^]))*\))?")
@@ -36,7 +38,7 @@ def check_members(members: Mapping[str, Any]) -> None:
     for key in FORMULAS:
         if members.get(key) is not None:
             check_formula(str(members[key]), key)
-    for key in PARTS:
+    for key in (*PARTS, *SIGNATURES):
         for part in _leaves(members.get(key)):
             check_name(part)
     for name in _names_in([members.get("metric"), members.get("metrics")]):
@@ -54,7 +56,7 @@ def check_formula(text: str, key: str = "expression") -> None:
 
 def check_name(text: str) -> None:
     """Check a name or a number that Ax joins to others with an operator."""
-    if not _WORDS_AND_UNIT.fullmatch(text) or unsanitize_name(text) != text:
+    if not _WORDS_AND_UNIT.fullmatch(text) or unsanitize_name(text) != text or is_huge(text):
         check_formula(text)
 
 

@@ -44,7 +44,7 @@ def _problem(experiment: Experiment) -> str:
     parts += [experiment.search_space.parameter_constraints, sorted(experiment.metrics)]
     parts += [experiment.status_quo, hooks.properties(experiment)]
     if (config := experiment.optimization_config) is not None:
-        parts += [aim.expression for aim in (config.objective, *config.all_constraints)]
+        parts += [config.objective.expression, *(c.expression for c in config.all_constraints)]
     return repr(parts)
 
 

@@ -137,6 +137,15 @@ def test_a_client_that_ax_loaded_may_add_to_the_file(tmp_path):
     assert stored(path) == [1.0, 2.0]
 
 
+def test_only_an_empty_file_is_replaced_unread(tmp_path):
+    (path := tmp_path / "a.json").write_text("[1]")
+    with pytest.raises(ValueError, match="not a saved campaign"):
+        saved(path)
+    path.write_text("")
+    saved(path)
+    assert stored(path) == [1.0]
+
+
 def test_a_name_is_needed_only_among_several(tmp_path):
     saved(path := tmp_path / "a.db", "first")
     assert stored(path) == [1.0]

@@ -19,6 +19,7 @@ VALUES = [7.7e-13, -1 / 3, 6.02214076123456e23]
 AIMS = [
     ("-abs(y - 62), 2*z", ["a + 3*b <= 2", "c - d >= 1e-12", "e <= 4"]),
     ("-(y - 7)**2", ["b + c >= 1"]),
+    ("y", ["p + q <= 10", "q <= 4", "r + s <= 1.1 * baseline"]),
 ]
 
 
@@ -47,6 +48,12 @@ def test_axs_json_is_exact(tmp_path, aims):
         assert readings(loaded, column="sem") == readings(client, column="sem")
 
 
+def test_we_open_a_file_of_axs_in_which_two_sums_clash(tmp_path):
+    client = make_client(limits=["p + q <= 10", "p + r <= 10", "p <= 4"])
+    client.save_to_json_file(tmp_path / "a.json")
+    assert not changes(client, load_campaign(tmp_path / "a.json"))
+
+
 def test_a_number_that_was_edited_in_axs_json_stands(tmp_path):
     tell(client := make_client(), DESIGN, y=81.5)
     client.save_to_json_file(path := tmp_path / "a.json")
@@ -70,13 +77,14 @@ def test_a_clients_own_database_is_exact(own, aims):
         assert identity_of(hooks.experiment_of(loaded)) == identity_of(hooks.experiment_of(client))
 
 
-def test_ax_does_not_spoil_a_database_of_ours(own):
+def test_ax_does_not_spoil_a_database_of_ours(own, tmp_path):
     client = make_client(objective=AIMS[0][0], limits=AIMS[0][1])
     tell(client, DESIGN, y=VALUES[0])
     save_campaign(client, own.url)
+    load_campaign(own.url).save_to_json_file(path := tmp_path / "a.json")
     reloaded(own)
-    loaded = load_campaign(own.url)
-    assert values_of(loaded) == VALUES[:1] and not changes(client, loaded)
+    for loaded in (load_campaign(own.url), Client.load_from_json_file(path)):
+        assert values_of(loaded) == VALUES[:1] and not changes(client, loaded)
 
 
 def test_a_note_does_not_outlive_a_correction(own, tmp_path):
