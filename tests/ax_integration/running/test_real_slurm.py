@@ -42,6 +42,7 @@ def test_a_campaign_outlives_a_cancelled_job_and_its_driver(folder, monkeypatch)
 
     def script(trials, **options):
         client, executor = make_client(), submitit.SlurmExecutor(folder / "jobs")
+        executor.update_parameters(time=10)
         options |= {"max_trials": trials, "save_to": folder / "a.json", "progress": False}
         run_campaign(client, evaluate, executor=executor, workers=1, **options)
         return list(hooks.experiment_of(client).trials.values())

@@ -29,12 +29,13 @@ class Cluster:
     def calls(self, command):
         return json.loads(self.file.read_text())["calls"].count(command)
 
-    def run(self, trials=1, workers=1, evaluate=X_OF, **options):
+    def run(self, trials=1, workers=1, evaluate=X_OF, minutes=60, **options):
         """As a script would, from a new client. Returns the trials' states."""
         self.client = make_client(initial=9)
         options |= {"save_to": self.folder / "a.json", "max_trials": trials, "progress": False}
         executor = submitit.AutoExecutor(self.folder / "jobs" / "%j")
         assert executor.cluster == "slurm"
+        executor.update_parameters(timeout_min=minutes)
         run_campaign(self.client, evaluate, executor=executor, workers=workers, **options)
         return self.states()
 
