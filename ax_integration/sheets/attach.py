@@ -2,26 +2,31 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
 
 import pandas as pd
-from ax.api.client import Client
+from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
 from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
+from ax_integration.sheets import internals
 from ax_integration.sheets.entries import (
     Entry,
     all_metrics,
+    check_room,
     finish_trials,
     needed_metrics,
     read_entries,
-    start_trial,
+    start_trials,
     warn_of_outsiders,
 )
-from ax_integration.sheets.sheet import INDEX
+from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
 from ax_integration.space.encoder import Encoder
-from ax_integration.space.reading import read_table
+from ax_integration.space.reading import known_labels, read_table
+from ax_integration.storage.access import changing
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import tables
 
@@ -30,44 +35,85 @@ BENCH_ROUNDING = 0.02
 
 
 def attach_results(
-    client: Client, table: tables.Table, sem: Mapping[str, str] | None = None
+    client: Any,
+    table: tables.Table,
+    sem: Mapping[str, str] | None = None,
+    *,
+    sheet: str | None = None,
+    name: str | None = None,
 ) -> list[int]:
     """Attach each row as a new, completed trial, and return their indices.
 
-    Nothing is attached if any row is bad. A row outside today's bounds or constraints teaches the
-    model, but can't be the best result. Results of suggested trials go to `record_results`.
+    Nothing is attached if any row is bad. Rows that are not run yet are left out, and a warning
+    says how many. A row outside today's bounds or constraints teaches the model, but can't be the
+    best result. Results of suggested trials go to `record_results`.
 
     Args:
-        client: With its `gpplus_strategy` set.
+        client: A `Client` or an `AxClient` with a `gpplus_strategy`, or a campaign's location.
         table: A DataFrame, or the path of a .csv or .xlsx file, with a column for each parameter
-            and each metric. A row needs at least one metric.
+            and each metric. A row that has run needs a metric of an objective or a constraint.
         sem: For a metric, the column of its standard errors, which may have gaps.
+        sheet: The tab to read, in a workbook that has several.
+        name: The campaign's name, in a database that holds several.
 
     Example:
-        >>> attach_results(client, "last_year.csv", sem={"yield": "yield_error"})
+        >>> attach_results("primer.json", "last_year.csv", sem={"yield": "yield_error"})
     """
-    trial_data, experiment, sem = trial_data_of(client), hooks.experiment_of(client), sem or {}
-    read = [*experiment.parameters, *all_metrics(experiment, trial_data.settings), *sem.values()]
-    table = read_table(trial_data.encoder, table, "table", [*read, INDEX])
-    table = tables.data_rows(table, read=read)
-    entries, needed = read_entries(experiment, trial_data, table, sem), needed_metrics(experiment)
+    sem = sem or {}
+    with ExitStack() as on_failure:
+        with changing(client, name) as campaign:
+            experiment = hooks.experiment_of(campaign)
+            trial_data = trial_data_of(campaign)
+            rows = _rows_that_ran(experiment, trial_data, table, sem, sheet)
+            check_room(experiment, len(rows))
+            entries = read_entries(experiment, trial_data, rows, sem)
+            _check_metrics(experiment, rows, entries)
+            warn_of_outsiders(trial_data, entries)
+            _warn_of_running_trials(trial_data, rows, entries)
+            # If they stayed in a client whose database has failed, a retry would add them twice.
+            on_failure.callback(internals.undoer(experiment))
+            trials = start_trials(experiment, entries)
+            finish_trials(campaign, list(zip(trials, entries, strict=True)))
+        on_failure.pop_all()
+    return [trial.index for trial in trials]
+
+
+def _rows_that_ran(
+    experiment: Experiment,
+    trial_data: TrialData,
+    given: tables.Table,
+    sem: Mapping[str, str],
+    tab: str | None,
+) -> pd.DataFrame:
+    metrics = all_metrics(experiment, trial_data.settings)
+    read = [*experiment.parameters, *metrics, *sem.values()]
+    own = own_columns(experiment, trial_data.settings)
+    table = read_table(trial_data.encoder, given, "table", [*read, INDEX], sheet=tab)
+    if own[CHECK] in table.columns and not isinstance(given, pd.DataFrame):
+        # It began as a sheet of ours, whose decimal points say nothing of what was typed.
+        written = [*experiment.parameters, *own.values()]
+        names = [*read, *own.values()]
+        table = read_table(trial_data.encoder, given, "table", names, sheet=tab, written=written)
+    table = tables.data_rows(table, read=read, labels=known_labels(trial_data.encoder))
+    return tables.rows_that_ran(table, metrics)
+
+
+def _check_metrics(experiment: Experiment, table: pd.DataFrame, entries: list[Entry]) -> None:
+    needed = needed_metrics(experiment)
     present = [name for name in needed if name in table.columns]
     empty = [entry.results.keys().isdisjoint(needed) for entry in entries]
-    tables.refuse(table[present[0]], empty, "has missing values", "Fill in or drop those rows.")
+    remedy = "Those rows have only metrics that are tracked. Fill them in, or drop them."
+    tables.refuse(table[present[0]], empty, "has missing values", remedy)
     for name in (name for name in needed if name not in present):
         message = f"table has no column {name!r}, so its rows teach only the other metrics."
-        warnings.warn(message, AxOptimizationWarning, stacklevel=2)
-    warn_of_outsiders(trial_data, entries)
-    _warn_of_running_trials(trial_data, table, entries)
-    trials = [start_trial(experiment, entry.point) for entry in entries]
-    finish_trials(client, list(zip(trials, entries, strict=True)))
-    return [trial.index for trial in trials]
+        warnings.warn(message, AxOptimizationWarning, stacklevel=3)
 
 
 def _warn_of_running_trials(
     trial_data: TrialData, table: pd.DataFrame, entries: list[Entry]
 ) -> None:
-    running, today = trial_data.having(State.PENDING), trial_data.encoder
+    running = trial_data.having(State.PENDING)
+    today = trial_data.encoder
     if not (running and entries):
         return
     points = [record.parameters for record in running] + [entry.point for entry in entries]

@@ -2,24 +2,28 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from ax.api.client import Client
 from ax.core.arm import Arm
+from ax.core.base_trial import BaseTrial
 from ax.core.data import Data, DataRow
 from ax.core.experiment import Experiment
 from ax.core.trial import Trial
+from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
+from ax_integration.sheets import internals
 from ax_integration.space.encoder import Encoder, Parameters
 from ax_integration.space.reading import read_metrics, read_points
 from botorch_gpplus import tables
+from botorch_gpplus.limits import check_size
 from botorch_gpplus.tables.messages import ROWS_SHOWN
 
 # The mean and the standard error of each metric that was measured, by name.
@@ -28,12 +32,22 @@ Results = dict[str, tuple[float, float]]
 
 @dataclass
 class Entry:
-    """One row: its label in the table, the settings that were used, and what came of them."""
+    """One row: its label in the table, the settings that were used, and what came of them.
+
+    Attributes:
+        status: What its trial becomes. With tracking metrics alone it is None, and that stays.
+        failures: The metrics whose cell says "failed".
+    """
 
     row: Any
     point: Parameters
     results: Results
-    failed: bool = False
+    status: TrialStatus | None = TrialStatus.COMPLETED
+    failures: list[str] = field(default_factory=list)
+
+    @property
+    def failed(self) -> bool:
+        return self.status is TrialStatus.FAILED
 
 
 def needed_metrics(experiment: Experiment) -> list[str]:
@@ -55,7 +69,8 @@ def read_entries(
     others: Sequence[str] = (),
 ) -> list[Entry]:
     """An entry for each row. `others` are columns that are known to be no metric."""
-    settings, today = trial_data.settings, trial_data.encoder
+    settings = trial_data.settings
+    today = trial_data.encoder
     # A source that still has a cost is known, also if no trial has used it.
     past = [record.parameters for record in trial_data.records]
     past += [{settings.source or "": label} for label in settings.cost_of]
@@ -74,7 +89,7 @@ def read_entries(
     for name, column in sem.items():
         if name not in errors:
             raise SettingsError(f"sem names the metric {name!r}. {tables.suggestion(name, means)}")
-        errors[name] = tables.read_numbers(tables.column_of(table, column), allow_missing=True)
+        errors[name] = tables.read_results(tables.column_of(table, column))
         tables.refuse(table[column], errors[name] < 0, "has negative standard errors", "")
     entries = []
     for i, (row, point) in enumerate(zip(table.index.tolist(), points, strict=True)):
@@ -85,28 +100,45 @@ def read_entries(
 
 
 def warn_of_outsiders(trial_data: TrialData, entries: Sequence[Entry]) -> None:
-    today, points = trial_data.encoder, [entry.point for entry in entries]
+    today = trial_data.encoder
+    points = [entry.point for entry in entries]
     encoder = Encoder(today.search_space, trial_data.settings, today.device, points or [{}])
     X = encoder.encode(points)
     placed = X.isfinite().all(-1).numpy()
     outside = placed & ~encoder.allows(X).numpy()
-    where = "lie outside the search space" + " or are forbidden" * bool(trial_data.settings.forbid)
+    where = "lie outside the search space"
+    if trial_data.settings.forbid:
+        where += " or are forbidden"
     for mask, fate in (
         (outside, f"{where}: they teach the model, but can't be best"),
         (~placed, "have no place on a log or logit scale, and are left out of the model"),
     ):
         if rows := [entries[i].row for i in np.flatnonzero(mask).tolist()]:
-            shown = f"{rows[:ROWS_SHOWN]}{' and more' if len(rows) > ROWS_SHOWN else ''}"
-            warnings.warn(f"Rows {shown} {fate}.", AxOptimizationWarning, stacklevel=3)
+            warnings.warn(f"{rows_text(rows)} {fate}.", AxOptimizationWarning, stacklevel=3)
 
 
-def start_trial(experiment: Experiment, point: Parameters) -> Trial:
-    """Unlike a client's own call, this takes a point outside the search space."""
-    return experiment.new_trial().add_arm(Arm(point)).mark_running(no_runner_required=True)
+def rows_text(rows: list[Any]) -> str:
+    more = f" and {len(rows) - ROWS_SHOWN} more" if len(rows) > ROWS_SHOWN else ""
+    return f"Rows {rows[:ROWS_SHOWN]}{more}"
 
 
-def finish_trials(client: Any, finished: Sequence[tuple[Trial, Entry]]) -> None:
-    """Store the results in one go, since a client's own calls copy all the data for each trial."""
+def check_room(experiment: Experiment, count: int) -> None:
+    """Refuse `count` more trials if no model could then be fitted."""
+    if count:
+        check_size("With the new ones, the campaign", "rows", len(experiment.trials) + count)
+
+
+def start_trials(experiment: Experiment, entries: Sequence[Entry]) -> list[Trial]:
+    """Unlike a client's own call, this takes points outside the search space."""
+    trials = []
+    for index, entry in enumerate(entries, max(experiment.trials, default=-1) + 1):
+        trial = internals.new_trial(experiment, index).add_arm(Arm(entry.point))
+        trials.append(trial.mark_running(no_runner_required=True))
+    return trials
+
+
+def finish_trials(client: Any, finished: Sequence[tuple[BaseTrial, Entry]]) -> None:
+    """Attach the results in one go, since a client's own calls copy all the data for each trial."""
     experiment = hooks.experiment_of(client)
     measured = {name for _, entry in finished for name in entry.results}
     if isinstance(client, Client) and (new := sorted(measured - experiment.metrics.keys())):
@@ -114,16 +146,16 @@ def finish_trials(client: Any, finished: Sequence[tuple[Trial, Entry]]) -> None:
     elif new := sorted(measured - experiment.metrics.keys()):
         client.add_tracking_metrics(new)
     step = np.nan if isinstance(client, Client) else None  # as each client marks a final result
+    signatures = {name: metric.signature for name, metric in experiment.metrics.items()}
     rows = [
-        DataRow(
-            trial.index, trial.arms[0].name, name, experiment.metrics[name].signature, *pair, step
-        )
+        DataRow(trial.index, trial.arms[0].name, name, signatures[name], *pair, step)
         for trial, entry in finished
         for name, pair in entry.results.items()
     ]
     if rows:
         experiment.attach_data(Data(data_rows=rows))
     for trial, entry in finished:  # Ax calls it unsafe to correct a trial that has ended
-        (trial.mark_failed if entry.failed else trial.mark_completed)(unsafe=True)
-    if finished:
-        hooks.save_trials(client, [trial for trial, _ in finished])
+        if entry.failed:
+            trial.mark_failed(unsafe=True)
+        elif entry.status is not None:
+            trial.mark_completed(unsafe=True)

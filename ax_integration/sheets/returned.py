@@ -1,46 +1,47 @@
 """Reading a sheet that has come back, and finding the trial that each of its rows belongs to."""
 
-import math
+import re
 from collections.abc import Mapping
-from typing import Any
+from itertools import compress
 
 import numpy as np
 import pandas as pd
-from ax.core.base_trial import BaseTrial
 from ax.core.experiment import Experiment
-from ax.core.parameter import ChoiceParameter, RangeParameter
+from ax.core.parameter import ChoiceParameter, DerivedParameter, RangeParameter
 from ax.core.trial import Trial
+from ax.core.trial_status import TrialStatus
 
-from ax_integration.data.records import Record
+from ax_integration.data.records import Record, State
 from ax_integration.data.trial_data import TrialData
+from ax_integration.sheets.changes import is_same_setting
+from ax_integration.sheets.codes import codes_of
 from ax_integration.sheets.entries import Entry, all_metrics, needed_metrics, read_entries
-from ax_integration.sheets.sheet import CHECK, INDEX, check_code, own_columns
+from ax_integration.sheets.extras import ExtraRuns
+from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Parameters
-from ax_integration.space.reading import read_table
+from ax_integration.space.reading import known_labels, printed, read_table
 from botorch_gpplus import tables
 from botorch_gpplus.tables.reading import LOST_BY_PANDAS
 
 FAILED_WORDS = ("failed", "fail")
-# In an extra run's `run_metadata`: the indices of the suggested trials on its sheet.
-SHEET_OF_EXTRA = "gpplus_extra_run"
-# A spreadsheet saves a CSV file with the eight or so digits that it shows.
-SAME_SETTING = 1e-7
-# Ax's JSON and SQL storage keep this many decimals of a result.
-STORED_DECIMALS = 10
 # Without check codes, a sheet is another campaign's if most of its rows, and at least this many,
 # differ from their trials in a label or by this share of a range.
-MIN_STRANGERS, STRANGE_DISTANCE = 3, 0.25
+MIN_STRANGERS = 3
+STRANGE_DISTANCE = 0.25
 
 
 class ReturnedSheet:
     """A table that has passed every check.
 
     Attributes:
-        indices: The trials that its rows name.
-        waiting: Those of them whose row has no result.
-        unused: The rows that have neither an index nor a result.
         entries: Each row that has a result, with its trial's record; None for a new extra run.
+        suggested: The trials that its rows name, but for extra runs.
+        waiting: The records of the rows that have an index and no result.
+        retyped: The indices of those of them whose settings differ.
+        unused: The rows that have neither an index nor a result.
+        absent: The parameters and metrics that have no column.
+        strays: The columns that hold something, and are not read.
     """
 
     def __init__(
@@ -49,30 +50,38 @@ class ReturnedSheet:
         trial_data: TrialData,
         given: tables.Table,
         sem: Mapping[str, str],
+        tab: str | None = None,
     ) -> None:
-        self.experiment, self.trial_data = experiment, trial_data
+        self.experiment = experiment
+        self.trial_data = trial_data
         self.own = own_columns(experiment, trial_data.settings)
+        self.needed = needed_metrics(experiment)
+        self.metrics = all_metrics(experiment, trial_data.settings)
         self.records = {record.trial_index: record for record in trial_data.records}
-        table = self._table(given, sem)
+        table = self._table(given, sem, tab)
         records = self._named_records(table)
-        self.indices = [record.trial_index for record in records if record]
-        table, failed, has_result = self._without_failures(table)
-        blank = list(zip(table.index.tolist(), records, has_result, strict=True))
-        self.waiting = [record.trial_index for _, record, filled in blank if record and not filled]
-        self.unused = [row for row, record, filled in blank if not (record or filled)]
-        records = [record for _, record, filled in blank if filled]
-        table = self._with_suggested_settings(table[has_result], records)
-        entries = read_entries(experiment, trial_data, table, sem, list(self.own.values()))
-        for entry, is_failed in zip(entries, failed[has_result].tolist(), strict=True):
-            entry.failed = is_failed
+        extras = ExtraRuns(experiment, self.records, [r.trial_index for r in records if r])
+        self.suggested = sorted(extras.sheet)
+        metrics = [name for name in self.metrics if name in table.columns]
+        has_result = np.zeros(len(table), dtype=bool)
+        for name in metrics:
+            has_result |= ~tables.is_pending(table[name])
+        self._note_rows_without_result(table[~has_result], list(compress(records, ~has_result)))
+        records = list(compress(records, has_result))
+        entries = self._entries(table[has_result], records, sem)
         self._check_costs(entries)
-        self._refuse_strangers(table, entries, records)
-        self.entries = list(zip(entries, self._with_extras(entries, records), strict=True))
+        self._refuse_strangers(table[has_result], entries, records)
+        unnamed = [entry for entry, record in zip(entries, records, strict=True) if record is None]
+        earlier = iter(extras.find(unnamed))
+        self.entries = [(e, r or next(earlier)) for e, r in zip(entries, records, strict=True)]
 
-    def _table(self, given: tables.Table, sem: Mapping[str, str]) -> pd.DataFrame:
-        index, parameters = self.own[INDEX], list(self.experiment.parameters)
-        data = [*parameters, *all_metrics(self.experiment, self.trial_data.settings), *sem.values()]
-        table = read_table(self.trial_data.encoder, given, "table", [*data, *self.own.values()])
+    def _table(self, given: tables.Table, sem: Mapping[str, str], tab: str | None) -> pd.DataFrame:
+        index = self.own[INDEX]
+        data = [*self.experiment.parameters, *self.metrics, *sem.values()]
+        known = [*data, *self.own.values()]
+        written = [*self.experiment.parameters, *self.own.values()]
+        encoder = self.trial_data.encoder
+        table = read_table(encoder, given, "table", known, sheet=tab, written=written)
         if table.index.name == index and index not in table.columns:
             table = table.assign(**{index: table.index}).rename_axis(None)
         if index not in table.columns:
@@ -80,15 +89,37 @@ class ReturnedSheet:
                 f"table has no column {index!r}. {tables.why_missing(table, index)} Results that "
                 "were never suggested go to attach_results."
             )
-        tables.refuse_misspelt(table, parameters, {*data, *self.own.values()}, "table")
+        self._check_headers(table, set(known))
         read = table.columns.isin([index, self.own[CHECK], *data])
         table = table[tables.filled_rows(table.loc[:, read])]
         if tables.is_blank(table[index]).any():  # a row of averages must not pass for an extra run
-            tables.data_rows(table, read=data)
+            tables.data_rows(table, read=data, labels=known_labels(encoder))
+        if table.columns.isin(self.metrics).any() and not self.strays:  # maybe tracked ones only
+            table = table.assign(**{name: np.nan for name in self.needed if name in self.absent})
         return table
 
+    def _check_headers(self, table: pd.DataFrame, known: set[str]) -> None:
+        """An absent column means the suggested setting, unless it has only been renamed."""
+        parameters = self.experiment.parameters
+        settable = [name for name, p in parameters.items() if not isinstance(p, DerivedParameter)]
+        self.absent = [name for name in (*settable, *self.metrics) if name not in table.columns]
+        self.strays = [
+            header
+            for header, cells in table.items()
+            if header not in known and not tables.is_blank(cells).all()
+        ]
+        tables.refuse_misspelt(table, parameters, known, "table")
+        for name in (name for name in settable if name in self.absent):
+            as_a_word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
+            for header in (header for header in self.strays if as_a_word.search(str(header))):
+                raise tables.TableError(
+                    f"table has no column {name!r}, but it has {header!r}. If that holds the "
+                    f"settings that were used, call it {name!r}. If not, give it another name."
+                )
+
     def _named_records(self, table: pd.DataFrame) -> list[Record | None]:
-        column, trials = table[self.own[INDEX]], self.experiment.trials
+        column = table[self.own[INDEX]]
+        trials = self.experiment.trials
         numbers = tables.read_numbers(column, allow_missing=True)
         named = ~np.isnan(numbers)
         known = np.array([isinstance(trials.get(n), Trial) for n in numbers.tolist()], dtype=bool)
@@ -102,7 +133,7 @@ class ReturnedSheet:
         records = [self.records.get(number) for number in numbers.tolist()]
         codes = self._codes(table)
         wrong = [
-            record and tables.folded(str(code)) != check_code(trials[record.trial_index])
+            record and tables.folded(str(code)) not in codes_of(trials[record.trial_index])
             for record, code in zip(records, codes, strict=True)
         ]
         tables.refuse(
@@ -116,22 +147,43 @@ class ReturnedSheet:
     def _codes(self, table: pd.DataFrame) -> pd.Series:
         return table.get(self.own[CHECK], pd.Series(np.nan, table.index))
 
-    def _without_failures(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-        """The table with blanks for "failed", which rows failed, and which have any result."""
-        needed = needed_metrics(self.experiment)
-        vital, minor, measured = np.zeros((3, len(table)), dtype=bool)
-        for name in all_metrics(self.experiment, self.trial_data.settings):
-            if name in table.columns:
-                words = [tables.folded(str(cell)) for cell in table[name]]
-                says = np.isin(words, FAILED_WORDS)
-                table = table.assign(**{name: table[name].astype(object).mask(says)})
-                filled = ~np.isnan(tables.read_numbers(table[name], allow_missing=True))
-                vital |= says & (name in needed)
-                measured |= filled & (name in needed)
-                minor |= says
+    def _note_rows_without_result(self, table: pd.DataFrame, records: list[Record | None]) -> None:
+        """Their settings are not recorded, since an older copy of the sheet would undo a change."""
+        self.waiting = [record for record in records if record]
+        self.unused = table.index[[record is None for record in records]].tolist()
+        self.retyped = set()
+        for name, parameter in self.experiment.parameters.items():
+            if name not in table.columns:
+                continue
+            cells = zip(table[name].tolist(), records, strict=True)
+            for cell, record in compress(cells, ~tables.is_blank(table[name])):
+                if record and not _shows(cell, printed(parameter, record.parameters.get(name))):
+                    self.retyped.add(record.trial_index)
+
+    def _entries(
+        self, table: pd.DataFrame, records: list[Record | None], sem: Mapping[str, str]
+    ) -> list[Entry]:
+        failures = {}
+        for name in (name for name in self.metrics if name in table.columns):
+            words = [tables.folded(cell) if isinstance(cell, str) else "" for cell in table[name]]
+            failures[name] = np.isin(words, FAILED_WORDS)
+            table = table.assign(**{name: table[name].astype(object).mask(failures[name])})
+        table = self._with_suggested_settings(table, records)
+        others = list(self.own.values())
+        entries = read_entries(self.experiment, self.trial_data, table, sem, others)
+        for row, (entry, record) in enumerate(zip(entries, records, strict=True)):
+            entry.failures = [name for name, says in failures.items() if says[row]]
+            entry.status = self._status(entry, record)
+        return entries
+
+    def _status(self, entry: Entry, record: Record | None) -> TrialStatus | None:
+        if any(name in entry.failures for name in self.needed):
+            return TrialStatus.FAILED
+        if any(name in entry.results for name in self.needed):
+            return TrialStatus.COMPLETED
         # A measurement that is only tracked may fail, and leave the trial's results standing.
-        failed = vital | (minor & ~measured)
-        return table, failed, failed | measured
+        has_results = record is not None and record.state is State.DONE
+        return TrialStatus.FAILED if entry.failures and not has_results else None
 
     def _with_suggested_settings(
         self, table: pd.DataFrame, records: list[Record | None]
@@ -148,10 +200,10 @@ class ReturnedSheet:
         return table
 
     def _check_costs(self, entries: list[Entry]) -> None:
-        name, costs = self.trial_data.settings.cost_metric, self.trial_data.costs
-        known = any(map(costs.reported, self.trial_data.records))
+        name = self.trial_data.settings.cost_metric
+        known = any(map(self.trial_data.costs.reported, self.trial_data.records))
         if name and not known and not any(name in entry.results for entry in entries):
-            for entry in (entry for entry in entries if not entry.failed):
+            for entry in (entry for entry in entries if entry.status is TrialStatus.COMPLETED):
                 raise tables.TableError(
                     f"Row {entry.row} has no {name!r}, and no trial has reported its cost yet. "
                     "Fill in that column."
@@ -160,7 +212,8 @@ class ReturnedSheet:
     def _refuse_strangers(
         self, table: pd.DataFrame, entries: list[Entry], records: list[Record | None]
     ) -> None:
-        encoder, unchecked = self.trial_data.encoder, tables.is_blank(self._codes(table))
+        encoder = self.trial_data.encoder
+        unchecked = tables.is_blank(self._codes(table))
         rows = zip(entries, records, unchecked, strict=True)
         pairs = [(entry, record) for entry, record, is_open in rows if record and is_open]
         far = [e.row for e, r in pairs if _distance(encoder.axes, e.point, r) > STRANGE_DISTANCE]
@@ -171,39 +224,9 @@ class ReturnedSheet:
                 "that suggest_batch writes."
             )
 
-    def _with_extras(
-        self, entries: list[Entry], records: list[Record | None]
-    ) -> list[Record | None]:
-        """The records, with the extra runs that an earlier copy of this sheet has added."""
-        records, mine = list(records), set(self.indices)
-        earlier = {
-            index: set(trial.run_metadata[SHEET_OF_EXTRA])
-            for index, trial in self.experiment.trials.items()
-            if SHEET_OF_EXTRA in trial.run_metadata and index not in mine
-        }
 
-        def is_same_run(entry: Entry, index: int, looseness: int) -> bool:
-            record, theirs = self.records[index], earlier[index]
-            settings = not changed_settings(entry, record)
-            results = not changed_results(entry, record, self.experiment)
-            results &= not changes_status(entry, self.experiment.trials[index])
-            # A run of another week is a replicate. Without any index, a table has no week.
-            same_sheet = bool(mine & theirs)
-            return (
-                settings and results and (same_sheet or not (mine and theirs)),
-                settings and (same_sheet or not (mine or theirs)),
-                results and same_sheet and not entry.failed,
-            )[looseness]
-
-        for looseness in range(3):
-            for row in (row for row, record in enumerate(records) if record is None):
-                matches = (
-                    index for index in earlier if is_same_run(entries[row], index, looseness)
-                )
-                if (index := next(matches, None)) is not None:
-                    records[row] = self.records[index]
-                    del earlier[index]
-        return records
+def _shows(cell: object, setting: object) -> bool:
+    return is_same_setting(cell, setting) or bool(tables.Matcher([setting])(cell))
 
 
 def _distance(axes: list[Axis], point: Parameters, record: Record) -> float:
@@ -213,32 +236,3 @@ def _distance(axes: list[Axis], point: Parameters, record: Record) -> float:
         pair = [point.get(axis.name), record.parameters.get(axis.name)]
         gaps.append(pair[0] != pair[1] if axis.labels else abs(np.diff(axis.encode(pair))[0]))
     return float(np.nanmax(gaps))
-
-
-def changed_settings(entry: Entry, record: Record) -> Parameters:
-    """The entry's settings that are not the record's."""
-
-    def same(new: Any, old: Any) -> bool:
-        are_floats = isinstance(new, float) and isinstance(old, float)
-        return math.isclose(new, old, rel_tol=SAME_SETTING) if are_floats else new == old
-
-    return {name: v for name, v in entry.point.items() if not same(v, record.parameters.get(name))}
-
-
-def changed_results(entry: Entry, record: Record, experiment: Experiment) -> dict[str, Any]:
-    """For each result that the record lacks or contradicts, the record's value or None."""
-
-    def same(new: float, old: float) -> bool:
-        return any(math.isclose(value, old) for value in (new, round(new, STORED_DECIMALS)))
-
-    changes: dict[str, Any] = {}
-    for name, (mean, error) in entry.results.items():
-        signature = experiment.metrics[name].signature if name in experiment.metrics else name
-        old, old_error = record.measurements.get(signature, (None, math.nan))
-        if old is None or not same(mean, old) or not (math.isnan(error) or same(error, old_error)):
-            changes[name] = old
-    return changes
-
-
-def changes_status(entry: Entry, trial: BaseTrial) -> bool:
-    return not (trial.status.is_failed if entry.failed else trial.status.is_completed)

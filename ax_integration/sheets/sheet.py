@@ -2,12 +2,10 @@
 
 import math
 import warnings
-import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import pandas as pd
-from ax.core.base_trial import BaseTrial
 from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 
@@ -18,24 +16,16 @@ from ax_integration.data.records import Record
 from ax_integration.generation.surrogates import NUMERICAL_ERRORS
 from ax_integration.reports.text import rounded_like
 from ax_integration.settings import GPPlusSettings
+from ax_integration.sheets.codes import codes_of
 from ax_integration.sheets.entries import all_metrics, needed_metrics
 from ax_integration.space.reading import printed
 from botorch_gpplus import tables
 
-INDEX, COST, REASON, CHECK = "trial_index", "cost", "reason", "check"
+INDEX = "trial_index"
+COST = "cost"
+REASON = "reason"
+CHECK = "check"
 FORECAST = ("predicted", "lower", "upper")
-# In a trial's `run_metadata`: its check code, once its settings are no longer the suggested ones.
-KEPT_CHECK = "gpplus_check"
-
-
-def check_code(trial: BaseTrial) -> str:
-    """Ties a row to its campaign and its trial, whatever settings are then used at the bench."""
-    if KEPT_CHECK in trial.run_metadata:
-        return trial.run_metadata[KEPT_CHECK]
-    name = trial.experiment.name if trial.experiment.has_name else None
-    settings = sorted((key, str(tables.plain(v))) for key, v in trial.arms[0].parameters.items())
-    # The letter keeps a spreadsheet from taking a code such as 12345e67 for a number.
-    return f"k{zlib.crc32(repr((name, trial.index, settings)).encode()):08x}"
 
 
 def own_columns(experiment: Experiment, settings: GPPlusSettings) -> dict[str, str]:
@@ -70,7 +60,7 @@ def sheet_of(client: Any, indices: Collection[int]) -> pd.DataFrame:
             columns[own[f"{name}_{part}"]] = [row[i] for row in rows]
     columns[own[COST]] = [record.cost for record in records]
     columns[own[REASON]] = [record.notes.get("reason") or _reason(record) for record in records]
-    columns[own[CHECK]] = [check_code(experiment.trials[record.trial_index]) for record in records]
+    columns[own[CHECK]] = [codes_of(experiment.trials[r.trial_index])[0] for r in records]
     return pd.DataFrame(columns)
 
 

@@ -1,8 +1,9 @@
 """A batch of trials goes out as a sheet."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any
 
 import pandas as pd
@@ -13,13 +14,15 @@ from ax_integration import hooks
 from ax_integration.data.records import State
 from ax_integration.settings import SettingsError, check_count
 from ax_integration.sheets.batches import start_batch
-from ax_integration.sheets.entries import all_metrics
-from ax_integration.sheets.record import has_unrecorded_results
+from ax_integration.sheets.codes import give_code
+from ax_integration.sheets.entries import check_room
 from ax_integration.sheets.sheet import sheet_of
+from ax_integration.sheets.sheet_file import SheetFile
 from ax_integration.space.reading import printed
+from ax_integration.storage.access import changing, reading
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import tables
-from botorch_gpplus.tables.writing import writable, write_table
+from botorch_gpplus.limits import check_size
 
 
 def suggest_batch(
@@ -29,6 +32,7 @@ def suggest_batch(
     shared: Sequence[str] | None = None,
     fixed: Mapping[str, Any] | None = None,
     path: str | os.PathLike[str] | None = None,
+    name: str | None = None,
 ) -> pd.DataFrame:
     """Start a batch of trials, and return them as a sheet to fill in for `record_results`.
 
@@ -40,35 +44,65 @@ def suggest_batch(
     no trial at all is left, Ax's `OptimizationComplete` is raised.
 
     Args:
-        client: A `Client` or an `AxClient`, with a `gpplus_strategy`.
-        count: How many trials to start. With 0, the sheet lists those that are already running.
+        client: A `Client` or an `AxClient` with a `gpplus_strategy`, or a campaign's location.
+        count: How many trials to start, up to 2,000. With 0, the sheet lists the running ones.
         shared: Parameters that take one value in the whole batch, which is chosen with it.
         fixed: Parameters that take a value of your own in the whole batch.
-        path: A .csv or .xlsx file to write. One that holds unrecorded results is not replaced.
+        path: A .csv or .xlsx file to write. A file that is there already is replaced only if this
+            campaign wrote it, and nobody has changed it since.
+        name: The campaign's name, in a database that holds several.
 
     Example:
-        >>> suggest_batch(client, 8, shared=["oven"], fixed={"operator": "B"}, path="week3.xlsx")
+        >>> suggest_batch("primer.json", 8, shared=["oven"], path="week3.xlsx")
     """
     check_count("count", count)
-    trial_data, experiment = trial_data_of(client), hooks.experiment_of(client)
+    check_size("The batch", "points to choose", count)
     shared = [shared] if isinstance(shared, str) else list(dict.fromkeys(shared or ()))
-    fixed = _without_derived(experiment.search_space, fixed or {})
-    _check_names(experiment.search_space, shared, fixed)
-    file = None if path is None else _free_path(client, path)
-    if count:
-        indices = start_batch(client, count, shared, _exact(experiment.search_space, fixed))
-    elif shared or fixed:
+    if not count and (shared or fixed):
         raise SettingsError("A count of 0 lists the running trials: drop shared and fixed.")
-    else:
-        indices = [record.trial_index for record in trial_data.having(State.PENDING)]
+    file = None if path is None else SheetFile(path)
+    if not count:
+        return _list_again(client, name, file)
+    # The file takes its place last, so that no sheet ever names a trial that was not stored.
+    are_running = False
     try:
-        sheet = sheet_of(client, set(indices))
-        if file is not None:
-            write_table(sheet, file, all_metrics(experiment, trial_data.settings))
+        with ExitStack() as placing:
+            with changing(client, name) as campaign:
+                if file is not None:
+                    file.check_free(hooks.experiment_of(campaign))
+                indices = _start(campaign, count, shared, fixed or {})
+                are_running = campaign is client
+                sheet = sheet_of(campaign, set(indices))
+                if file is not None:
+                    placing.enter_context(file.staged(campaign, sheet))
+            are_running = True
     except Exception as error:
-        error.add_note("The trials are running. suggest_batch(client, 0) gives their sheet again.")
+        if are_running:
+            error.add_note("The trials are running. A count of 0 gives their sheet again.")
         raise
     return sheet
+
+
+def _list_again(client: Any, name: str | None, file: SheetFile | None) -> pd.DataFrame:
+    campaign = reading(client, name)
+    running = {record.trial_index for record in trial_data_of(campaign).having(State.PENDING)}
+    sheet = sheet_of(campaign, running)
+    if file is not None:
+        with ExitStack() as placing, changing(client, name) as campaign:
+            placing.enter_context(file.staged(campaign, sheet))
+    return sheet
+
+
+def _start(client: Any, count: int, shared: list[str], fixed: Mapping[str, Any]) -> list[int]:
+    trial_data_of(client)  # our messages come before Ax's own
+    experiment = hooks.experiment_of(client)
+    check_room(experiment, count)
+    fixed = _without_derived(experiment.search_space, fixed)
+    _check_names(experiment.search_space, shared, fixed)
+    indices = start_batch(client, count, shared, _exact(experiment.search_space, fixed))
+    for index in indices:
+        give_code(experiment.trials[index])
+    return indices
 
 
 def _without_derived(space: SearchSpace, fixed: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,17 +132,9 @@ def _exact(space: SearchSpace, fixed: Mapping[str, Any]) -> dict[str, Any]:
     """`fixed`, with Ax's own step of 0.30000000000000004 where it says 0.3."""
     exact = {}
     for name, value in fixed.items():
+        if isinstance(value, float) and math.isnan(value):
+            raise SettingsError(f"fixed gives {name!r} the value nan, which is not a number.")
         parameter = space[name]
         choices = parameter.values if isinstance(parameter, ChoiceParameter) else []
         exact[name] = next((c for c in choices if printed(parameter, c) == value), value)
     return exact
-
-
-def _free_path(client: Any, path: str | os.PathLike[str]) -> Path:
-    file = writable(path)
-    if file.exists() and has_unrecorded_results(client, file):
-        raise FileExistsError(
-            f"{file} holds results that this campaign does not have. Pass it to record_results "
-            "first, or give the new sheet another name."
-        )
-    return file

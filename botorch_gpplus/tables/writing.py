@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_gpplus.files import write_atomically
 from botorch_gpplus.tables.cells import escaped, plain
 
 _PALE_YELLOW, _GREY = "FFF2CC", "BBBBBB"
@@ -26,11 +25,11 @@ def writable(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def write_table(table: pd.DataFrame, path: Path, to_fill: Collection[str]) -> None:
-    """Write the table without its index. In a workbook, the columns `to_fill` are coloured."""
+def file_content(table: pd.DataFrame, path: Path, to_fill: Collection[str]) -> bytes:
+    """The table without its index, as `path` would hold it. A workbook colours `to_fill`."""
     rows = [[None if pd.isna(c) else plain(c) for c in row] for row in table.to_numpy(dtype=object)]
     rows.insert(0, list(table.columns))
-    write_atomically(path, _csv(rows) if path.suffix.lower() == ".csv" else _xlsx(rows, to_fill))
+    return _csv(rows) if path.suffix.lower() == ".csv" else _xlsx(rows, to_fill)
 
 
 def _csv(rows: list[list[Any]]) -> bytes:

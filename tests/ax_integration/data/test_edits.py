@@ -236,7 +236,7 @@ def test_old_results_outside_the_space():
 @pytest.mark.parametrize(
     "spoil, message",
     [
-        (lambda t: t.assign(y=[*t.y[:-1], None]), "'y' has missing values, in rows 29"),
+        (lambda t: t.assign(x=[*t.x[:-1], None]), "'x' has missing values, in rows 29"),
         (lambda t: t.assign(x=[*t.x[:-1], "n/a"]), "'x' should hold numbers"),
         (lambda t: t.assign(method=[*t.method[:-1], "lba"]), "Did you mean 'lab'"),
         (lambda t: t.rename(columns={"y": "yy"}), "Did you mean 'yy'"),

@@ -137,7 +137,7 @@ def test_labels_and_steps_survive_the_file(tmp_path, suffix):
     account = record_results(client, path)
     assert (account.completed, account.adjusted) == (list(range(7)), [])
     assert [point for _, point, _ in state(client)] == before
-    assert suggest_batch(client, 0, path=path).empty
+    assert suggest_batch(client, 0).empty
 
 
 def test_a_sheet_is_recorded_once_and_can_be_corrected():
