@@ -3,15 +3,19 @@
 import importlib
 import os
 import re
+import shlex
 import subprocess
 import sys
+import sysconfig
 import venv
 from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
+from ax_integration import campaign_status, cli, cost_trace, load_campaign
 from benchmarks import data
 
 ROOT = Path(__file__).parents[1]
@@ -42,6 +46,38 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, quick_fits):
     names = {}
     exec(compile(code_of(page), page.name, "exec"), names)
     assert names.keys() & {"client", "model", "emulator"}
+
+
+def follow_the_lab_guide(folder, run_script, run_command):
+    """Its set-up script and then each command, with results typed into each sheet in between."""
+    guide = (ROOT / "docs/lab.md").read_text()
+    run_script(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1])
+    (folder / "old.csv").write_text("resin,oven,filler,test,adhesion\n30,120,talc,screen,36.5\n")
+    printed = []
+    for line in re.findall(r"^botorch-gpplus (.*)", guide, re.MULTILINE):
+        arguments = shlex.split(line)
+        if arguments[0] == "record":
+            sheet = pd.read_excel(folder / arguments[2])
+            typed = (50 - (sheet.resin - 42) ** 2 / 30).round(1).tolist()
+            if len(typed) == 8:
+                typed[2] = "failed"
+                typed[7] = "pending"
+            sheet.assign(adhesion=typed).to_excel(folder / arguments[2], index=False)
+        printed.append(run_command(arguments))
+    assert printed[2] in guide and "Predicted best" in printed[5]
+    client = load_campaign(folder / "primer.json")
+    assert list(cost_trace(client).status).count("completed") == 9
+    assert campaign_status(client).best.value == 50
+    assert "Best result" in (folder / "primer.html").read_text()
+
+
+def test_the_lab_guides_commands_run(tmp_path, monkeypatch, capsys, quick_fits):
+    def run_command(arguments):
+        assert cli.main(arguments) == 0, capsys.readouterr().err
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    follow_the_lab_guide(tmp_path, lambda script: exec(script, {}), run_command)
 
 
 @pytest.mark.parametrize("word", SEARCH_WORDS.split(", "))
@@ -107,6 +143,27 @@ def test_flyer_plate_example(tmp_path):
     data.al5083()
     printed = output_of(sys.executable, ROOT / "examples/flyer_plates.py", "30", cwd=tmp_path)
     assert "width_ratio" in printed and (tmp_path / "flyer_plates.html").exists()
+
+
+@pytest.mark.slow
+def test_the_command_of_a_wheel_runs_the_lab_guide(tmp_path):
+    output_of("git", "clone", "--quiet", ROOT, "clone", cwd=tmp_path)
+    output_of(sys.executable, "-m", "build", "--wheel", "-o", "dist", "clone", cwd=tmp_path)
+    venv.create(tmp_path / "env", with_pip=True)
+    python = tmp_path / "env/bin/python"
+    (wheel,) = (tmp_path / "dist").glob("*.whl")
+    output_of(python, "-m", "pip", "install", "--no-deps", wheel, cwd=tmp_path)
+    # The dependencies are borrowed, since the next test installs them.
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    command = tmp_path / "env/bin/botorch-gpplus"
+    follow_the_lab_guide(
+        tmp_path,
+        lambda script: output_of(python, "-c", script, cwd=tmp_path),
+        lambda arguments: output_of(command, *arguments, cwd=tmp_path),
+    )
+    refused = subprocess.run([command, "status", "none.json"], cwd=tmp_path, capture_output=True)
+    assert refused.returncode == 1 and len(refused.stderr.splitlines()) == 1
 
 
 @pytest.mark.slow
