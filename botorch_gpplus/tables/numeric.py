@@ -58,13 +58,14 @@ def with_numeric_columns(
         return shown_by(ours=False) or shown_by(ours=True) & {","} & set(text)
 
     for i, texts in numeric.items():
-        are_codes = any(map(_LEADING_ZERO.match, texts))  # "007" may be a label
+        # Such a column stays text, and only its doubts are settled while the file is at hand.
+        may_be_labels = any(map(_is_no_number, texts))
         numbers: dict[str, Any] = {}
         for text in texts:
             found = set(readings(text).values())
             if len(found) > 1:
                 numbers[text] = number_in(text, marks_for(text, i))
-            elif not are_codes and (found or _BLANK.fullmatch(text)):
+            elif not may_be_labels and (found or _BLANK.fullmatch(text)):
                 numbers[text] = min(found, default=float("nan"))
         columns[i] = replaced(columns[i], numbers)
     return columns
@@ -89,4 +90,10 @@ def _holds_numbers(cells: set[Any], labels: Sequence[Any] | None) -> bool:
         spelt_plainly = all(str(plain(readings(text).get("."))) == text != "None" for text in texts)
         return spelt_plainly and not any(isinstance(label, str) for label in labels)
     words = [text for text in texts if not readings(text)]
-    return len(words) < len(cells) and all(map(is_placeholder, words))
+    remarks = [word for word in words if not is_placeholder(word)]
+    return len(remarks) < len(cells) - len(words)
+
+
+def _is_no_number(text: str) -> bool:
+    """Whether it is a word, or a code such as "007"."""
+    return bool(_LEADING_ZERO.match(text)) or not (readings(text) or is_placeholder(text))

@@ -92,6 +92,11 @@ def test_a_doubt_matters_only_where_it_is_read(tmp_path):
         Emulator.fit(text_file(tmp_path, ";", ["1.215", "1.300"], [3, 4]))
 
 
+def test_a_remark_in_a_row_that_is_not_run_leaves_the_mark_settled(tmp_path):
+    path = text_file(tmp_path, ";", ["1.200", "1.300", "not sure"], ["0,5", "0,7", "tbd"])
+    assert list(tables.read_numbers(tables.read_table(path).x[:2])) == [1200, 1300]
+
+
 def test_percent_formats(tmp_path):
     mixed = [61, (0.57, "0%"), 64]
     whole = [(0.61, "0%"), (0.575, "0.0%")]
