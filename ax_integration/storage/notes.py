@@ -5,11 +5,10 @@ values, and its databases drop the weights and set points of objectives. In Ax's
 travel with the strategy. Everywhere else they are properties of the experiment and its trials.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from ax.core.base_trial import BaseTrial
-from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.map_metric import MapMetric
 from ax.core.objective import Objective
@@ -58,10 +57,8 @@ class NotedExperiment(Experiment):
         super().__setattr__(name, value)
         if name == "_optimization_config":
             hooks.properties(self).update(of_aims(self))
-
-    def attach_data(self, data: Data, **kwargs: Any) -> None:
-        super().attach_data(data, **kwargs)
-        _note_results(self, data.trial_indices)
+        elif name == "data":
+            _note_results(self)
 
 
 def keep_notes(experiment: Experiment, write: bool) -> None:
@@ -70,7 +67,7 @@ def keep_notes(experiment: Experiment, write: bool) -> None:
         return
     identity_of(experiment)
     hooks.properties(experiment).update(of_aims(experiment))
-    trials = _note_results(experiment, experiment.trials)
+    trials = _note_results(experiment)
     if write:
         from ax.storage.sqa_store import save  # needs SQLAlchemy
 
@@ -81,11 +78,14 @@ def keep_notes(experiment: Experiment, write: bool) -> None:
     hooks.set_class(experiment, NotedExperiment)
 
 
-def _note_results(experiment: Experiment, indices: Iterable[int]) -> list[BaseTrial]:
-    tables = results.rows_by_trial(experiment.lookup_data(trial_indices=set(indices)))
-    for index, rows in tables.items():
-        hooks.properties(experiment.trials[index])[RESULTS] = results.as_text(rows)
-    return [experiment.trials[index] for index in tables]
+def _note_results(experiment: Experiment) -> list[BaseTrial]:
+    """Bring each trial's note up to date, and return the trials that have one."""
+    tables = results.rows_by_trial(experiment.lookup_data())
+    for index, trial in experiment.trials.items():
+        hooks.properties(trial).pop(RESULTS, None)
+        if index in tables:
+            hooks.properties(trial)[RESULTS] = results.as_text(tables[index])
+    return [trial for index, trial in experiment.trials.items() if index in tables]
 
 
 def restore(experiment: Experiment, carried: Notes) -> None:

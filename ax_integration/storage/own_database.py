@@ -54,6 +54,10 @@ def _store(client: Any) -> None:
         indices = _to_write(session, row, experiment, now, before)
         if now.problem != before.problem:
             rows.write_problem(session, row, encoder.problem_to_sqa(experiment))
+        elif keys := [k for k, text in now.properties.items() if text != before.properties.get(k)]:
+            # Only these, so that someone else's edit of the problem stays.
+            changed = {key: hooks.properties(experiment)[key] for key in keys}
+            row.properties = (row.properties or {}) | changed
         written = rows.write_trials(session, encoder, row, experiment, indices, now.results)
         if now.settings != before.settings:
             rows.write_strategy(session, encoder, row, settings_of(hooks.strategy_of(client)))
@@ -71,7 +75,7 @@ def _to_write(
     """The trials that have changed, and those that one of Ax's own calls has failed to write."""
     stored = rows.statuses(session, row)
     has_table = set(session.scalars(select(DataRow.trial_index).filter_by(experiment_id=row.id)))
-    indices = set(now.trials_changed_since(before)) | (now.results.keys() - has_table)
+    indices = set(now.trials_changed_since(before))
     for index, trial in experiment.trials.items():
         if index not in stored:
             indices.add(index)
@@ -80,6 +84,9 @@ def _to_write(
                 f"Someone else has stored a trial {index} in the client's database, so nothing was "
                 "stored. Load the campaign again, and repeat the call."
             )
+        elif trial.status == stored[index]:
+            if index in now.results and index not in has_table:
+                indices.add(index)
         elif trial.status.is_terminal and not stored[index].is_terminal:
             indices.add(index)
     return sorted(indices)

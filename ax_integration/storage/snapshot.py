@@ -16,6 +16,7 @@ class Snapshot:
     """The default is that of an empty store. A setting is replaced, and never changed in place."""
 
     problem: str = ""
+    properties: dict[str, str] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     trials: dict[int, str] = field(default_factory=dict)
     results: dict[int, Rows] = field(default_factory=dict)
@@ -25,6 +26,7 @@ class Snapshot:
         experiment, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
         return cls(
             _problem(experiment),
+            {key: repr(value) for key, value in hooks.properties(experiment).items()},
             dict(vars(settings_of(strategy))) if isinstance(strategy, GPPlusStrategy) else {},
             {index: _trial(trial) for index, trial in experiment.trials.items()},
             rows_by_trial(experiment.lookup_data()),
@@ -42,7 +44,7 @@ class Snapshot:
 def _problem(experiment: Experiment) -> str:
     parts: list[Any] = [vars(parameter) for parameter in experiment.parameters.values()]
     parts += [experiment.search_space.parameter_constraints, sorted(experiment.metrics)]
-    parts += [experiment.status_quo, hooks.properties(experiment)]
+    parts.append(experiment.status_quo)
     if (config := experiment.optimization_config) is not None:
         parts += [config.objective.expression, *(c.expression for c in config.all_constraints)]
     return repr(parts)

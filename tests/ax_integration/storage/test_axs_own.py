@@ -122,6 +122,15 @@ def test_two_clients_do_not_both_get_a_trial(own):
     assert values_of(reloaded(own)) == [1.0]
 
 
+def test_a_client_leaves_what_another_has_changed(own):
+    first = moved_to(own, make_client())
+    edit_parameter(reloaded(own), "x", bounds=(0, 3))
+    with changing(first):
+        hooks.properties(hooks.experiment_of(first))["batch"] = 7
+    experiment = hooks.experiment_of(reloaded(own))
+    assert experiment.search_space["x"].upper == 3 and hooks.properties(experiment)["batch"] == 7
+
+
 def test_a_run_and_its_checkpoints_identity_reach_the_database(own, tmp_path):
     save_campaign(first := make_client(), path := tmp_path / "a.json")
     client = moved_to(own, make_client())
