@@ -93,6 +93,8 @@ def _unused_parts(sheet: ReturnedSheet) -> list[str]:
         notes.append(
             f"The table lacks {sheet.absent}, and its columns {sheet.strays} are not read."
         )
+    elif sheet.namesakes:
+        notes.append(f"The columns {sheet.namesakes} are not read.")
     return notes
 
 

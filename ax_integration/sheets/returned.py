@@ -42,6 +42,7 @@ class ReturnedSheet:
         unused: The rows that have neither an index nor a result.
         absent: The parameters and metrics that have no column.
         strays: The columns that hold something, and are not read.
+        namesakes: Those of them whose header mentions a parameter or a metric.
     """
 
     def __init__(
@@ -108,10 +109,11 @@ class ReturnedSheet:
             for header, cells in table.items()
             if header not in known and not tables.is_blank(cells).all()
         ]
+        names = [*settable, *self.metrics]
+        self.namesakes = [h for h in self.strays if any(_mentions(h, name) for name in names)]
         tables.refuse_misspelt(table, parameters, known, "table")
         for name in (name for name in settable if name in self.absent):
-            as_a_word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
-            for header in (header for header in self.strays if as_a_word.search(str(header))):
+            for header in (header for header in self.strays if _mentions(header, name)):
                 raise tables.TableError(
                     f"table has no column {name!r}, but it has {header!r}. If that holds the "
                     f"settings that were used, call it {name!r}. If not, give it another name."
@@ -223,6 +225,11 @@ class ReturnedSheet:
                 f"like another campaign's sheet. If it is not, keep the column {self.own[CHECK]!r} "
                 "that suggest_batch writes."
             )
+
+
+def _mentions(header: object, name: str) -> bool:
+    """Whether `name` is a word of the header, as in "actual resin" and "resin_used"."""
+    return bool(re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", str(header), re.IGNORECASE))
 
 
 def _shows(cell: object, setting: object) -> bool:

@@ -299,6 +299,8 @@ def test_what_is_not_recorded_is_named():
     assert record_results(client, sheet).notes == []
     sheet.loc[1, "x"] = 0.25
     assert "other settings but no result for trial 1." in repr(record_results(client, sheet))
+    beside = sheet.assign(**{"x used": 0.1, "y (MPa)": 81, "remark": "dry"})
+    assert "columns ['x used', 'y (MPa)'] are not read" in repr(record_results(client, beside))
     renamed = sheet.assign(y=1, haze=4).rename(columns={"haze": "Trübung"})
     assert "lacks ['haze'], and its columns ['Trübung']" in repr(record_results(client, renamed))
 
