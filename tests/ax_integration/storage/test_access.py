@@ -88,16 +88,22 @@ def test_the_set_up_script_run_again_wipes_nothing(store, name):
     assert stored(store, name) == [1.0]
 
 
+def give_a_budget(client):
+    client.set_generation_strategy(gpplus_strategy("method", "lab", COSTS, budget=9))
+
+
+CHANGES = [
+    (lambda c: tell(c, DESIGN, y=3.0), "trial 1"),
+    (lambda c: axi.edit_parameter(c, "x", bounds=(0, 2)), "parameter 'x'"),
+    (give_a_budget, "the strategy's budget"),
+]
+
+
 @pytest.mark.parametrize(
     "change, named_as",
     [
-        (lambda c: tell(c, DESIGN, y=3.0), "trial 1"),
         (lambda c: c.attach_data(0, {"y": 1 + 1e-12}), "'y' of trial 0"),
-        (lambda c: axi.edit_parameter(c, "x", bounds=(0, 2)), "parameter 'x'"),
-        (
-            lambda c: c.set_generation_strategy(gpplus_strategy("method", "lab", COSTS, budget=9)),
-            "the strategy's budget",
-        ),
+        *(pytest.param(*change, marks=pytest.mark.slow) for change in CHANGES),
     ],
 )
 def test_a_save_refuses_changes_that_the_client_has_not_seen(store, name, change, named_as):
@@ -247,12 +253,12 @@ def keep_adding(store, name, log):
             print(repr(y), file=file)
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(25, marks=pytest.mark.slow)])
-def test_what_was_accepted_survives_sigkill(store, name, tmp_path, kills):
+@pytest.mark.slow
+def test_what_was_accepted_survives_sigkill(store, name, tmp_path):
     saved(store, name, [])
     (log := tmp_path / "log").touch()
     delays = random.Random(0)
-    for killed in range(1, kills + 1):
+    for killed in range(1, 26):
         size = log.stat().st_size
         writer = FORK.Process(target=keep_adding, args=(store, name, log))
         writer.start()

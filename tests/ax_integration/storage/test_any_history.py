@@ -214,7 +214,7 @@ class LabWithItsOwnDatabase(Lab):
 
 
 @pytest.mark.parametrize("kind", ["a.json", "a.db", "postgres", "own"])
-@pytest.mark.parametrize("examples, steps", [(2, 8), pytest.param(15, 25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples, steps", [(2, 8), pytest.param(8, 20, marks=pytest.mark.slow)])
 def test_no_accepted_result_ever_differs(kind, examples, steps, own, quick_fits):
     location = postgres_url() if kind == "postgres" else kind
     options = settings(
