@@ -1,6 +1,6 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
-from ax_integration.editing import add_source
+from ax_integration.editing import add_source, edit_parameter
 from ax_integration.modular import registrations  # noqa: F401
 from ax_integration.reports.cards import CostTracePlot, SourceHistoryPlot
 from ax_integration.reports.overview import CampaignOverview
@@ -12,6 +12,7 @@ from ax_integration.sheets.attach import attach_results
 from ax_integration.sheets.record import record_results
 from ax_integration.sheets.suggest import suggest_batch
 from ax_integration.storage import registry  # noqa: F401
+from ax_integration.storage.access import load_campaign, save_campaign
 from ax_integration.strategy import gpplus_strategy
 
 __all__ = [
@@ -24,10 +25,13 @@ __all__ = [
     "best_trial",
     "campaign_status",
     "cost_trace",
+    "edit_parameter",
     "gpplus_strategy",
+    "load_campaign",
     "pareto_front",
     "record_results",
     "run_campaign",
+    "save_campaign",
     "suggest_batch",
     "write_overview",
 ]

@@ -11,6 +11,7 @@ from botorch_gpplus.tables import cells
 from botorch_gpplus.tables.cells import is_number, plain
 from botorch_gpplus.tables.header import is_unnamed
 from botorch_gpplus.tables.messages import doubt, refuse
+from botorch_gpplus.tables.numerals import is_in_doubt
 from botorch_gpplus.tables.reading import not_numbers, refuse_gaps
 
 _ID_NAME = re.compile(
@@ -34,6 +35,8 @@ def looks_categorical(values: pd.Series) -> bool:
     items = [plain(value) for value in values]
     dates = list(map(cells.is_date, items))
     refuse(values, dates, "holds dates or times", "Drop it, or convert it to a number of days.")
+    if any(map(is_in_doubt, items)):
+        return False  # reading it as numbers names the doubt
     if isinstance(values.dtype, pd.CategoricalDtype):
         return True
     if all(map(is_number, items)):
@@ -74,8 +77,10 @@ def _quantities(items: list[Any], beside_numbers: bool) -> set[Any]:
 
 def refuse_ids(values: pd.Series, is_categorical: bool, only_input: bool) -> None:
     """Refuse a column that names or counts the rows, as a saved index does."""
-    items, everywhere = [plain(value) for value in values], np.ones(len(values), dtype=bool)
-    name, whole = str(values.name).strip(), all(type(item) is int for item in items)
+    items = [plain(value) for value in values]
+    everywhere = np.ones(len(values), dtype=bool)
+    name = str(values.name).strip()
+    whole = all(type(item) is int for item in items)
     remedy = "Drop it, or name it in `inputs` if it is an input."
     steps = np.diff(items) if whole and len(items) > 1 else np.zeros(1)
     counts_up = (steps == 1).mean() > 0.5
