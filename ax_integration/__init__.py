@@ -1,5 +1,6 @@
 """GP+ for Ax. Importing this registers all that Ax needs to save and load such experiments."""
 
+from ax_integration import quiet_import  # noqa: F401
 from ax_integration.editing import add_source, edit_parameter
 from ax_integration.modular import registrations  # noqa: F401
 from ax_integration.reports.cards import CostTracePlot, SourceHistoryPlot

@@ -8,7 +8,8 @@ from contextvars import ContextVar
 from tqdm import tqdm
 
 # A fit shows progress if it has this many rows, once it has taken this long.
-MIN_ROWS, DELAY_SECONDS = 500, 5.0
+MIN_ROWS = 500
+DELAY_SECONDS = 5.0
 _line: ContextVar[tqdm | None] = ContextVar("line", default=None)
 
 

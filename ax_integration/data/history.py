@@ -87,7 +87,8 @@ def _points(
 
 def _as_labels(values: pd.Series, known: list[str], sources: bool = False) -> pd.Series:
     """Spelt as the `known` labels are, or else as text."""
-    match, given = tables.Matcher(known), values[~tables.is_blank(values)]
+    match = tables.Matcher(known)
+    given = values[~tables.is_blank(values)]
     spelt = {}
     for cell in set(given):
         found = match(cell)

@@ -11,6 +11,7 @@ from ax_integration import hooks
 from ax_integration.running.checkpoints import checkpoint
 from ax_integration.running.driver import Driver
 from ax_integration.running.executors.evaluation import CampaignError
+from ax_integration.running.executors.time_limit import job_time_limit
 from ax_integration.running.executors.workers import Workers
 from ax_integration.running.progress import quiet_ax
 from ax_integration.settings import SettingsError, check_count, check_positive
@@ -82,6 +83,7 @@ def run_campaign(
         has_own_stop = settings.budget or settings.patience or settings.candidates
         if not (budget or max_trials or has_own_stop):
             raise SettingsError("Nothing would stop this campaign: give a budget or max_trials.")
+        stack.enter_context(job_time_limit(executor, timeout))
         pool = Workers(executor, workers, timed=timeout is not None)
         stack.callback(pool.close)
         if save_to is not None:

@@ -14,7 +14,8 @@ from botorch_gpplus.process_state import SharedSetting
 
 
 def show(bar: tqdm, trial_data: TrialData) -> None:
-    finished, front = trial_data.having(State.DONE, State.FAILED), trial_data.front()
+    finished = trial_data.having(State.DONE, State.FAILED)
+    front = trial_data.front()
     counts = Counter("trials" if r.source is None else r.source for r in finished)
     parts = [f"{source}: {count}" for source, count in counts.items()]
     if len(trial_data.opt_config.objectives) > 1:

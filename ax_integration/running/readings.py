@@ -17,11 +17,13 @@ def as_metrics(
     returned: Any, trial_data: TrialData, experiment: Experiment
 ) -> tuple[dict[str, Any], str | None]:
     """The finite metrics of an evaluation, and why it counts as failed if it does."""
-    opt_config, cost_metric = trial_data.opt_config, trial_data.settings.cost_metric
+    opt_config = trial_data.opt_config
+    cost_metric = trial_data.settings.cost_metric
     if not isinstance(returned, Mapping):
         returned = {opt_config.names[0]: returned}
     metrics: dict[str, Any] = {}
-    measurements, errors = {}, []
+    measurements = {}
+    errors = []
     for name, value in returned.items():
         try:
             mean, sem = value if isinstance(value, tuple | list) else (value, None)

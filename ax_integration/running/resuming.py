@@ -27,7 +27,8 @@ def resume(client: Client, saved: Client, title: str, is_stale: bool) -> None:
     A client `is_stale` if it came from the checkpoint, and someone has changed that since. Where
     the two differ, the client's version may then be the older one.
     """
-    ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
+    ours = hooks.experiment_of(client)
+    theirs = hooks.experiment_of(saved)
     if is_stale:
         _refuse_to_undo(client, saved, title)
     space = _with_saved_additions(ours.search_space, theirs.search_space)
@@ -58,7 +59,8 @@ def resume(client: Client, saved: Client, title: str, is_stale: bool) -> None:
         _catch_up(ours, theirs, space)
     for index, trial in theirs.trials.items():  # with the receipts of jobs
         ours.trials[index].update_run_metadata(trial.run_metadata | ours.trials[index].run_metadata)
-    strategy, saved_strategy = hooks.strategy_of(client), hooks.strategy_of(saved)
+    strategy = hooks.strategy_of(client)
+    saved_strategy = hooks.strategy_of(saved)
     assert strategy is not None
     if is_behind and saved_strategy is not None:
         _keep_settings(settings_of(strategy), settings_of(saved_strategy), ours)
@@ -68,7 +70,8 @@ def resume(client: Client, saved: Client, title: str, is_stale: bool) -> None:
 
 
 def _refuse_to_undo(client: Client, saved: Client, title: str) -> None:
-    ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
+    ours = hooks.experiment_of(client)
+    theirs = hooks.experiment_of(saved)
     edits = differences(
         (ours.search_space, ours.optimization_config),
         (theirs.search_space, theirs.optimization_config),
@@ -114,7 +117,8 @@ def _with_saved_additions(space: SearchSpace, saved: SearchSpace) -> SearchSpace
     for name, parameter in saved.parameters.items():
         if isinstance(parameter, DerivedParameter):
             continue
-        backfill, today = parameter.backfill_value, space.parameters.get(name)
+        backfill = parameter.backfill_value
+        today = space.parameters.get(name)
         if today is None and (parameter.is_disabled or backfill is not None):
             space.add_parameter(parameter.clone())
             if not parameter.is_disabled:
@@ -153,7 +157,8 @@ def _overlap(first: Parameter, second: Parameter) -> bool:
 
 
 def _objective_conflicts(ours: Experiment, theirs: Experiment) -> Iterator[str]:
-    old, new = theirs.optimization_config, ours.optimization_config
+    old = theirs.optimization_config
+    new = ours.optimization_config
     if old is not None and new is not None:
         known = old.metric_names | theirs.lookup_data().metric_names
         if known.isdisjoint(new.objective.metric_names):
@@ -173,7 +178,8 @@ def _trial_conflicts(ours: Experiment, theirs: Experiment, space: SearchSpace) -
         ]
 
     for index in sorted(ours.trials.keys() & theirs.trials.keys()):
-        old, new = theirs.trials[index], ours.trials[index]
+        old = theirs.trials[index]
+        new = ours.trials[index]
         if designs(old.arms) != designs(new.arms):
             yield f"its trial {index} is {designs(old.arms)}, not {designs(new.arms)}"
         elif old.status.is_terminal and new.status.is_terminal and old.status != new.status:

@@ -37,7 +37,8 @@ class Statement:
 
 def differences(before: Problem, after: Problem) -> list[str]:
     """A phrase for each thing that `after` means and `before` doesn't, or the other way round."""
-    old, new = _statements(*before), _statements(*after)
+    old = _statements(*before)
+    new = _statements(*after)
     phrases = []
     for topic in old | new:
         gone = _unmatched(old.get(topic, []), new.get(topic, []))
@@ -102,7 +103,8 @@ def _statements(
 
 
 def _parameter(parameter: Parameter) -> Statement:
-    values, kind = domain(parameter), parameter.parameter_type.name.lower()
+    values = domain(parameter)
+    kind = parameter.parameter_type.name.lower()
     extras: dict[str, Any] = {"target": parameter.target_value}
     if not isinstance(parameter, DerivedParameter):
         extras |= {"backfill": parameter.backfill_value, "disabled at": parameter.default_value}

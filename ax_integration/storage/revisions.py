@@ -64,7 +64,8 @@ def prepare_to_save(client: Any, store: Store, name: str | None) -> None:
 
 def _unseen(client: Any, saved: Client, stored: Snapshot) -> Iterator[str]:
     """What `saved` has, and `client` lacks or has otherwise."""
-    ours, theirs = hooks.experiment_of(client), hooks.experiment_of(saved)
+    ours = hooks.experiment_of(client)
+    theirs = hooks.experiment_of(saved)
     for index, old in theirs.trials.items():
         new = ours.trials.get(index)
         if new is None or [a.parameters for a in old.arms] != [a.parameters for a in new.arms]:

@@ -23,7 +23,8 @@ class Snapshot:
 
     @classmethod
     def of(cls, client: Any) -> "Snapshot":
-        experiment, strategy = hooks.experiment_of(client), hooks.strategy_of(client)
+        experiment = hooks.experiment_of(client)
+        strategy = hooks.strategy_of(client)
         return cls(
             _problem(experiment),
             {key: repr(value) for key, value in hooks.properties(experiment).items()},

@@ -15,7 +15,7 @@ from botorch_gpplus.policy.stopping import Waiting
 from botorch_gpplus.policy.turn import Turn
 
 # A cheap source is asked only while it is expected to explain this share of the target's variance.
-# Before any data that is 0.7, so a source stops as soon as the evidence is against it.
+# Before any data it is a little more, so a source stops as soon as the evidence is against it.
 MIN_TRUST = 0.65
 # A trial that collects what the model knows sees this share of the objectives' standard deviation.
 COLLECTING = 0.3

@@ -66,14 +66,6 @@ class SourceRelation(EnsembleModule):
         centre, width, greatest = self.angle_prior.split(1, -1)
         return greatest * torch.addcmul(centre, width, self.raw_angle).sigmoid()
 
-    def correlations(self) -> Tensor:
-        """Each source's with the target by the angles alone, `batch x samples x sources`."""
-        shared = self.angles().cos().squeeze(-1)
-        target = self.layout.target_source
-        correlations = shared * shared[..., target, None]
-        correlations[..., target] = 1
-        return correlations
-
     def terms(self, design: Design, gain: Tensor) -> tuple[Tensor, list[Term]]:
         """Each source has a scale of its own, so `gain` is not used."""
         sources = self.layout.sources(design.X)

@@ -10,9 +10,11 @@ import pandas as pd
 
 from botorch_gpplus.tables.cells import escaped, plain
 
-_PALE_YELLOW, _GREY = "FFF2CC", "BBBBBB"
+_PALE_YELLOW = "FFF2CC"
+_GREY = "BBBBBB"
 # A column's width, in characters.
-_MIN_WIDTH, _MAX_WIDTH = 10, 70
+_MIN_WIDTH = 10
+_MAX_WIDTH = 70
 
 
 def writable(path: str | os.PathLike[str]) -> Path:
@@ -51,7 +53,8 @@ def _xlsx(rows: list[list[Any]], to_fill: Collection[str]) -> bytes:
         header.font = Font(bold=True)
         for cell in (header, *cells):
             if isinstance(cell.value, str):  # the format keeps it text when it is edited, too
-                cell.data_type, cell.number_format = "s", "@"
+                cell.data_type = "s"
+                cell.number_format = "@"
         for cell in cells if header.value in to_fill else ():
             cell.fill = PatternFill("solid", fgColor=_PALE_YELLOW)
             cell.border = Border(*[Side("thin", color=_GREY)] * 4)
@@ -59,7 +62,8 @@ def _xlsx(rows: list[list[Any]], to_fill: Collection[str]) -> bytes:
         width = min(max(longest + 2, _MIN_WIDTH), _MAX_WIDTH)
         sheet.column_dimensions[header.column_letter].width = width
     sheet.freeze_panes = "B2"
-    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+    sheet.page_setup.orientation = "landscape"
+    sheet.page_setup.fitToHeight = 0
     sheet.sheet_properties.pageSetUpPr.fitToPage = True
     book.save(content := io.BytesIO())
     return content.getvalue()

@@ -155,3 +155,13 @@ def test_a_limit_on_the_number_of_jobs_only_slows_it_down(cluster, monkeypatch):
 def test_a_result_that_comes_while_scancel_fails_is_kept(cluster):
     cluster.set(plans=[["RUNNING", "RUNNING", "run"]], faults={"scancel": FOR_GOOD})
     assert cluster.run(timeout=1e-6) == ["COMPLETED"] and cluster.calls("scancel") == 1
+
+
+def test_a_campaign_needs_a_time_limit_and_takes_it_from_the_timeout(cluster):
+    with pytest.raises(ValueError, match="after five minutes"):
+        cluster.run(minutes=None)
+    assert not cluster.trials() and not cluster.calls("sbatch")
+    cluster.set(plans=[["run"]])
+    assert cluster.run(minutes=None, timeout=7200) == ["COMPLETED"]
+    (script,) = (cluster.folder / "jobs").rglob("*_submission.sh")
+    assert "#SBATCH --time=124\n" in script.read_text()
