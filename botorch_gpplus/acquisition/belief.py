@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from botorch.models import ModelListGP
 from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from botorch.sampling.pathwise.utils import get_train_inputs
 from torch import Tensor
 
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.scale import Scale, Scales
 from botorch_gpplus.models.validation import check_inputs
+
+# A settled point keeps this share of its noise variance, so that near twins can be factorised.
+SETTLED_NOISE = 1e-3
 
 
 def submodels(model: Model) -> list[LatentVariableGP]:
@@ -24,6 +28,16 @@ def submodels(model: Model) -> list[LatentVariableGP]:
             f"them, got {type(model).__name__}."
         )
     names = ("source_dim", "target_source", "num_sources", "fidelity_dim", "target_fidelity")
+    if any(
+        part.is_one_to_many
+        for m in models
+        for part in m.modules()
+        if isinstance(part, InputTransform)
+    ):
+        raise ValueError(
+            "These acquisition functions take no input transform that turns one point into many, "
+            "such as InputPerturbation. Use a stock acquisition function with a risk measure."
+        )
     kinds = {tuple(getattr(m.layout, name) for name in names) for m in models}
     if len(kinds) > 1:
         raise ValueError("The models of a ModelListGP must have the same sources and target.")
@@ -56,6 +70,7 @@ class Belief:
     Args:
         model: A fitted GP+ model, or a `ModelListGP` of them.
         pending: `p x d` points whose results are awaited.
+        settled: Marks those of them whose value will be known as if there were no noise.
 
     Attributes:
         fitted: The models as they were fitted.
@@ -63,7 +78,10 @@ class Belief:
     """
 
     @torch.no_grad()
-    def __init__(self, model: Model, pending: Tensor | None = None) -> None:
+    def __init__(
+        self, model: Model, pending: Tensor | None = None, settled: Tensor | None = None
+    ) -> None:
+        self.model = model
         self.fitted = submodels(model)
         self.num_outputs = model.num_outputs
         self.layout = self.fitted[0].layout
@@ -72,13 +90,20 @@ class Belief:
         if pending is not None and len(pending):
             self.check("X_pending", pending)
             self.pending = pending
-            self.models = [_given_its_mean(part, pending) for part in self.fitted]
+            self.models = [_given_its_mean(part, pending, settled) for part in self.fitted]
+        self.settled = self.pending[:0] if settled is None else self.pending[settled]
         self.scales = [Scale(part) for part in self.models]
 
     def check(self, name: str, X: Tensor) -> None:
         """Refuse rows that the model can't read. An input transform does its own checking."""
         if not hasattr(self.fitted[0], "input_transform"):
             check_inputs(name, X, self.layout)
+
+    def settling(self, settled: Tensor) -> "Belief":
+        """The same belief, with the pending points that the mask marks taken as `settled`."""
+        belief = Belief(self.model, self.pending, settled)
+        belief.layout = self.layout
+        return belief
 
     def with_target(self, column: int, coordinate: float) -> "Belief":
         """The same belief, with another source or fidelity taken for the target."""
@@ -146,7 +171,12 @@ class Belief:
         return torch.cat(squares, -1).to(self.pending)
 
 
-def _given_its_mean(model: LatentVariableGP, X: Tensor) -> Any:
+def _given_its_mean(model: LatentVariableGP, X: Tensor, settled: Tensor | None) -> Any:
     scale = Scale(model)
-    expected, _ = scale.result_moments(X, *scale.marginals(X))
-    return model.condition_on_observations(X, expected)
+    mean, variance = scale.marginals(X)
+    expected, _ = scale.result_moments(X, mean, variance)
+    if settled is None:
+        return model.condition_on_observations(X, expected)
+    noise = scale.noise(X, mean)
+    noise = noise.where(~settled.unsqueeze(-1), SETTLED_NOISE * noise)
+    return model.condition_on_observations(X, expected, noise=noise)

@@ -19,6 +19,28 @@ NUM_NODES = 32
 REACH = 6.0
 # Differences are kept above this share of the numbers that they are taken between, for rounding.
 RESOLUTION = 1e-6
+# The expected maximum of two standard normals.
+LUCK = 1 / math.sqrt(math.pi)
+# With more objectives the exact cells are too many, and so many directions stand in for them.
+MAX_EXACT_OBJECTIVES = 4
+NUM_DIRECTIONS = 64
+
+
+def _orthants(reference: Tensor, gains: Tensor) -> Tensor:
+    """`2 x directions x m` cells that nothing dominates, from the front out to infinity.
+
+    Each begins where a ray from `reference` leaves what the `n x m` gains dominate. To get into it
+    is to improve the Chebyshev scalarisation of that direction (Zhang and Golovin, 2020). The cells
+    overlap, so their sum ranks designs but is no hypervolume.
+    """
+    lead = (gains - reference).clamp_min(0)
+    spans = torch.maximum(lead.amax(0), gains.amax(0) - gains.amin(0)).clamp_min(1e-30)
+    engine = torch.quasirandom.SobolEngine(len(reference), scramble=True, seed=0)
+    unit = engine.draw(NUM_DIRECTIONS, dtype=torch.double).to(gains)
+    directions = spans * torch.special.ndtri(0.5 + unit / 2).clamp_min(RESOLUTION)
+    reach = (lead.unsqueeze(-2) / directions).amin(-1).amax(0)
+    corners = reference + reach.unsqueeze(-1) * directions
+    return torch.stack([corners, torch.full_like(corners, math.inf)])
 
 
 class _Level(NamedTuple):
@@ -66,6 +88,8 @@ class Improvement:
             return
         if len(opt_config.objective_outputs) == 1:
             self.cells = torch.stack([feasible.amax(0, True), torch.full_like(gains[:1], math.inf)])
+        elif len(opt_config.objective_outputs) > MAX_EXACT_OBJECTIVES:
+            self.cells = _orthants(opt_config.reference_point(feasible), feasible)
         else:
             reference = opt_config.reference_point(feasible)
             self.cells = FastNondominatedPartitioning(reference, feasible).get_hypercell_bounds()
@@ -156,7 +180,7 @@ class Improvement:
         mean, std = (part.index_select(-1, self.outputs).unsqueeze(-2) for part in (mean, std))
         # In a cell, independence gives Π E[(min(f, upper) − lower)⁺] = Π (EI_lower − EI_upper).
         side = self._log_excess(mean, std, self.lower)
-        if len(self.outputs) > 1:
+        if 1 < len(self.outputs) <= MAX_EXACT_OBJECTIVES:
             beyond = self._log_excess(mean, std, self.upper) - side
             side = side + torch.where(self.is_closed, (-beyond.clamp_max(-1e-12).expm1()).log(), 0)
         return side.sum(-1).logsumexp(-1) + feasibility
@@ -165,7 +189,16 @@ class Improvement:
 def improvement_on(
     belief: Belief, objectives: ObjectivesAndConstraints, designs: Tensor, power: int = 1
 ) -> Improvement:
-    """The improvement on what is expected of the `n x d` target rows `designs`."""
-    gaussians = belief.gaussians(designs)
-    expected, _ = Scales(belief.scales, designs).result_moments(*gaussians)
-    return Improvement(objectives, Scales(belief.scales, designs[:1]), expected, *gaussians, power)
+    """The improvement on what is expected of the `n x d` target rows `designs`.
+
+    The best of several settled points will be better than their means, so they count as lucky.
+    """
+    mean, std = belief.gaussians(designs)
+    hoped = mean
+    if len(belief.settled):
+        is_settled = (designs.unsqueeze(-2) == belief.settled).all(-1).any(-1, keepdim=True)
+        signs = mean.new_zeros(belief.num_outputs)
+        signs[objectives.objective_outputs] = mean.new_tensor(objectives.signs)
+        hoped = mean + LUCK * signs * is_settled * Belief(belief.model).gaussians(designs)[1]
+    expected, _ = Scales(belief.scales, designs).result_moments(hoped, std)
+    return Improvement(objectives, Scales(belief.scales, designs[:1]), expected, mean, std, power)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
+from botorch_gpplus.acquisition.improvement import MAX_EXACT_OBJECTIVES
 from botorch_gpplus.optim.search import Found
 from botorch_gpplus.policy.campaign import Campaign, Proposal
 from botorch_gpplus.policy.rule import Rule
@@ -41,6 +42,7 @@ class ImprovementRule(Rule):
 
     @torch.no_grad()
     def __init__(self, situation: Situation) -> None:
+        situation = situation.with_crowds_settled()
         super().__init__(situation)
         belief = situation.belief
         on_target = self.layout.on_target(belief.tried)
@@ -125,8 +127,10 @@ class ImprovementRule(Rule):
         gain = improvement(*self.situation.belief.gaussians(row)).exp()
         if improvement.cells is None:
             return f"has a chance of {_percent(gain)} to meet the constraints"
-        several = len(self.situation.objectives.objective_outputs) > 1
-        what = "hypervolume" if several else "best result"
+        count = len(self.situation.objectives.objective_outputs)
+        if count > MAX_EXACT_OBJECTIVES:
+            return "is expected to extend the Pareto front most"
+        what = "hypervolume" if count > 1 else "best result"
         return f"is expected to improve the {what} by {float(gain):.2g}"
 
     def _why_no_cheap(self, campaign: Campaign) -> str:

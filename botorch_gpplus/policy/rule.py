@@ -56,8 +56,8 @@ class Rule:
 
     def search(self, search: Search) -> Found:
         """If the target is not on offer, no trial has to wait for it."""
-        is_limited = search.offers_target(self.layout)
-        return search.run(self.formula, self.allowed if is_limited else self.situation.affordable)
+        allowed = self.allowed if search.offers_target(self.layout) else self.situation.affordable
+        return self.situation.maximise(self.formula, search, allowed)
 
     def choose(self, turn: Turn) -> Proposal:
         repeats = repeatable(turn)

@@ -188,7 +188,7 @@ def _collected(turn: Turn, guide: Guide) -> Tensor:
 
 def _search_as_target(turn: Turn, guide: Guide, collects: bool) -> Found:
     """Maximise the guide's own expected improvement. To collect, tried designs are on offer too."""
-    situation = turn.situation()
+    situation = turn.situation().with_crowds_settled()
     situation = replace(situation, belief=situation.belief.with_target(*guide))
     designs = situation.designs_tried()
     formula = ImprovementPerCost(
@@ -200,4 +200,5 @@ def _search_as_target(turn: Turn, guide: Guide, collects: bool) -> Found:
     )
     if collects and turn.pool is not None:
         designs = designs[turn.space.distance(designs, turn.pool) <= SAME_ROW]
-    return turn.search(designs if collects else None).run(formula, situation.affordable)
+    search = turn.search(designs if collects else None)
+    return situation.maximise(formula, search, situation.affordable)

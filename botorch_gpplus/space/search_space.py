@@ -320,10 +320,20 @@ class Space:
         """
         if not len(others) or not len(X):
             return X.new_full((len(X),), math.inf)
+        scale = self._units(exact_steps)
+        others = (others / scale).nan_to_num()
+        parts = (X / scale).nan_to_num().split(max(1, MAX_PAIRS // len(others)))
+        return torch.cat([torch.cdist(part, others, p=math.inf).amin(-1) for part in parts])
+
+    def crowd_sizes(self, X: Tensor, radius: float) -> Tensor:
+        """How many rows of X lie within that `distance` of each, itself included."""
+        unit = (X / self._units(exact_steps=False)).nan_to_num()
+        return (torch.cdist(unit, unit, p=math.inf) < radius).sum(-1)
+
+    def _units(self, exact_steps: bool) -> Tensor:
+        """What counts as a distance of one in each column."""
         scale = (self.bounds[1] - self.bounds[0]).clamp_min(1e-12)
         for column, values in self.choices.items():
             if exact_steps or column in self.unordered:
                 scale[column] = values.diff().min() if len(values) > 1 else ROUNDING
-        others = (others / scale).nan_to_num()
-        parts = (X / scale).nan_to_num().split(max(1, MAX_PAIRS // len(others)))
-        return torch.cat([torch.cdist(part, others, p=math.inf).amin(-1) for part in parts])
+        return scale

@@ -9,6 +9,7 @@ from botorch.acquisition.analytic import _log_ei_helper
 from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.cost import AffineFidelityCostModel
+from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation, Normalize
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from scipy.stats import norm
 from torch.testing import assert_close
@@ -266,6 +267,17 @@ def test_only_a_related_source_is_sampled(related, budget):
         CostAwareExpectedImprovement(model, [10, 1], budget=budget), BOUNDS[:, [0, 1, 3]]
     )
     assert point[0, 2] == related
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("chained", [False, True])
+def test_a_transform_that_multiplies_points_is_refused(kind, chained):
+    X = torch.rand(6, 1, dtype=torch.double)
+    transform = InputPerturbation(X[:3] / 10)
+    if chained:
+        transform = ChainedInputTransform(scale=Normalize(1), errors=transform)
+    with pytest.raises(ValueError, match="one point into many"):
+        kind(LatentVariableGP(X, X, input_transform=transform), [1])
 
 
 def test_sixty_four_million_combinations():

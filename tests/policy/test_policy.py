@@ -88,3 +88,13 @@ def test_the_predicted_best_is_found_on_its_limit():
     campaign = campaign_of(X, X[:, :2].sum(-1), X[:, :2].prod(-1), limits={1: (0.16, None)})
     row = Prospects(campaign, ALLOWED, Models()).best_design(0)
     assert row[:2].sum() == pytest.approx(0.8, abs=0.01) and row[2] == 0
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_a_large_batch_is_not_one_design_many_times(noise):
+    X = rows(25, 0, seed=3)
+    campaign = campaign_of(X, bowl(X) + noise * torch.randn(25))
+    allowed = replace(ALLOWED, fixed={2: 0})
+    batch = torch.stack([p.row for p in POLICIES["ei"].propose(campaign, allowed, Models(), 10)])
+    assert len(batch) == 10 and ALLOWED.space.crowd_sizes(batch, 0.02).max() <= 6
+    assert bowl(batch).min() < 0.02
