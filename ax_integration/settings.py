@@ -55,6 +55,9 @@ class GPPlusSettings:
     forbid_checked: bool = False
     robust: bool = True
     learn_warp: bool | None = None
+    outcome_bounds: list[list[Any]] | None = None
+    tolerances: list[list[Any]] | None = None
+    reliability: float | None = None
     version: int = FORMAT_VERSION
 
     def __post_init__(self) -> None:
@@ -158,6 +161,19 @@ def as_pairs(name: str, mapping: Mapping[Any, Any]) -> list[list[Any]]:
     if not isinstance(mapping, Mapping):
         raise SettingsError(f"{name} must be a dict with the sources as keys, got {mapping!r}.")
     return [[tables.plain(key), tables.plain(value)] for key, value in mapping.items()]
+
+
+def as_entries(argument: str, given: Mapping[Any, Any] | None) -> list[list[Any]] | None:
+    """A dict as pairs of Python values, which JSON gives back as they were. So are dicts in it."""
+
+    def storable(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return [[storable(key), storable(part)] for key, part in value.items()]
+        return [*map(storable, value)] if isinstance(value, tuple | list) else tables.plain(value)
+
+    if not isinstance(given, Mapping | None):
+        raise SettingsError(f"{argument} must be a dict with names as its keys, got {given!r}.")
+    return storable(given)
 
 
 def as_named_tables(

@@ -14,6 +14,7 @@ from ax_integration.settings import (
     GPPlusSettings,
     as_columns,
     as_descriptors,
+    as_entries,
     as_named_tables,
     as_pairs,
 )
@@ -45,6 +46,9 @@ def gpplus_strategy(
     descriptors: Mapping[str, Table] | None = None,
     robust: bool = True,
     learn_warp: bool | None = None,
+    outcome_bounds: Mapping[str, Any] | None = None,
+    tolerances: Mapping[str, float] | None = None,
+    reliability: float | None = None,
 ) -> GenerationStrategy:
     """Make a generation strategy that chooses both the design and the source of each trial.
 
@@ -89,6 +93,12 @@ def gpplus_strategy(
             properties, indexed by label. They let the model predict a label before it is tried.
         robust: Whether the models may ignore a result as an outlier, if the others contradict it.
         learn_warp: Whether the models may transform a skewed metric. None allows it, as True does.
+        outcome_bounds: The least and the greatest value that a metric can have, by its name, such
+            as {"yield_pct": (0, 100), "impurity": (0, None)}.
+        tolerances: The standard deviation of each input as it is made, by its name. The campaign
+            then seeks the design that is best when it is made.
+        reliability: With `tolerances`, the chance with which that design must meet the outcome
+            constraints.
 
     Example:
         >>> client.set_generation_strategy(gpplus_strategy("method", "dft", {"dft": 40, "md": 1}))
@@ -116,6 +126,9 @@ def gpplus_strategy(
         descriptors=None if descriptors is None else as_descriptors(descriptors),
         robust=plain(robust),
         learn_warp=plain(learn_warp),
+        outcome_bounds=as_entries("outcome_bounds", outcome_bounds),
+        tolerances=as_entries("tolerances", tolerances),
+        reliability=plain(reliability),
     )
     return strategy_with(settings)
 
