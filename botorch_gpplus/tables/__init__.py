@@ -8,6 +8,7 @@ from botorch_gpplus.tables.labels import find_labels
 from botorch_gpplus.tables.loading import Table, read_table
 from botorch_gpplus.tables.matching import Matcher
 from botorch_gpplus.tables.messages import TableError, TableWarning, refuse, suggestion, within
+from botorch_gpplus.tables.outcomes import Outcomes, holds_verdicts, read_outcomes
 from botorch_gpplus.tables.reading import Column, read_codes, read_numbers
 from botorch_gpplus.tables.results import is_pending, read_results, rows_that_ran
 from botorch_gpplus.tables.rows import data_rows, filled_rows
@@ -19,6 +20,7 @@ __all__ = [
     "Label",
     "Matcher",
     "Name",
+    "Outcomes",
     "Table",
     "TableError",
     "TableWarning",
@@ -28,12 +30,14 @@ __all__ = [
     "filled_rows",
     "find_labels",
     "folded",
+    "holds_verdicts",
     "is_blank",
     "is_pending",
     "plain",
     "read_codes",
     "read_descriptors",
     "read_numbers",
+    "read_outcomes",
     "read_results",
     "read_table",
     "refuse",

@@ -10,7 +10,8 @@ from botorch_gpplus.tables.cells import is_blank, plain, says_pending
 from botorch_gpplus.tables.messages import ROWS_SHOWN, TableError, TableWarning, refuse
 from botorch_gpplus.tables.reading import read_numbers
 
-_VERDICTS = {"pass", "passed", "ok", "yes", "no", "true", "false"}
+# "failed" is none of them: it says that a run gave no result.
+VERDICTS = {"pass": 1, "passed": 1, "ok": 1, "yes": 1, "true": 1, "fail": 0, "no": 0, "false": 0}
 
 
 def is_pending(values: pd.Series) -> np.ndarray:
@@ -23,7 +24,7 @@ def is_pending(values: pd.Series) -> np.ndarray:
 def read_results(values: pd.Series) -> np.ndarray:
     """A column of results as floats, with NaN where one is pending. Anything else is refused."""
     if values.dtype.kind in "Ob":
-        verdicts = [str(cell).strip().casefold() in _VERDICTS for cell in values]
+        verdicts = [str(cell).strip().casefold() in VERDICTS for cell in values]
         remedy = "A result must be a number. Give the quantity that was measured."
         refuse(values, verdicts, "holds verdicts such as pass or fail", remedy)
         values = values.astype(object).mask(is_pending(values))
