@@ -8,6 +8,7 @@ from ax_integration.reports.overview import CampaignOverview
 from ax_integration.reports.page import write_overview
 from ax_integration.reports.status import campaign_status
 from ax_integration.reports.tables import best_trial, cost_trace, pareto_front
+from ax_integration.reports.tolerance import tolerance_study
 from ax_integration.running.campaign import CampaignError, run_campaign
 from ax_integration.sheets.attach import attach_results
 from ax_integration.sheets.record import record_results
@@ -34,5 +35,6 @@ __all__ = [
     "run_campaign",
     "save_campaign",
     "suggest_batch",
+    "tolerance_study",
     "write_overview",
 ]

@@ -6,15 +6,20 @@ the best arm that the last generator run holds. So the strategy shows a `TorchAd
 that would make Ax name the wrong trial, and a model so poor has little to plot.
 """
 
+import traceback
+
 import numpy as np
 from ax.adapter.base import Adapter
+from ax.api.client import Client
 from ax.core.experiment import Experiment
-from ax.exceptions.core import AxError
+from ax.exceptions.core import AxError, DataRequiredError
 from ax.service.utils.best_point import get_best_raw_objective_point_with_trial_index
+from ax.service.utils.best_point_mixin import BestPointMixin
 from ax.utils.stats.model_fit_stats import DIAGNOSTIC_FNS, FISHER_EXACT_TEST_P
 
 from ax_integration import hooks
 from ax_integration.adapter.base import GPPlusAdapter, best_arm
+from ax_integration.adapter.best_point import why_no_best
 from ax_integration.adapter.generator import GPPlusGenerator
 from ax_integration.adapter.surrogates import measuring
 from ax_integration.adapter.target import TargetAdapter
@@ -40,6 +45,8 @@ def prepare_for_analyses(experiment: Experiment, generator: GPPlusGenerator) -> 
     if adapter.is_moo_problem:
         return adapter
     raw_index, raw_arm = _raw_best(experiment)
+    if adapter.best is None and _would_name_a_trial(has_raw_best=raw_index is not None):
+        raise DataRequiredError(why_no_best(adapter.trial_data))
     settings = generator.settings
     sources = {record.trial_index: record.source for record in adapter.trial_data.records}
     is_cheap = raw_index is not None and sources[raw_index] != settings.target_source
@@ -53,6 +60,19 @@ def prepare_for_analyses(experiment: Experiment, generator: GPPlusGenerator) -> 
         shown = GPPlusAdapter(experiment=experiment, generator=generator)
     shown.caveat = CHEAP_CAVEAT if is_cheap else adapter.caveat
     return shown
+
+
+def _would_name_a_trial(has_raw_best: bool) -> bool:
+    """Whether the adapter is being fetched by a best-point call that must come up with a trial.
+
+    Given no best arm, Ax ranks the readings of all sources, and it asks the strategy nothing on the
+    way. `predict` and the cards fetch the same property, so only the caller tells them apart.
+    Without any reading to rank, an `AxClient` returns None, which is right.
+    """
+    callers = {frame.f_code for frame, _ in traceback.walk_stack(None)}
+    if has_raw_best:
+        return BestPointMixin._get_best_trial.__code__ in callers
+    return Client.get_best_parameterization.__code__ in callers
 
 
 def _raw_best(experiment: Experiment) -> tuple[int | None, str | None]:

@@ -1,21 +1,21 @@
 """The design that the evidence favours."""
 
+import math
 import warnings
-from itertools import compress
 
 import torch
 from ax.exceptions.core import AxOptimizationWarning
 from botorch.utils.probability.utils import ndtr
 
-from ax_integration.adapter.surrogates import Surrogates, discounted
+from ax_integration.adapter.surrogates import Surrogates
+from ax_integration.adapter.suspects import Suspects
+from ax_integration.adapter.tolerances import tolerances_of
 from ax_integration.data.records import Record
 from ax_integration.data.trial_data import TrialData
 from botorch_gpplus import LatentVariableGP
-from botorch_gpplus.acquisition.belief import evaluated_inputs
-from botorch_gpplus.acquisition.outlier_check import SETTLED
-from botorch_gpplus.fit import OutlierWarning
+from botorch_gpplus.acquisition.tolerances import Tolerances, belief_of
 from botorch_gpplus.models.multi_source import pair_moments
-from botorch_gpplus.outcomes.outliers import MIN_VALUES
+from botorch_gpplus.models.scale import Scales
 from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 
 # Without standard errors or replicates the results may be exact, and what the model calls noise
@@ -24,69 +24,73 @@ MIN_CONFIDENCE = 0.75
 # from this many results on, and if it finds noise of this share of their standard deviation.
 MIN_RESULTS = 10
 MIN_NOISE = 0.1
-# The usual three standard deviations of the noise, beyond which a lead is no luck.
-BEYOND_LUCK = 3
 
 
 def recommended(trial_data: TrialData, surrogates: Surrogates) -> Record | None:
-    """The best result for a single objective, by the posterior mean where there is noise."""
+    """The best result for a single objective, by the posterior mean where there is noise.
+
+    A suspect is none. With tolerances, the designs are compared as they are made.
+    """
     if not trial_data.results():
         return None
-    (best_observed,) = trial_data.front()
-    objective = trial_data.opt_config.objectives[0]
-    on_target = sum(record.source == best_observed.source for record in trial_data.training_trials)
-    noisy = trial_data.campaign.is_noisy(trial_data.campaign.target)
-    is_exact = noisy is False and objective.read(best_observed.measurements)[1] == 0
-    if is_exact or len(trial_data.results()) == 1 or (not noisy and on_target < MIN_VALUES):
-        return best_observed
+    suspects = Suspects(trial_data, surrogates)
+    suspects.warn_if_better()
+    results = trial_data.results(without=suspects.records)
+    if len(results) <= 1:
+        return next(iter(results), None)
+    (best_observed,) = trial_data.front(without=suspects.records)
     try:
-        model = surrogates.of(trial_data, objective)
+        if (tolerances := tolerances_of(trial_data)) is not None:
+            return _best_as_made(trial_data, surrogates, tolerances, results)
+        is_confirmed = any(r.parameters == best_observed.parameters for r in suspects.confirmed)
+        if is_confirmed or _goes_by_readings(trial_data, best_observed):
+            return best_observed
+        model = surrogates.of(trial_data, trial_data.opt_config.objectives[0])
     except NUMERICAL_ERRORS as error:
         message = f"The model could not be used ({error}); naming the best reading."
         warnings.warn(message, AxOptimizationWarning, stacklevel=2)
         return best_observed
-    outliers = discounted(trial_data, objective, model)
-    refuted = _refuted(trial_data, model, outliers)
-    best_observed = next(iter(trial_data.front(without=refuted)), best_observed)
-    if any(r is best_observed for r in outliers) and _stands_out(
-        trial_data, model, best_observed, outliers
-    ):
-        message = (
-            f"Trial {best_observed.trial_index} is the best, but the other results contradict it. "
-            "It is a typing error or a narrow optimum: check its value, or run the design again."
+    may_be_exact = trial_data.campaign.is_noisy(trial_data.campaign.target) is None
+    return _by_posterior(trial_data, model, results, best_observed, may_be_exact)
+
+
+def why_no_best(trial_data: TrialData) -> str:
+    if trial_data.results():
+        return (
+            "The other results contradict each feasible trial of the target. See "
+            "campaign_status(client).suspects, and check their values or run them again."
         )
-        warnings.warn(message, OutlierWarning, stacklevel=3)
-        return best_observed
-    if noisy is False or (noisy is None and on_target < MIN_RESULTS):
-        return best_observed
-    results = trial_data.results(without=outliers) or [best_observed]
-    return _by_posterior(trial_data, model, results, best_observed, may_be_exact=noisy is None)
+    target = trial_data.settings.target_source
+    return trial_data.opt_config.awaits or (
+        f"No trial{'' if target is None else f' of the target source ({target!r})'} has "
+        f"finished{' with a feasible result' if trial_data.opt_config.limits else ''} "
+        "inside today's search space."
+    )
+
+
+def _goes_by_readings(trial_data: TrialData, best: Record) -> bool:
+    """Whether the target is known to be exact, or has too few results to show its noise."""
+    noisy = trial_data.campaign.is_noisy(trial_data.campaign.target)
+    if noisy is None:
+        return sum(r.source == best.source for r in trial_data.training_trials) < MIN_RESULTS
+    return not noisy
 
 
 @torch.no_grad()
-def _stands_out(
-    trial_data: TrialData, model: LatentVariableGP, best: Record, outliers: list[Record]
-) -> bool:
-    """Whether a reading beats every sound one by more than luck would explain."""
-    gain, *sound = (
-        trial_data.opt_config.gains(record.measurements)[0]
-        for record in [best, *trial_data.front(without=outliers)]
-    )
-    noise = model.observation_variance(trial_data.encoder.encode([best.parameters])).sqrt()
-    return not sound or gain - sound[0] > BEYOND_LUCK * float(noise)
-
-
-def _refuted(
-    trial_data: TrialData, model: LatentVariableGP, outliers: list[Record]
-) -> list[Record]:
-    """The discounted results that a sound one of the target, at or beside them, has belied."""
-    X = evaluated_inputs(model)
-    sound = X[model.layout.on_target(X) & ~model.discounted]
-    near = (
-        trial_data.encoder.space().distance(X[model.discounted], sound, exact_steps=False)
-        <= SETTLED
-    )
-    return list(compress(outliers, near.tolist()))
+def _best_as_made(
+    trial_data: TrialData, surrogates: Surrogates, tolerances: Tolerances, results: list[Record]
+) -> Record:
+    """The best of the results that are likely to be reliable, or else the likeliest."""
+    opt_config = trial_data.opt_config
+    X = trial_data.encoder.encode([record.parameters for record in results])
+    belief = belief_of(surrogates.models.joint(trial_data.campaign), opt_config, tolerances)
+    scales = Scales(belief.scales, X[:1])
+    log_chance = opt_config.on(scales).log_feasibility(*belief.gaussians(X))
+    is_reliable = log_chance > math.log(0.5)
+    if not is_reliable.any():
+        return results[int(log_chance.argmax())]
+    gains = opt_config.signed(belief.marginals(X)[0])[:, 0]
+    return results[int(gains.where(is_reliable, -math.inf).argmax())]
 
 
 @torch.no_grad()

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ax_integration.adapter.tolerances import tolerances_of
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import SettingsError
 from ax_integration.space.candidates import Candidates
@@ -39,7 +40,8 @@ class Request:
             rungs = encoder.tensor(fidelity.axis.encode([*fidelity.ladder(), *fidelity.starts]))
             rungs = rungs.unique()
         listed = None if candidates is None else candidates.X
-        self.allowed = Allowed(encoder.space(), encoder.columns(self.fixed), listed, rungs)
+        held = encoder.columns(self.fixed)
+        self.allowed = Allowed(encoder.space(), held, listed, rungs, tolerances_of(trial_data))
         if self.allowed.space.forbidden is not None:
             self._check_rules()
 

@@ -1,80 +1,158 @@
 """What the models expect of the target, in the user's names and units."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import pandas as pd
+import torch
+from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 from scipy import stats
 from torch import Tensor
 
+from ax_integration import hooks
+from ax_integration.adapter.node import fitted_adapter
 from ax_integration.adapter.predictions import MIN_RESULTS
 from ax_integration.adapter.surrogates import Surrogates, measuring
+from ax_integration.adapter.tolerances import tolerances_of
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.trial_data import TrialData
 from ax_integration.space.candidates import Candidates
 from ax_integration.space.reading import printed
+from ax_integration.strategy import trial_data_of
+from botorch_gpplus.acquisition.belief import degrees_of_freedom
+from botorch_gpplus.acquisition.tolerances import Tolerances, normal_errors
+from botorch_gpplus.analysis.tolerance import NUM_PARTS, ToleranceStudy, study_of
 from botorch_gpplus.analysis.view import View, view_of
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 from botorch_gpplus.policy.prospects import Prospects
 
-# Below this, Student's t has no mean. The model's prior on the target's scale is worth as much.
-MIN_DEGREES_OF_FREEDOM = 2
+NEEDS_RESULTS = f"It takes {MIN_RESULTS} results, with one on the target."
 
 
 @dataclass(frozen=True)
 class PredictedBest:
     """A design, and the target's noise-free value there, with its 95% interval.
 
-    For a set point these are the metric's own values, not its distance from that point.
+    For a set point these are the metric's own values, not its distance from that point. For a
+    compromise, `mean`, `lower` and `upper` are dicts by objective.
+
+    Attributes:
+        feasibility: Its chance of meeting every constraint; with tolerances, as it is made.
+        is_safe: False if no design is likely enough to, and this one is only the likeliest.
+        outcomes: The `mean`, `lower` and `upper` of each metric.
+        study: How it fares under the campaign's tolerances, if that has any.
     """
 
     parameters: dict[str, Any]
-    mean: float
-    lower: float
-    upper: float
+    mean: Any
+    lower: Any
+    upper: Any
+    feasibility: float
+    is_safe: bool
+    outcomes: pd.DataFrame = field(compare=False, repr=False)
+    study: ToleranceStudy | None = field(compare=False, repr=False)
+
+
+def objective_names(experiment: Experiment, trial_data: TrialData) -> list[str]:
+    """Each objective's metric, or the formula of one that is not just a metric."""
+    config = experiment.optimization_config
+    assert config is not None
+    if not config.objective.is_scalarized_objective:
+        return list(trial_data.opt_config.names)
+    return [config.objective.expression]
+
+
+def outcome_names(experiment: Experiment, trial_data: TrialData) -> dict[Outcome, str]:
+    """The objectives, the constrained outcomes, and then the other metrics, in the user's words."""
+    metrics = {metric.signature: name for name, metric in experiment.metrics.items()}
+
+    def formula(outcome: Outcome) -> str:
+        terms = [f"{weight:g}*" * (weight != 1) + metrics[key] for key, weight in outcome.weights]
+        return " + ".join(terms).replace("+ -1*", "- ").replace("+ -", "- ")
+
+    opt_config = trial_data.opt_config
+    names = dict(zip(opt_config.objectives, objective_names(experiment, trial_data), strict=True))
+    others = [Outcome.of(key) for key in metrics if key != trial_data.settings.cost_metric]
+    for outcome in (*opt_config.limits, *others):
+        names.setdefault(outcome, formula(outcome))
+    return names
 
 
 class Outlook:
-    def __init__(self, trial_data: TrialData, surrogates: Surrogates) -> None:
+    def __init__(
+        self, experiment: Experiment, trial_data: TrialData, surrogates: Surrogates
+    ) -> None:
         self.trial_data = trial_data
         self.surrogates = surrogates
+        self.names = outcome_names(experiment, trial_data)
+        self.tolerances = tolerances_of(trial_data)
         self.candidates = None
         if trial_data.settings.candidates is not None:
             self.candidates = Candidates(trial_data.encoder, trial_data.settings, under_way=True)
         listed = None if self.candidates is None else self.candidates.X
-        allowed = Allowed(trial_data.encoder.space(), candidates=listed)
+        allowed = Allowed(trial_data.encoder.space(), candidates=listed, tolerances=self.tolerances)
         self.prospects = Prospects(trial_data.campaign, allowed, surrogates.models)
 
     def view(self, outcome: Outcome) -> View:
         return view_of(self.surrogates.of(self.trial_data, outcome))
+
+    @cached_property
+    def views(self) -> dict[str, View]:
+        """By name, each outcome that the campaign seeks or limits, or can predict on the target."""
+        needed = self.trial_data.opt_config.outcomes
+        return {
+            name: self.view(outcome)
+            for outcome, name in self.names.items()
+            if outcome in needed or _is_known_on_target(self.trial_data, outcome)
+        }
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        limits = self.trial_data.opt_config.limits
+        return {self.names[outcome]: ends for outcome, ends in limits.items()}
 
     def spread(self, count: int) -> Tensor:
         """Some designs that stand for all of them."""
         return self.prospects.allowed.target_sample(self.trial_data.campaign.layout, count)
 
     def predicted_best(self, objective: int) -> PredictedBest | None:
-        """The design with the best expected value; None if none is likely to be feasible."""
+        """The safe design with the best expected value, or else the likeliest to be feasible."""
         if (row := self.prospects.best_design(objective)) is None:
             return None
-        outcome = self.trial_data.opt_config.objectives[objective]
-        view = self.view(outcome)
+        return self._described(row, self.names[self.trial_data.opt_config.objectives[objective]])
+
+    def compromise(self) -> PredictedBest | None:
+        if (row := self.prospects.compromise()) is None:
+            return None
+        return self._described(row, [self.names[o] for o in self.trial_data.opt_config.objectives])
+
+    @torch.no_grad()
+    def _described(self, row: Tensor, objectives: str | list[str]) -> PredictedBest:
         X = row.unsqueeze(0)
-        ends = stats.t.interval(0.95, self._degrees_of_freedom(outcome))
-        lower, upper = view.quantiles(X, X.new_tensor(ends)).flatten().tolist()
-        return PredictedBest(self._parameters(row), view.predict(X)[0].item(), lower, upper)
+        rows = []
+        for view in self.views.values():
+            ends = stats.t.interval(0.95, degrees_of_freedom(view.model))
+            lower, upper = view.quantiles(X, X.new_tensor(ends)).flatten().tolist()
+            rows.append({"mean": view.predict(X)[0].item(), "lower": lower, "upper": upper})
+        outcomes = pd.DataFrame(rows, pd.Index(list(self.views), name="metric"))
+        study = None if self.tolerances is None else self.study(row, self.tolerances)
+        if study is None:
+            feasibility = float(self.prospects.log_feasibility(X).exp())
+        else:
+            feasibility = 1 - study.failure_chance
+        mean, lower, upper = outcomes.loc[objectives].to_dict().values()
+        is_safe = bool(self.prospects.is_safe(X))
+        parameters = self._parameters(row)
+        return PredictedBest(parameters, mean, lower, upper, feasibility, is_safe, outcomes, study)
 
-    def _degrees_of_freedom(self, outcome: Outcome) -> int:
-        """Of the Student's t that takes the place of the posterior's Gaussian in an interval.
-
-        The model's priors are scaled by the spread of the target's own results, which a few of them
-        often understate. As in a regression, the target's offset takes one degree, and its slope on
-        the other sources a second.
-        """
-        rows = measuring(self.trial_data.training_data, outcome)
-        count = sum(record.source == self.trial_data.settings.target_source for record in rows)
-        return max(MIN_DEGREES_OF_FREEDOM, count - (1 if count == len(rows) else 2))
+    def study(self, row: Tensor, tolerances: Tolerances) -> ToleranceStudy:
+        errors = normal_errors(tolerances.num_inputs, NUM_PARTS).to(row)
+        X = tolerances.made(row.unsqueeze(0), errors)[:, 0]
+        return study_of({name: view.model for name, view in self.views.items()}, self.limits, X)
 
     def expected_gain(self, objective: int) -> float | None:
         """None while the target has no result to improve on."""
@@ -96,12 +174,25 @@ class Outlook:
         return {name: printed(encoder.search_space[name], value) for name, value in point.items()}
 
 
-def outlook_of(trial_data: TrialData, surrogates: Surrogates) -> Outlook | None:
+def _is_known_on_target(trial_data: TrialData, outcome: Outcome) -> bool:
+    sources = [record.source for record in measuring(trial_data.training_data, outcome)]
+    return len(sources) >= MIN_RESULTS and trial_data.settings.target_source in sources
+
+
+def client_outlook(client: Any) -> Outlook | None:
+    trial_data_of(client)  # our messages come before Ax's own
+    experiment = hooks.experiment_of(client)
+    adapter = fitted_adapter(experiment, hooks.strategy_of(client))
+    return outlook_of(experiment, adapter.trial_data, adapter.generator.surrogates)
+
+
+def outlook_of(
+    experiment: Experiment, trial_data: TrialData, surrogates: Surrogates
+) -> Outlook | None:
     """None until the target has a result, and every outcome enough of them for a model."""
     outcomes = trial_data.opt_config.outcomes
-    target = trial_data.settings.target_source
-    rows = [measuring(trial_data.training_data, outcome) for outcome in outcomes]
-    if min(map(len, rows)) < MIN_RESULTS or not any(record.source == target for record in rows[0]):
+    fewest = min(len(measuring(trial_data.training_data, outcome)) for outcome in outcomes)
+    if fewest < MIN_RESULTS or not _is_known_on_target(trial_data, outcomes[0]):
         return None
     try:
         for outcome in outcomes:
@@ -110,4 +201,4 @@ def outlook_of(trial_data: TrialData, surrogates: Surrogates) -> Outlook | None:
         message = f"The model could not be used ({error}), so nothing is predicted."
         warnings.warn(message, AxOptimizationWarning, stacklevel=2)
         return None
-    return Outlook(trial_data, surrogates)
+    return Outlook(experiment, trial_data, surrogates)

@@ -49,7 +49,7 @@ class CampaignOverview(CampaignAnalysis):
         shown = TargetAdapter(experiment, generator)
         trial_data = shown.trial_data
         opt_config = shown.trial_data.opt_config
-        outlook = outlook_of(trial_data, generator.surrogates)
+        outlook = outlook_of(experiment, trial_data, generator.surrogates)
         signatures = {name: experiment.metrics[name].signature for name in opt_config.names}
         models = [
             ModelCards(shown.predictor, outlook, metric, name)

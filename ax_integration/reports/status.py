@@ -13,13 +13,20 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_integration import hooks
 from ax_integration.adapter.best_point import recommended
 from ax_integration.adapter.node import fitted_adapter
-from ax_integration.adapter.predictions import MIN_RESULTS
+from ax_integration.adapter.suspects import Suspects
 from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
-from ax_integration.reports.outlook import Outlook, PredictedBest, outlook_of
-from ax_integration.reports.tables import BestTrial, as_best_trial
-from ax_integration.reports.text import settings_text, shown, trials_text, with_interval
-from ax_integration.reports.trust import source_trust
+from ax_integration.reports.outlook import (
+    NEEDS_RESULTS,
+    Outlook,
+    PredictedBest,
+    objective_names,
+    outcome_names,
+    outlook_of,
+)
+from ax_integration.reports.tables import BestTrial, as_best_trial, sound_front
+from ax_integration.reports.text import percent, settings_text, shown, trials_text, with_interval
+from ax_integration.reports.trust import weakest_trust
 from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
 
@@ -42,6 +49,13 @@ class CampaignStatus:
     expected_gain: Any
     sources: pd.DataFrame
     answers: dict[str, str]
+    suspects: list[int]
+    compromise: PredictedBest | None
+
+    @property
+    def design(self) -> PredictedBest | None:
+        """The one design to make."""
+        return self.compromise if isinstance(self.predicted_best, dict) else self.predicted_best
 
     def __repr__(self) -> str:
         margin = max(map(len, self.answers)) + 2
@@ -71,7 +85,10 @@ class CampaignStatus:
         return len(self.sources.index.unique("source")) > 1
 
     def shown_sources(self) -> pd.DataFrame:
-        return readable_trust(self.sources.reset_index())
+        table = readable_trust(self.sources.reset_index())
+        if (table["metric"] == table.get("objective", table["metric"][0])).all():
+            return table.drop(columns="metric")
+        return table.assign(metric=table["metric"].where(table["correlation"] != "the target", ""))
 
 
 def answers_html(answers: dict[str, str]) -> str:
@@ -102,12 +119,21 @@ def campaign_status(client: Any, *, name: str | None = None) -> CampaignStatus:
       budget, `remaining` is None.
     - `running` and `failed`: trial indices.
     - `best`: what `best_trial` returns.
-    - `predicted_best`: the design with the best predicted value on the target, tried or not, with
-      `parameters`, `mean`, `lower` and `upper`. For a set point, these are values of the metric.
+    - `suspects`: the trials with a reading that the model rejects. They are not results until
+      another trial confirms them.
+    - `predicted_best`: the design with the best predicted value on the target, tried or not, among
+      those that meet the constraints with a chance of 90%. If there is none, it is the likeliest,
+      and `is_safe` is False. It has `parameters`, `mean`, `lower` and `upper`, which for a set
+      point are values of the metric. `feasibility` is its chance of meeting every constraint, and
+      `outcomes` is a DataFrame of each metric's `mean`, `lower` and `upper`.
+    - `compromise`: with several objectives, the design of the predicted front whose worst
+      objective is best, each as a share of its range on that front. It is like `predicted_best`,
+      with dicts for `mean`, `lower` and `upper`.
     - `expected_gain`: how much one more target trial is expected to improve on the best tried
       design, in the objective's units. Running trials are not taken into account.
     - `sources`: a DataFrame of each source's `trials`, what it has `spent`, and its `correlation`
-      with the target, from `lower` to `upper`.
+      with the target, from `lower` to `upper`. That is the weakest of the objective's and the
+      constraints', and `metric` says whose.
 
     What too few results can't tell is None, or NaN in `sources`. With several objectives, `best`
     is None, `predicted_best` and `expected_gain` are dicts that take each objective on its own,
@@ -138,7 +164,10 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         for state in (State.PENDING, State.FAILED, State.DONE)
     )
     names = objective_names(experiment, trial_data)
-    outlook = outlook_of(trial_data, surrogates)
+    outlook = outlook_of(experiment, trial_data, surrogates)
+    suspects = Suspects(trial_data, surrogates)
+    several = len(names) > 1
+    compromise = None
     best = None
     if len(names) == 1 and (record := recommended(trial_data, surrogates)):
         best = as_best_trial(trial_data, record)
@@ -147,9 +176,11 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
     if outlook is not None:
         predicted = {name: outlook.predicted_best(i) for i, name in enumerate(names)}
         gains = {name: outlook.expected_gain(i) for i, name in enumerate(names)}
+        compromise = outlook.compromise() if several else None
+    words = outcome_names(experiment, trial_data)
     trust = {
-        name: source_trust(trial_data, outlook, outcome).loc[:, :"upper"]
-        for name, outcome in zip(names, opt_config.objectives, strict=True)
+        name: weakest_trust(trial_data, outlook, {o: words[o] for o in (own, *opt_config.limits)})
+        for name, own in zip(names, opt_config.objectives, strict=True)
     }
     left = (
         "" if remaining is None else f" of {shown(float(budget or 0))}; {shown(remaining)} is left"
@@ -158,17 +189,23 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         "Spent": f"{shown(spent)}{left}." + " That includes the running trials." * bool(running),
         "Trials": f"{len(done)} completed, {_counted(failed, 'failed')}, "
         f"{_counted(running, 'running')}.",
-        "Best result": _best_text(trial_data, names, best),
+        "Best result": _best_text(trial_data, names, best, suspects),
     }
+    if suspects.trials:
+        answers["Suspects"] = (
+            f"The other results contradict {trials_text(suspects.trials)}. Check for a typing "
+            "error. A suspect counts once a trial at or beside its design confirms it."
+        )
+    if compromise is not None:
+        answers["Compromise"] = _predicted_text(names, compromise, outlook)
     for i, name in enumerate(names):
         which = f" {name}" * (len(names) > 1)
-        answers[f"Predicted best{which}"] = _predicted_text(name, predicted[name], outlook)
+        answers[f"Predicted best{which}"] = _predicted_text([name], predicted[name], outlook)
         answers[f"Expected gain{which}"] = _gain_text(
             trial_data, _sought(trial_data, names, i), gains[name]
         )
     if outlook is not None and len(trial_data.results()) < FEW_RESULTS:
         answers["Caution"] = "The target has few results, so the expected gain may be too high."
-    several = len(names) > 1
     return CampaignStatus(
         experiment.name if experiment.has_name else "Campaign",
         spent,
@@ -180,17 +217,9 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         gains if several else gains[names[0]],
         pd.concat(trust, names=["objective"]) if several else trust[names[0]],
         answers,
+        suspects.trials,
+        compromise,
     )
-
-
-def objective_names(experiment: Experiment, trial_data: TrialData) -> list[str]:
-    """Each objective's metric, or the formula of one that is not just a metric."""
-    opt_config = trial_data.opt_config
-    config = experiment.optimization_config
-    assert config is not None
-    if not config.objective.is_scalarized_objective:
-        return list(opt_config.names)
-    return [config.objective.expression]
 
 
 def _sought(trial_data: TrialData, names: list[str], objective: int) -> str:
@@ -207,28 +236,39 @@ def _counted(indices: list[int], word: str) -> str:
     return f"{len(indices)} {word}" + (f" ({trials_text(indices)})" if indices else "")
 
 
-def _best_text(trial_data: TrialData, names: list[str], best: BestTrial | None) -> str:
+def _best_text(
+    trial_data: TrialData, names: list[str], best: BestTrial | None, suspects: Suspects
+) -> str:
     if best is not None:
         where = settings_text(best.parameters)
         value = f"{_sought(trial_data, names, 0)} = {shown(best.value)}"
         return f"{value} in trial {best.trial_index}, at {where}."
-    passes = trial_data.opt_config.passes_thresholds
-    if front := [
-        record.trial_index for record in trial_data.front() if passes(record.measurements)
-    ]:
+    if front := [record.trial_index for record in sound_front(trial_data, suspects)]:
         return f"The Pareto front has {trials_text(front)}."
     return "The target has no feasible result yet."
 
 
-def _predicted_text(name: str, best: PredictedBest | None, outlook: Outlook | None) -> str:
-    if best is not None:
-        value = with_interval(best.mean, best.lower, best.upper)
-        return f"{name} = {value}, at {settings_text(best.parameters)}."
-    if outlook is not None and outlook.trial_data.opt_config.awaits_baseline:
+def _predicted_text(names: list[str], best: PredictedBest | None, outlook: Outlook | None) -> str:
+    if outlook is None:
+        return f"Not known yet. {NEEDS_RESULTS}"
+    if outlook.trial_data.opt_config.awaits_baseline:
         return "Not known yet. A relative limit needs the baseline's result on the target."
-    if outlook is not None:
-        return "No design is likely to meet the constraints."
-    return f"Not known yet. It takes {MIN_RESULTS} results, with one on the target."
+    if best is None:
+        return "No design is allowed on the target."
+    values = ", ".join(f"{name} = {with_interval(*best.outcomes.loc[name])}" for name in names)
+    chance = chance_text(best, has_limits=bool(outlook.limits))
+    return f"{values}, at {settings_text(best.parameters)}. {chance}".strip()
+
+
+def chance_text(best: PredictedBest, has_limits: bool) -> str:
+    """How likely the design is to meet the constraints. It is empty if there are none."""
+    if not has_limits:
+        return ""
+    when = "" if best.study is None else " when it is made"
+    chance = f"meets every constraint{when} with a chance of {percent(best.feasibility)}."
+    if best.is_safe:
+        return f"It {chance}"
+    return f"No design is safe yet. This one is the likeliest, and {chance}"
 
 
 def _gain_text(trial_data: TrialData, name: str, gain: float | None) -> str:

@@ -1,27 +1,25 @@
 """A campaign's results. Only the target source's trials count as one."""
 
 import math
-import warnings
-from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from ax.exceptions.core import AxOptimizationWarning, DataRequiredError, UnsupportedError
+from ax.exceptions.core import DataRequiredError, UnsupportedError
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 
 from ax_integration import hooks
-from ax_integration.adapter.best_point import recommended
+from ax_integration.adapter.best_point import recommended, why_no_best
 from ax_integration.adapter.node import fitted_adapter
-from ax_integration.adapter.surrogates import Surrogates, discounted, measuring
-from ax_integration.data.records import NO_TRIAL, Record, State
+from ax_integration.adapter.surrogates import Surrogates
+from ax_integration.adapter.suspects import Suspects
+from ax_integration.data.records import Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
-from botorch_gpplus.outcomes.outliers import MIN_VALUES
-from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 
 STATUS = {
     State.PENDING: "running",
@@ -42,7 +40,9 @@ def best_trial(client: Any, *, name: str | None = None) -> BestTrial:
     """The feasible target design that the evidence favours, within today's search space.
 
     With exact results that is the best one. With noise it is the design whose posterior mean is
-    best, and `value` is the mean of its readings. `trial_index` is its first trial.
+    best, and `value` is the mean of its readings. `trial_index` is its first trial. With
+    tolerances it is the best as made. A reading that the model rejects does not count until another
+    trial confirms it, and gives an `OutlierWarning` if it would be better.
 
     Args:
         client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy` and one objective.
@@ -56,15 +56,9 @@ def best_trial(client: Any, *, name: str | None = None) -> BestTrial:
     if len(trial_data.opt_config.objectives) > 1:
         raise UnsupportedError("With several objectives no trial is best: use pareto_front.")
     trial_data.opt_config.check_baseline()
-    if not trial_data.results():
-        target = trial_data.settings.target_source
-        raise DataRequiredError(
-            f"No trial{'' if target is None else f' of the target source ({target!r})'} has "
-            f"finished{' with a feasible result' if trial_data.opt_config.limits else ''} "
-            "inside today's search space."
-        )
-    best = recommended(trial_data, _surrogates(client))
-    assert best is not None
+    best = recommended(trial_data, _surrogates(client)) if trial_data.results() else None
+    if best is None:
+        raise DataRequiredError(why_no_best(trial_data))
     return as_best_trial(trial_data, best)
 
 
@@ -78,27 +72,12 @@ def _surrogates(client: Any) -> Surrogates:
     return adapter.generator.surrogates
 
 
-def _outliers(trial_data: TrialData, surrogates: Surrogates) -> list[Record]:
-    """The trials with a reading that a model takes for an outlier. It fits only if one may be."""
-    found: list[Record] = []
-    for outcome in trial_data.opt_config.outcomes if trial_data.settings.robust else ():
-        counts = Counter(record.source for record in measuring(trial_data.training_trials, outcome))
-        if max(counts.values(), default=0) >= MIN_VALUES or (
-            counts and trial_data.encoder.fidelity
-        ):
-            try:
-                found += discounted(trial_data, outcome, surrogates.of(trial_data, outcome))
-            except NUMERICAL_ERRORS as error:
-                message = f"The model could not be used ({error}), so no outlier is marked."
-                warnings.warn(message, AxOptimizationWarning, stacklevel=2)
-    return [record for record in found if record.trial_index != NO_TRIAL]
-
-
 def pareto_front(client: Any, *, name: str | None = None) -> pd.DataFrame:
     """The feasible target designs that pass the objective thresholds, and that no other beats.
 
-    A row has a design's parameters, and the mean of its readings of each metric. `outlier` says
-    that the model takes one of those readings for an outlier, so check it before you rely on it.
+    A row has a design's parameters, and the mean of its readings of each metric. A reading that the
+    model rejects does not count until another trial confirms it. `outlier` marks a design that has
+    such a reading beside its others.
 
     Args:
         client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
@@ -113,10 +92,19 @@ def pareto_front(client: Any, *, name: str | None = None) -> pd.DataFrame:
     return front_of(trial_data, _surrogates(client))
 
 
+def sound_front(trial_data: TrialData, suspects: Suspects) -> list[Record]:
+    front = trial_data.front(without=suspects.records)
+    return [r for r in front if trial_data.opt_config.passes_thresholds(r.measurements)]
+
+
 def front_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
-    passes = trial_data.opt_config.passes_thresholds
-    front = [record for record in trial_data.front() if passes(record.measurements)]
-    designs = [record.parameters for record in _outliers(trial_data, surrogates)] if front else []
+    front = []
+    designs = []
+    if trial_data.results():
+        suspects = Suspects(trial_data, surrogates)
+        suspects.warn_if_better()
+        front = sound_front(trial_data, suspects)
+        designs = [record.parameters for record in suspects.outliers]
     table = as_table(trial_data, front)
     mark = "is_outlier" if "outlier" in table.columns else "outlier"  # the user's own name wins
     return table.assign(**{mark: np.array([r.parameters in designs for r in front], bool)})
@@ -143,7 +131,7 @@ def cost_trace(client: Any, *, name: str | None = None) -> pd.DataFrame:
     squared error over the allowed space that the model expected to have after each trial that it
     chose. Several objectives get a column each, such as `expected_error_yield`. `status` is
     "completed", "failed" or "abandoned". `outlier` says that the model takes a reading of the
-    trial for an outlier; `best_value` counts it all the same.
+    trial for an outlier; `best_value` leaves it out until another trial confirms it.
 
     Args:
         client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
@@ -159,15 +147,18 @@ def cost_trace(client: Any, *, name: str | None = None) -> pd.DataFrame:
 def trace_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
     opt_config = trial_data.opt_config
     records = [r for r in trial_data.records if r.state is not State.PENDING and r.ran]
-    outliers = {(r.trial_index, r.arm_name) for r in _outliers(trial_data, surrogates)}
-    values = [
-        opt_config.values(r.measurements)[0] if trial_data.is_result(r) else math.nan
-        for r in records
+    suspects = Suspects(trial_data, surrogates)
+    outliers = {(r.trial_index, r.arm_name) for r in suspects.outliers}
+    left_out = {(r.trial_index, r.arm_name) for r in suspects.records}
+    counts = [
+        trial_data.is_result(r) and (r.trial_index, r.arm_name) not in left_out for r in records
     ]
-    best = pd.Series(
-        _hypervolumes(trial_data, records) if len(opt_config.objectives) > 1 else values,
-        dtype=float,
-    )
+    results = list(compress(records, counts))
+    if len(opt_config.objectives) > 1:
+        values = _hypervolumes(trial_data, results)
+    else:
+        values = [opt_config.values(record.measurements)[0] for record in results]
+    best = pd.Series(values, np.flatnonzero(counts), dtype=float).reindex(range(len(records)))
     best = (
         best.cummax() if opt_config.maximize[0] or len(opt_config.objectives) > 1 else best.cummin()
     )
@@ -191,15 +182,12 @@ def trace_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
     return trace
 
 
-def _hypervolumes(trial_data: TrialData, records: list[Record]) -> list[float]:
-    opt_config = trial_data.opt_config
-    results = [
-        opt_config.gains(record.measurements) for record in records if trial_data.is_result(record)
-    ]
+def _hypervolumes(trial_data: TrialData, results: list[Record]) -> list[float]:
+    """That of the first result, of the first two, and so on."""
     if not results:
-        return [math.nan] * len(records)
-    gains = torch.tensor(results, dtype=torch.double)
+        return []
+    opt_config = trial_data.opt_config
+    gains = torch.tensor([opt_config.gains(r.measurements) for r in results], dtype=torch.double)
     reference = opt_config.reference_point(gains)
     seen = (gains[: i + 1] for i in range(len(gains)))
-    volumes = (Hypervolume(reference).compute(Y[is_non_dominated(Y)]) for Y in seen)
-    return [next(volumes) if trial_data.is_result(record) else math.nan for record in records]
+    return [Hypervolume(reference).compute(Y[is_non_dominated(Y)]) for Y in seen]

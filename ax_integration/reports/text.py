@@ -22,6 +22,13 @@ def with_interval(mean: float, lower: float, upper: float) -> str:
     return f"{centre} ({low} to {high})"
 
 
+def percent(chance: float) -> str:
+    """A model is never sure, so this is never 0% or 100%."""
+    if chance > 0.99:
+        return "over 99%"
+    return "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
 def settings_text(parameters: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={shown(value)}" for name, value in parameters.items())
 

@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ax_integration.adapter.surrogates import measuring
@@ -43,6 +45,18 @@ def source_trust(trial_data: TrialData, outlook: Outlook | None, outcome: Outcom
         rows[OWN_TRIALS if source is None else source] = row
     index = pd.Index(list(rows), name="source")
     return pd.DataFrame(list(rows.values()), index, ["trials", "spent", *TRUST])
+
+
+def weakest_trust(
+    trial_data: TrialData, outlook: Outlook | None, outcomes: Mapping[Outcome, str]
+) -> pd.DataFrame:
+    """Each source's row for the `metric` in which its correlation is nearest to zero."""
+    tables = [
+        source_trust(trial_data, outlook, outcome).loc[:, :"upper"].assign(metric=name)
+        for outcome, name in outcomes.items()
+    ]
+    sizes = np.array([table["correlation"].abs().fillna(np.inf) for table in tables])
+    return pd.concat([tables[which].iloc[[i]] for i, which in enumerate(sizes.argmin(0))])
 
 
 def agreement_at(outlook: Outlook, outcome: Outcome, place: dict[int, float]) -> dict[str, float]:

@@ -10,6 +10,7 @@ from botorch.models import ModelListGP
 from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
 from botorch.sampling.pathwise.utils import get_train_inputs
+from scipy import stats
 from torch import Tensor
 
 from botorch_gpplus.models import LatentVariableGP
@@ -18,6 +19,8 @@ from botorch_gpplus.models.validation import check_inputs
 
 # A settled point keeps this share of its noise variance, so that near twins can be factorised.
 SETTLED_NOISE = 1e-3
+# Below this, Student's t has no mean. The model's prior on the target's scale is worth as much.
+MIN_DEGREES_OF_FREEDOM = 2
 
 
 def submodels(model: Model) -> list[LatentVariableGP]:
@@ -48,6 +51,22 @@ def evaluated_inputs(model: LatentVariableGP) -> Tensor:
     """The `n x d` training inputs, in the user's units."""
     (X,) = get_train_inputs(model, transformed=False)
     return X[0] if X.ndim > 2 else X
+
+
+def degrees_of_freedom(model: LatentVariableGP) -> int:
+    """Of the Student's t that takes the place of the posterior's Gaussian in an owner's answers.
+
+    The model's priors are scaled by the spread of the target's own results, which a few of them
+    often understate. As in a regression, the target's offset takes one degree, and its slope on
+    the other sources a second.
+    """
+    on_target = model.layout.on_target(evaluated_inputs(model))
+    return max(MIN_DEGREES_OF_FREEDOM, int(on_target.sum()) - (1 if on_target.all() else 2))
+
+
+def widening(model: LatentVariableGP) -> float:
+    """How many times wider that makes a 95% interval."""
+    return float(stats.t.ppf(0.975, degrees_of_freedom(model)) / stats.norm.ppf(0.975))
 
 
 class Insight(NamedTuple):

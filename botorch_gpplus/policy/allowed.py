@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from botorch_gpplus.acquisition.tolerances import Tolerances
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.space.search_space import Space
 
@@ -19,12 +20,14 @@ class Allowed:
         fixed: The columns that this request holds at a value.
         candidates: The only rows that may be suggested, each once, if they are listed.
         rungs: A few values of a fidelity, which stand for all where the designs are a finite set.
+        tolerances: How the inputs scatter when a design is made. It is then judged as made.
     """
 
     space: Space
     fixed: Mapping[int, float] = field(default_factory=dict)
     candidates: Tensor | None = None
     rungs: Tensor | None = None
+    tolerances: Tolerances | None = None
 
     def target_rows(self, layout: Layout) -> Tensor | None:
         """Every row of the target, whatever is held fixed, if they are listed or few."""

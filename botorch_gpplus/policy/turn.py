@@ -10,7 +10,7 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
-from botorch_gpplus.acquisition.belief import Belief
+from botorch_gpplus.acquisition.tolerances import belief_of
 from botorch_gpplus.optim.local import SAME_ROW
 from botorch_gpplus.optim.search import Search
 from botorch_gpplus.policy.allowed import Allowed
@@ -129,7 +129,8 @@ class Turn:
     def situation(self) -> Situation:
         """It fits the models, if they are not at hand."""
         campaign = self.campaign
-        belief = Belief(self.models.joint(campaign, steers=True), self._awaited())
+        model = self.models.joint(campaign, steers=True)
+        belief = belief_of(model, campaign.objectives, self.allowed.tolerances, self._awaited())
         cost = self.models.cost(campaign)
         return Situation(
             belief, cost, campaign.objectives, campaign.budget_state, self.target_space

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ax_integration import CampaignOverview, best_trial
+from ax_integration import CampaignOverview, best_trial, campaign_status, cost_trace, hooks
 from botorch_gpplus.fit import OutlierWarning
 from tests.ax_integration.loop import SINGLE, X, make_client, run, tell
 
@@ -20,14 +20,16 @@ def with_a_wild_best():
     return client
 
 
-@pytest.mark.filterwarnings("ignore:Trial 10 is the best")
+@pytest.mark.filterwarnings("ignore:Trial 10 would be better")
 @pytest.mark.filterwarnings("ignore:The other results contradict")
-def test_it_is_named_checked_and_then_no_longer_the_best():
+def test_it_is_named_left_out_and_checked():
     client = with_a_wild_best()
     with pytest.warns(OutlierWarning) as caught:
-        assert best_trial(client).trial_index == 10
+        assert best_trial(client).trial_index == 4
     said = " ".join(str(warning.message) for warning in caught)
     assert "'y' in trial 10" in said and "a typing error or a narrow optimum" in said
+    assert campaign_status(client).suspects == [10]
+    assert cost_trace(client).best_value.iloc[-1] == best_trial(client).value
     (page,) = client.compute_analyses([CampaignOverview()], display=False)
     (card,) = (card for card in page.flatten() if card.name == "DiscountedResults")
     assert card.df["trial_index"].tolist() == [10]
@@ -46,3 +48,20 @@ def test_a_narrow_optimum_is_confirmed_and_kept():
     client = with_a_wild_best()
     run(client, 3, well)
     assert best_trial(client).value < 0.7
+    assert cost_trace(client).best_value.iloc[-1] < 0.7
+
+
+@pytest.mark.filterwarnings("ignore::botorch_gpplus.fit.OutlierWarning")
+def test_a_repeat_confirms_it():
+    client = with_a_wild_best()
+    wild = hooks.experiment_of(client).trials[10].arm.parameters
+    tell(client, wild, y=bowl(wild)["y"] / 10)
+    assert best_trial(client).trial_index == 10 and campaign_status(client).suspects == []
+
+
+@pytest.mark.filterwarnings("ignore::botorch_gpplus.fit.OutlierWarning")
+def test_a_mistyped_constraint_makes_no_design_feasible():
+    client = make_client((X,), "y", ["w <= 25.5"], **SINGLE)
+    for i, x in enumerate(np.linspace(0, 1, 11).tolist()):
+        tell(client, {"x": x}, y=x, w=(20 + 10 * x) / (10 if i == 8 else 1))
+    assert best_trial(client).trial_index == client.get_best_parameterization()[2] == 5

@@ -7,11 +7,12 @@ from ax.adapter.cross_validation import cross_validate
 from ax.adapter.torch import TorchAdapter
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.analysis_card import ErrorAnalysisCard
-from ax.exceptions.core import AxOptimizationWarning
+from ax.exceptions.core import AxOptimizationWarning, DataRequiredError
 from plotly.offline import get_plotlyjs
 
 from ax_integration import (
     CampaignOverview,
+    CostTracePlot,
     attach_results,
     best_trial,
     hooks,
@@ -92,6 +93,23 @@ def test_axs_best_is_ours_however_poor_the_fit(seed):
         method = ["lab", "cheap"][i % 2]
         tell(client, {"x": rng.random(), "method": method}, y=-9.0 if i == 1 else rng.normal())
     assert client.get_best_parameterization()[2] == best_trial(client).trial_index
+
+
+@pytest.mark.filterwarnings("ignore:Ax's cards")
+def test_ax_names_no_best_while_the_target_has_no_feasible_result(tmp_path):
+    client = make_client([X, METHOD], limits=["w <= 1"])
+    tell(client, {"x": 0.5, "method": "lab"}, y=1.0, w=2.0)
+    with pytest.raises(DataRequiredError, match=r"'lab'.*feasible"):
+        client.get_best_parameterization()
+    for x in (0.1, 0.4, 0.7, 0.9):
+        tell(client, {"x": x, "method": "cheap"}, y=x, w=x)
+    with pytest.raises(DataRequiredError, match=r"'lab'.*feasible"):
+        client.get_best_parameterization()
+    assert client.predict([{"x": 0.4, "method": "cheap"}])[0]["y"][0] == pytest.approx(0.4, abs=0.2)
+    assert "CostTracePlot" in cards_of(client, CostTracePlot())
+    client.save_to_json_file(str(tmp_path / "campaign.json"))
+    tell(client, {"x": 0.2, "method": "lab"}, y=3.0, w=0.5)
+    assert client.get_best_parameterization()[2] == 5
 
 
 def test_a_fold_is_the_model_without_that_design():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from scipy.stats import norm
 
 from ax_integration import (
     CampaignOverview,
@@ -16,7 +17,7 @@ from ax_integration import (
     pareto_front,
     write_overview,
 )
-from tests.ax_integration.loop import METAL, SINGLE, X, make_client, measure
+from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
 SOURCES = ChoiceParameterConfig("method", ["lab", "cheap", "<b>junk"], "str", is_ordered=False)
@@ -112,6 +113,39 @@ def test_the_predicted_best_is_allowed(options, x):
     assert best.parameters["x"] == pytest.approx(x, abs=0.03)
 
 
+def test_the_predicted_best_is_nine_times_in_ten_inside_its_limit():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 10)
+    client = make_client([X], "y", ["w <= 0.6"], **SINGLE)
+    client.configure_tracking_metrics(["v"])
+    attach_results(client, pd.DataFrame({"x": x, "y": x, "w": rng.normal(x, 0.05), "v": 2 * x}))
+    best = campaign_status(client).predicted_best
+    mean, std = client.predict([best.parameters])[0]["w"]
+    chance = norm.cdf((0.6 - mean) / (std * 2.2622 / 1.96))  # nine degrees of freedom
+    assert 0.9 <= best.feasibility == pytest.approx(chance, abs=1e-3) and chance < 0.95
+    assert list(best.outcomes.index) == ["y", "w", "v"] and best.is_safe
+    assert best.outcomes["mean"]["v"] == pytest.approx(2 * best.parameters["x"], abs=0.05)
+
+
+def test_without_a_safe_design_the_likeliest_is_given():
+    status = campaign_status(line(limits=["w >= 1.2"]))
+    best = status.predicted_best
+    assert best.parameters["x"] > 0.9 and best.feasibility < 0.5 and not best.is_safe
+    assert "No design is safe" in status.answers["Predicted best"]
+
+
+def test_trust_is_that_of_the_weakest_metric(monkeypatch):
+    monkeypatch.undo()
+    x = np.r_[np.linspace(0, 1, 10), np.linspace(0, 1, 20)]
+    table = pd.DataFrame({"x": x, "y": x, "method": ["lab"] * 10 + ["cheap"] * 20})
+    client = make_client([X, METHOD], limits=["w <= 0.8"])
+    attach_results(
+        client, table.assign(w=np.where(table.method == "lab", x, np.cos(4 * np.pi * x)))
+    )
+    status = campaign_status(client)
+    assert status.sources.metric["cheap"] == "w" and abs(status.sources.correlation["cheap"]) < 0.6
+    assert status.shown_sources().metric.tolist() == ["w", ""]
+
+
 def test_the_interval_has_students_tails():
     """Eight results of one source leave seven degrees of freedom."""
     client = line()
@@ -126,6 +160,9 @@ def test_several_objectives_are_taken_one_by_one():
     status = campaign_status(line("-y, w"))
     designs = {name: best.parameters["x"] for name, best in status.predicted_best.items()}
     assert designs == pytest.approx({"y": 0.5, "w": 1}, abs=0.05)
+    # Both shares are equal where 1 - s**2 = s, and x = (1 + s) / 2.
+    assert status.compromise.parameters["x"] == pytest.approx(0.809, abs=0.03)
+    assert status.compromise.mean == pytest.approx({"y": 0.095, "w": 0.809}, abs=0.03)
     assert status.expected_gain["w"] < 0.02 and "Pareto front has trials" in str(status)
 
 
@@ -149,7 +186,8 @@ def test_an_outlier_is_marked():
         client = make_client([X], "y, w", **SINGLE, robust=robust)
         attach_results(client, table)
         assert list(cost_trace(client).query("outlier").trial_index) == marked
-        assert list(pareto_front(client).query("outlier").index) == marked
+        assert len(pareto_front(client)) == (13 if robust else 7)
+        assert (6 in pareto_front(client).index) != robust
 
 
 def test_a_skewed_outcome_has_skewed_intervals():

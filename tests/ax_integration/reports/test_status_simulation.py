@@ -10,9 +10,8 @@ from ax.api.configs import RangeParameterConfig
 from botorch.test_functions import Hartmann
 from scipy.stats import norm
 
-from ax_integration import attach_results, campaign_status, hooks
-from ax_integration.adapter.node import fitted_adapter
-from ax_integration.reports.outlook import Outlook
+from ax_integration import attach_results, campaign_status
+from ax_integration.reports.outlook import client_outlook
 from tests.ax_integration.loop import METHOD, make_client
 
 NAMES, NOISE, CHEAP_ROWS = ["a", "b", "c"], 0.1, 20
@@ -58,8 +57,7 @@ def simulate(seed, rows, kind, share):
     best, trust = status.predicted_best, status.sources.loc["cheap"]
     truth = target([best.parameters[name] for name in NAMES])
     correlation = np.corrcoef(target(everywhere), read(cheap(everywhere)))[0, 1]
-    adapter = fitted_adapter(hooks.experiment_of(client), hooks.strategy_of(client))
-    row, _ = Outlook(adapter.trial_data, adapter.generator.surrogates).most_promising(0)
+    row, _ = client_outlook(client).most_promising(0)
     tried, new = target(X[:rows]), target(row[:3].numpy())
     leader = tried[table.index.get_loc(status.best.trial_index)]
     return {
