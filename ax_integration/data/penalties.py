@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-# How far beyond all other results, in units of their size, a penalty lies. A value that several
-# designs share to the last digit is hardly a measurement, so it needs less.
-SHARED_GAP = 10
-LONE_GAP = 1000
-# One or two small results say little about the usual size.
+# How far beyond all other results, in units of their size, a penalty lies.
+GAP = 1000
+# It is also at least this many times the size of the other sources' results.
+OVER_OTHER_SOURCES = 10
+# Fewer small results say little about the usual size, unless several designs share the large one.
 MIN_RESULTS = 3
 
 
@@ -33,9 +33,9 @@ def penalties(losses: ArrayLike, designs: ArrayLike, others: ArrayLike = ()) -> 
         rest = levels[:count]
         size = max(np.abs(rest).max(), np.ptp(rest))
         shared = len(np.unique(design[values == worst])) > 1
-        if abs(worst) < SHARED_GAP * usual or not (size and (count >= MIN_RESULTS or shared)):
+        if not (size and (count >= MIN_RESULTS or shared)):
             break
-        if worst - rest[-1] <= size * (SHARED_GAP if shared and count >= MIN_RESULTS else LONE_GAP):
+        if worst - rest[-1] <= GAP * size or abs(worst) < OVER_OTHER_SOURCES * usual:
             break
         least = worst
     return values >= least

@@ -142,8 +142,9 @@ def test_a_cost_model_sees_numeric_sources_as_they_were_listed(values):
     "losses, expected",
     [
         ([0.1, 0.5, 0.3, 1e6], [3]),
-        ([0.1, 99, 0.5, 0.3, 99], [1, 4]),
-        ([-80, -75, -60, 9999, 9999, 1e9, np.nan], [3, 4, 5]),
+        ([0.1, 999, 0.5, 0.3, 999], [1, 4]),
+        ([3, 0, 1, 2, 60, 60, 60], []),  # counts may well repeat
+        ([-80, -75, -60, 1e5, 1e5, 1e9, np.nan], [3, 4, 5]),
         ([2, 1e6, 1e6], [1, 2]),
         ([-80, -81, -82, 0, 0], []),  # a yield of nothing is a result
         ([1e-3, 1e-2, 0.5, 40, 3e3, 8e5], []),
