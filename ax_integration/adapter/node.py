@@ -17,7 +17,7 @@ from ax_integration.adapter.analyses import prepare_for_analyses
 from ax_integration.adapter.base import NODE_NAME, GPPlusAdapter, GPPlusGenerators
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
-from ax_integration.storage import notes
+from ax_integration.storage import fits, notes
 from ax_integration.storage.identity import identity_of
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.policy.compose import Policy
@@ -44,6 +44,7 @@ def fitted_adapter(experiment: Experiment, strategy: GenerationStrategy | None) 
     spec = strategy.current_node.generator_spec
     spec.fit(experiment=experiment)
     assert isinstance(spec.fitted_adapter, GPPlusAdapter)
+    fits.recall(experiment, spec.fitted_adapter.generator.surrogates.models)
     return spec.fitted_adapter
 
 
@@ -81,6 +82,7 @@ class GPPlusStrategy(GenerationStrategy):
         policy = settings_of(self).policy
         runs = self.plan(experiment, policy, max(1, num_trials), n or 1, fixed_features)
         hooks.generator_runs(self).extend(runs)
+        fits.write_to_own_database(experiment)
         return [[run] for run in runs]
 
     def plan(
@@ -91,7 +93,7 @@ class GPPlusStrategy(GenerationStrategy):
         arms: int,
         fixed_features: ObservationFeatures | None,
     ) -> list[GeneratorRun]:
-        """From one to `count` runs, of which the strategy keeps no trace."""
+        """From one to `count` runs, of which the strategy keeps no trace but their fits."""
         self.experiment = experiment
         identity_of(experiment)  # so that any save from here on has it
         # A suggestion reads the experiment itself, so Ax need not prepare the adapter's data again.
@@ -100,7 +102,11 @@ class GPPlusStrategy(GenerationStrategy):
             fitted_adapter(experiment, self)
         adapter = self.current_node.generator_spec.fitted_adapter
         assert isinstance(adapter, GPPlusAdapter)
-        return adapter.runs(policy, count, arms, fixed_features)
+        models = adapter.generator.surrogates.models
+        fits.recall(experiment, models)
+        runs = adapter.runs(policy, count, arms, fixed_features)
+        fits.keep(experiment, models)
+        return runs
 
     @property
     def adapter(self) -> Adapter | None:

@@ -19,6 +19,7 @@ from sqlalchemy.orm.attributes import set_committed_value
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import notes, rows, screening
 from ax_integration.storage.connection import Database
+from ax_integration.storage.fits import FITS
 from ax_integration.storage.meaning import Problem
 from ax_integration.storage.results import Rows, data_from, from_text
 from ax_integration.storage.rows import DataRow, ExperimentRow, MetricRow
@@ -66,7 +67,7 @@ class SqlStore(Store):
         tables = select(DataRow.data_json).filter_by(experiment_id=row.id)
         problem = [member for part in _problem_rows(row) for member in rows.family(part)]
         content = [
-            row.properties,
+            {key: value for key, value in (row.properties or {}).items() if key != FITS},
             sorted(repr(_columns(member)) for member in problem),
             sorted(rows.statuses(session, row).items()),
             sorted(session.scalars(tables)),

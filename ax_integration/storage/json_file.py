@@ -4,6 +4,7 @@ import contextlib
 import copy
 import hashlib
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,15 @@ from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 
 from ax_integration.settings import GPPlusSettings
 from ax_integration.storage import internals, notes, screening
+from ax_integration.storage.fits import FITS
 from ax_integration.storage.locks import file_lock
 from ax_integration.storage.meaning import Problem
 from ax_integration.storage.results import Rows, as_text, data_from, from_text
 from ax_integration.storage.store import MARK, VERSION, Store, check_version, decoded_in_parts
 from ax_integration.strategy import strategy_with
 from botorch_gpplus.files import remove_drafts, write_atomically
+
+_FITS = re.compile(rf', "{FITS}": "[^"]*"'.encode())
 
 
 class JsonStore(Store):
@@ -100,7 +104,8 @@ class JsonStore(Store):
 
 
 def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+    """The stored fits are no change to a campaign."""
+    return hashlib.sha256(_FITS.sub(b"", content)).hexdigest()
 
 
 def _mend_sums(stored: dict[str, Any]) -> None:

@@ -18,6 +18,8 @@ from botorch_gpplus.policy.budget import BudgetState, cheap_trials_in_a_row
 
 # Keeps the seeds of one campaign's steps apart from those of the next campaign's. Any prime does.
 SEED_STRIDE = 100_003
+# The metrics that an output sums, with their weights.
+Terms = tuple[tuple[str, float], ...]
 
 
 class State(Enum):
@@ -58,7 +60,7 @@ class Readings(NamedTuple):
         variance: Their `n` noise variances, with NaN where none was stated.
     """
 
-    terms: tuple[tuple[str, float], ...]
+    terms: Terms
     mean: Tensor
     variance: Tensor
 

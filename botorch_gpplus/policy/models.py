@@ -1,7 +1,9 @@
 """One model for each output, fitted when it is needed and warm-started from the last fit."""
 
+import hashlib
 import math
 import warnings
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +23,7 @@ from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.factory import model_for
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 from botorch_gpplus.modules.numeric import WarpedFeatures
-from botorch_gpplus.policy.campaign import Campaign, Readings
+from botorch_gpplus.policy.campaign import Campaign, Readings, Terms
 
 # Not every RuntimeError: running out of memory is one too, and a random trial is no cure for it.
 NUMERICAL_ERRORS = (
@@ -39,6 +41,20 @@ COST_MARGIN = 2
 SAME_COST = 1e-9
 
 
+class LastFit(NamedTuple):
+    """The fit on which a suggestion rested.
+
+    Attributes:
+        setting: A digest of the columns and the options. It starts no model with others.
+        rows: A digest of the rows and their readings.
+        fit: What was learnt from them.
+    """
+
+    setting: str
+    rows: str
+    fit: Fit
+
+
 class _Fitted(NamedTuple):
     identity: object
     table: Tensor
@@ -52,6 +68,9 @@ class Models:
         robust: Whether a model may discount outliers.
         learn_warp: Whether it may warp a skewed response.
         warning: The class of the warning that a fit had to be tried again.
+
+    Attributes:
+        last_fits: By the terms of each output. They may be stored, and given to other `Models`.
     """
 
     def __init__(
@@ -63,30 +82,50 @@ class Models:
         self.robust = robust
         self.learn_warp = learn_warp
         self.warning = warning
-        self._latest: dict[object, _Fitted] = {}
-        self._warm_starts: dict[object, _Fitted] = {}
+        self.last_fits: dict[Terms, LastFit] = {}
+        self._latest: dict[Terms, _Fitted] = {}
+        self._steering: dict[Terms, _Fitted] = {}
 
     def of(self, campaign: Campaign, readings: Readings, steers: bool = False) -> LatentVariableGP:
         """The model of one output. `steers` says that a suggestion is to rest on it."""
         key = readings.terms
         if self.at_hand(campaign, readings) is None:
-            identity = campaign.columns.identity
-            model = self.build(campaign, readings)
-            last = self._warm_starts.get(key)
-            start = Fit.of(last.model) if last and last.identity == identity else None
             seed = campaign.seed_for(campaign.num_results)
             try:
-                fit(model, seed, start)
+                model = self._fitted(campaign, readings, seed)
             except NUMERICAL_ERRORS as error:
                 message = f"The model fit failed ({error}); retrying with more noise."
                 warnings.warn(message, self.warning, stacklevel=2)
                 model = self.build(campaign, readings, FALLBACK_FLOOR)
                 fit(model, seed + 1)
                 return model
-            self._latest[key] = _Fitted(identity, _table(campaign, readings), model)
-        if steers:
-            self._warm_starts[key] = self._latest[key]
-        return self._latest[key].model
+            table = _table(campaign, readings)
+            self._latest[key] = _Fitted(campaign.columns.identity, table, model)
+        latest = self._latest[key]
+        if steers and self._steering.get(key) is not latest:
+            self._steering[key] = latest
+            setting = self._setting(campaign, readings)
+            self.last_fits[key] = LastFit(setting, _digest_of(latest.table), Fit.of(latest.model))
+        return latest.model
+
+    def _fitted(self, campaign: Campaign, readings: Readings, seed: int) -> LatentVariableGP:
+        """From the last fit if that is of any use, and else from scratch."""
+        last = self.last_fits.get(readings.terms)
+        if last is not None and last.setting == self._setting(campaign, readings):
+            model = self.build(campaign, readings)
+            with suppress(*NUMERICAL_ERRORS):
+                if last.rows == _digest_of(_table(campaign, readings)) and last.fit.suits(model):
+                    hold(model, last.fit)
+                else:
+                    fit(model, seed, last.fit)
+                return model
+        model = self.build(campaign, readings)
+        fit(model, seed)
+        return model
+
+    def _setting(self, campaign: Campaign, readings: Readings) -> str:
+        parts = (campaign.columns.identity, self.robust, self.learn_warp is not False)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def at_hand(self, campaign: Campaign, readings: Readings) -> LatentVariableGP | None:
         """The model of these very readings, if it has been fitted already."""
@@ -153,6 +192,18 @@ def cost_overruns(campaign: Campaign) -> Readings | None:
 def _table(campaign: Campaign, readings: Readings) -> Tensor:
     table = torch.column_stack([campaign.X, readings.mean, readings.variance.nan_to_num(-1)])
     return table[readings.measured]
+
+
+def _digest_of(table: Tensor) -> str:
+    return hashlib.sha256(table.cpu().numpy().tobytes()).hexdigest()
+
+
+def hold(model: LatentVariableGP, found: Fit) -> None:
+    """Give an unfitted model a fit of the very same rows."""
+    model.train().load_state_dict(found.state_dict())
+    model.adapt()
+    model.load_state_dict(found.state_dict(), keep_transforms=False)
+    model.eval().mixture  # noqa: B018
 
 
 def fit(model: LatentVariableGP, seed: int, start: Fit | None = None) -> None:
