@@ -62,8 +62,22 @@ class ImprovementPerCost(Formula):
         return torch.cat([super().promising(X), *(check.points for check in self.checks)])
 
     def share(self, insight: Insight) -> Tensor:
-        """ρ², `n`: the mean of the objectives' own."""
-        return insight.share[:, self.objectives.objective_outputs].mean(-1).clamp(TINY, 1)
+        """ρ², `n`: the mean of the objectives' own, or with constraints of all that is at stake."""
+        if not self.objectives.constraints:
+            return insight.share.mean(-1).clamp(TINY, 1)
+        stakes = self._stakes(insight.mean, insight.std)
+        return ((stakes * insight.share).sum(-1) / stakes.sum(-1)).clamp(TINY, 1)
+
+    def _stakes(self, mean: Tensor, std: Tensor) -> Tensor:
+        """`n x m`: the squared change in log EI if an output is one standard deviation off.
+
+        A mass that is known exactly has no stake, and nor has a limit that is surely met.
+        """
+        steps = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+        moved = mean + torch.cat([0 * steps[:1], steps, -steps]).unsqueeze(1) * std
+        values = self.improvement(moved.flatten(0, 1), std.expand_as(moved).flatten(0, 1))
+        values = values.view(moved.shape[:-1])
+        return (values[1:] - values[:1]).square().unflatten(0, (2, -1)).sum(0).T + TINY
 
     def value(self, X: Tensor) -> Tensor:
         on_target = self.layout.on_target(X)

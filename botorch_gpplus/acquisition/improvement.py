@@ -30,8 +30,8 @@ def _orthants(reference: Tensor, gains: Tensor) -> Tensor:
     """`2 x directions x m` cells that nothing dominates, from the front out to infinity.
 
     Each begins where a ray from `reference` leaves what the `n x m` gains dominate. To get into it
-    is to improve the Chebyshev scalarisation of that direction (Zhang and Golovin, 2020). The cells
-    overlap, so their sum ranks designs but is no hypervolume.
+    is to improve the Chebyshev scalarisation of that direction. The cells overlap, so their
+    sum ranks designs but is no hypervolume.
     """
     lead = (gains - reference).clamp_min(0)
     spans = torch.maximum(lead.amax(0), gains.amax(0) - gains.amin(0)).clamp_min(1e-30)

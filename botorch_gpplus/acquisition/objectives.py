@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 
+import torch
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.probability.utils import log_ndtr
@@ -81,6 +82,20 @@ class ObjectivesAndConstraints:
         objectives = copy.copy(self)
         objectives.ref_point = None
         return objectives
+
+    def with_limits(self, constraints: Mapping[int, Limits]) -> "ObjectivesAndConstraints":
+        """A copy with other limits on the same outputs."""
+        objectives = copy.copy(self)
+        objectives.constraints = dict(constraints)
+        return objectives
+
+    def is_feasible(self, Y: Tensor) -> Tensor:
+        """Whether each row of `n x m` values is within every limit."""
+        met = torch.ones_like(Y[:, 0], dtype=torch.bool)
+        for i, (lower, upper) in self.constraints.items():
+            met &= Y[:, i] >= (-math.inf if lower is None else lower)
+            met &= Y[:, i] <= (math.inf if upper is None else upper)
+        return met
 
     def merit(self, mean: Tensor) -> Tensor:
         """Map means, `n x m`, to `n` scores: a point's best rank in an objective, if feasible."""

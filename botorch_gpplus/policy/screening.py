@@ -5,21 +5,13 @@ good one, and there they are compared where it matters.
 """
 
 from collections import Counter
-from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
-from torch import Tensor
-
-from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
-from botorch_gpplus.optim.local import SAME_ROW
-from botorch_gpplus.optim.search import Found
 from botorch_gpplus.policy.budget import MAX_BUDGETED_STREAK
 from botorch_gpplus.policy.campaign import Campaign, Proposal
-from botorch_gpplus.policy.default import COLLECTING
-from botorch_gpplus.policy.models import NUMERICAL_ERRORS
+from botorch_gpplus.policy.correcting import corrected_trial, corrects
+from botorch_gpplus.policy.guided import Guide, dearest, guided
 from botorch_gpplus.policy.spread import (
-    LOOK_AHEAD,
     SPREAD,
     at_its_price,
     centre_first,
@@ -44,8 +36,6 @@ SPREAD_SHARE = 0.4
 SCREENS = "It is part of the initial design, and seeks this cheap source's own best result."
 COLLECTS = "It is the target's first trial, at the best design that other sources point to."
 COMPARES = "It is a second design on the target, which tests how the cheap results rank the two."
-# A source, as a column and its coordinate there.
-Guide = tuple[int, float]
 
 
 class Step(NamedTuple):
@@ -71,7 +61,8 @@ def screening_start(turn: Turn) -> Proposal | None:
         if len(row := runnable(turn, X, leaves_target=step.source != turn.asked_source)):
             reason = COMPARES if step.compares else SPREAD
             return _guided(turn, step) or at_its_price(campaign, row, reason)
-    return None
+    screened = _screened_sources(campaign)
+    return corrected_trial(turn, screened) if _target_waits(campaign) else None
 
 
 def next_steps(turn: Turn) -> list[Step]:
@@ -89,7 +80,7 @@ def next_steps(turn: Turn) -> list[Step]:
         is_target = source == campaign.target
         if is_target and screened and _target_waits(campaign):
             if not count:
-                last.append(Step(source, _dearest(campaign, guides) or history))
+                last.append(Step(source, dearest(campaign, guides) or history))
             elif guides and _has_collected(campaign):
                 last.append(Step(source, compares=True))
         elif source in screened and count >= max(MIN_ROWS, int(SPREAD_SHARE * sizes[source])):
@@ -108,7 +99,8 @@ def _sizes(campaign: Campaign, least: int) -> dict[int, int]:
     if not _target_waits(campaign):
         return design_sizes(campaign, 1, spend, most, least)
     # A budget that cuts the screening short has no trial to spare for comparing.
-    size = 2 if spend == SCREENING_SPEND else 1
+    compares = spend == SCREENING_SPEND and not corrects(campaign, _screened_sources(campaign))
+    size = 2 if compares else 1
     return design_sizes(campaign, size, spend, max(most, MAX_BUDGETED_STREAK), least)
 
 
@@ -135,13 +127,6 @@ def _has_collected(campaign: Campaign) -> bool:
     return any(trial.is_proposed or trial.is_guided for trial in own)
 
 
-def _dearest(campaign: Campaign, sources: list[int]) -> Guide | None:
-    if not sources:
-        return None
-    (guide,) = max((campaign.sources[i] for i in sources), key=lambda s: s.cost).place.items()
-    return guide
-
-
 def _guiding_history(campaign: Campaign) -> Guide | None:
     """The largest source of history, if the target's first trial is to collect its best."""
     column = campaign.layout.source_dim
@@ -156,49 +141,7 @@ def _guiding_history(campaign: Campaign) -> Guide | None:
 
 
 def _guided(turn: Turn, step: Step) -> Proposal | None:
-    """The trial that follows the results of the step's guide, if a model can."""
-    campaign = turn.campaign
-    if step.guide is None or campaign.unmeasured or campaign.awaits:
+    if step.guide is None:
         return None
-    collects = step.source == campaign.target
-    with suppress(*NUMERICAL_ERRORS):
-        row = _collected(turn, step.guide) if collects else _screened(turn, step.guide)
-        if len(row):
-            proposal = at_its_price(campaign, row, COLLECTS if collects else SCREENS)
-            return replace(proposal, is_guided=True)
-    return None
-
-
-def _screened(turn: Turn, guide: Guide) -> Tensor:
-    """The row where a cheap source promises most, or no row."""
-    own = turn.narrowed(dict([guide]))
-    return _search_as_target(own, guide, collects=False).best().rows
-
-
-def _collected(turn: Turn, guide: Guide) -> Tensor:
-    """The target's row that a cheap source, or one of history, predicts to be best; or no row.
-
-    The target's own prediction would be less sure, as it has no results yet to give it a scale.
-    """
-    found = _search_as_target(turn.moved(*guide), guide, collects=True)
-    best = found.rows[found.scores.argsort(descending=True)[:LOOK_AHEAD]]
-    X = turn.target_space.snap(turn.layout.at_source(best))
-    return runnable(turn, turn.untried(X[turn.target_space.contains(X)]))
-
-
-def _search_as_target(turn: Turn, guide: Guide, collects: bool) -> Found:
-    """Maximise the guide's own expected improvement. To collect, tried designs are on offer too."""
-    situation = turn.situation().with_crowds_settled()
-    situation = replace(situation, belief=situation.belief.with_target(*guide))
-    designs = situation.designs_tried()
-    formula = ImprovementPerCost(
-        situation.belief,
-        situation.cost,
-        situation.objectives.without_reference(),
-        designs,
-        exploration=COLLECTING if collects else 1,
-    )
-    if collects and turn.pool is not None:
-        designs = designs[turn.space.distance(designs, turn.pool) <= SAME_ROW]
-    search = turn.search(designs if collects else None)
-    return situation.maximise(formula, search, situation.affordable)
+    collects = step.source == turn.campaign.target
+    return guided(turn, step.guide, collects, COLLECTS if collects else SCREENS)

@@ -1,0 +1,78 @@
+"""A cheap source whose constraint is biased."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from botorch_gpplus.acquisition.belief import Belief
+from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
+from botorch_gpplus.policy import POLICIES, correcting
+from botorch_gpplus.policy.models import Models
+from tests.policy.test_policy import ALLOWED, campaign_of, rows
+
+
+def mass(X):
+    return X[:, :2].sum(-1)
+
+
+def stress(X):
+    """The cheap source reads 30% low. The lightest design that meets 1 has a mass of 1."""
+    return (1 - 0.3 * X[:, 2]) / (0.5 + X[:, :2]).prod(-1)
+
+
+def after_collecting(*target_rows, constraint=stress):
+    X = torch.cat([rows(15, 1), torch.tensor(target_rows, dtype=torch.double)])
+    campaign = campaign_of(X, mass(X), constraint(X), limits={1: (None, 1)}, budget=80)
+    trials = tuple(trial._replace(is_guided=True) for trial in campaign.trials)
+    return replace(campaign, trials=trials)
+
+
+@pytest.mark.parametrize(
+    "limit, result, predicted, margin, expected",
+    [
+        (100, 150, 120, 0, 80),  # a factor
+        (100, 150, 120, -0.5, 70),
+        (-4, -2, -1, 0, -2),
+        (0, 0.3, 0.1, 0, -0.2),  # an offset
+        (5, -1, 2, 0.5, 9.5),
+    ],
+)
+def test_a_limit_moves_with_the_bias(limit, result, predicted, margin, expected):
+    assert correcting.moved_limit(limit, result, predicted, margin) == pytest.approx(expected)
+
+
+def test_one_target_trial_corrects_the_bias():
+    known, models, reasons = [[0.337, 0.337, 0]], Models(), []
+    while len(known) == 1 or known[-1][2]:
+        (proposal,) = POLICIES["ei"].propose(after_collecting(*known), ALLOWED, models, 1)
+        known.append(proposal.row.tolist())
+        reasons.append(proposal.reason)
+    assert known[1] == [0.337, 0.337, 1] and reasons[0] == correcting.PAIRS
+    assert reasons[-1] == correcting.COLLECTS and len(reasons) <= 5
+    row = proposal.row.unsqueeze(0)
+    # The cheap source's own optimum has a stress of 1.43, and the margin adds a mass of 0.06.
+    assert stress(row) < 1.03 and mass(row) < 1.25
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_a_result_that_belies_the_correction_ends_it():
+    def unrelated(X):
+        return stress(X).where(X[:, 2] == 1, 6 * X[:, 0])
+
+    known = [[0.2, 0.4, 0], [0.2, 0.4, 1], [0.8, 0.6, 0], [0.8, 0.6, 1]]
+    campaign = after_collecting(*known, constraint=unrelated)
+    assert POLICIES["ei"].propose(campaign, ALLOWED, Models(), 1)[0].phase == "model"
+
+
+def test_a_cheap_trial_is_valued_by_the_output_that_is_in_doubt():
+    """Near the limit, a source that gives only the mass says nothing that matters."""
+    X = torch.cat([rows(20, 1), rows(12, 0, seed=1)])
+    wavy = (stress(X) + 0.3 * torch.sin(14 * X[:, 0])).where(X[:, 2] == 0, torch.nan)
+    campaign = campaign_of(X, mass(X), wavy, limits={1: (None, 1)})
+    belief = Belief(Models().joint(campaign))
+    heavy = X.new_tensor([[1, 1, 0]])
+    formula = ImprovementPerCost(belief, campaign.price, campaign.objectives, heavy, heavy)
+    insight = belief.insight(X.new_tensor([[0.4, 0.45, 1]]))
+    insight = insight._replace(share=X.new_tensor([[0.9, 0]]))
+    assert formula.share(insight) < 0.1
