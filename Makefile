@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: demo test test-slow test-lowest lint docs pictures bench scoreboard scoreboard-quick
+.PHONY: demo test test-slow test-lowest test-gpu lint docs pictures bench scoreboard scoreboard-quick
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,12 @@ test-slow: $(INSTALLED)
 # The tests again, with every dependency but torch at its lower bound in pyproject.toml.
 test-lowest: $(LOWEST)/.installed
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+# It installs nothing, so give it a Python that has the package, pytest and a CUDA build of torch.
+GPU_PYTHON ?= $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+test-gpu:
+	$(GPU_PYTHON) -m benchmarks.devices cuda --store benchmarks/results/devices.csv
+	$(GPU_PYTHON) -m pytest tests/models/test_data.py tests/ax_integration/test_strategy.py -k on_cuda
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

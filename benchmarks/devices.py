@@ -2,6 +2,8 @@
 
 import argparse
 import time
+from itertools import product
+from pathlib import Path
 
 import pandas as pd
 import torch
@@ -91,27 +93,77 @@ def ask_ax(rows, device):
     return -response(torch.tensor([[point["a"], point["b"]]])).item()
 
 
-PATHS = [fit_and_predict, fit_and_suggest, calibrate, emulate, ask_ax]
+def score_candidates(rows, device):
+    """The regret of the best of a hundred candidates for each row."""
+    X, Y = (part.to(device) for part in data(rows))
+    acquisition = CostAwareExpectedImprovement(fitted(MultiSourceGP(X, Y, source_dim=2)), [5, 1])
+    candidates = data(101 * rows)[0][rows:].to(device)
+    return -response(optimize_acqf_multi_source(acquisition, candidates=candidates)[0]).item()
+
+
+def move_a_model(rows, device):
+    """The largest change in a mean or a variance when a model that the CPU fitted is moved."""
+    X, Y = data(rows)
+    model = fitted(MultiSourceGP(X, Y, source_dim=2))
+    unseen = data(rows + 64)[0][rows:].unsqueeze(-2)
+    before = model.posterior(unseen)
+    after = model.to(device).posterior(unseen.to(device))
+    gaps = [before.mean - after.mean.cpu(), before.variance - after.variance.cpu()]
+    return torch.cat(gaps).abs().max().item()
+
+
+# For each path, the largest error that is still a sound answer.
+LIMITS = {
+    fit_and_predict: 0.1,
+    fit_and_suggest: 0.05,
+    calibrate: 0.05,
+    emulate: 0.1,
+    ask_ax: 0.05,
+    score_candidates: 0.05,
+    move_a_model: 1e-6,
+}
+# No further path starts after this, so that the whole check ends within ten minutes.
+MAX_SECONDS = 300
 
 
 def compare(device, sizes):
-    """Seconds and errors. Each path ends by reading a number, so the device has finished."""
-    found = []
-    for path in PATHS:
-        for position, rows in enumerate(sizes):
-            found.append({"path": path.__name__, "rows": rows})
-            for name, place in (("CPU", torch.device("cpu")), ("device", device)):
-                if not position:
-                    path(rows, place)  # the first call loads kernels and libraries
-                start = time.perf_counter()
-                error = path(rows, place)
-                found[-1] |= {f"{name} (s)": time.perf_counter() - start, f"{name} error": error}
-    return pd.DataFrame(found).assign(speedup=lambda t: t["CPU (s)"] / t["device (s)"])
+    """Yields seconds and errors. Each path ends by reading a number, so the device has finished."""
+    deadline = time.perf_counter() + MAX_SECONDS
+    for rows, path in product(sizes, LIMITS):
+        if rows != sizes[0] and time.perf_counter() > deadline:
+            print(f"There was no time for {path.__name__} on {rows} rows.")
+            continue
+        found = {"path": path.__name__, "rows": rows}
+        for name, place in (("CPU", torch.device("cpu")), ("device", device)):
+            if rows == sizes[0]:
+                path(rows, place)  # the first call loads kernels and libraries
+            start = time.perf_counter()
+            found[f"{name} error"] = float(path(rows, place))
+            found[f"{name} (s)"] = time.perf_counter() - start
+        found["speedup"] = found["CPU (s)"] / found["device (s)"]
+        found["sound"] = all(found[f"{name} error"] < LIMITS[path] for name in ("CPU", "device"))
+        yield found
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("device", help="such as cuda or cuda:1")
+    parser.add_argument("--rows", type=int, nargs="+", default=[40, 200, 1000])
+    parser.add_argument("--store", type=Path, metavar="CSV", help="write the figures there")
+    options = parser.parse_args(arguments)
+    try:
+        device = available_device(options.device)
+    except ValueError as error:
+        raise SystemExit(str(error)) from None
+    figures = pd.DataFrame(compare(device, options.rows))
+    print(figures.to_string(index=False, float_format="%.3g"))
+    if options.store:
+        name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+        machine = {"device": name, "torch": torch.__version__, "threads": torch.get_num_threads()}
+        figures.assign(**machine).to_csv(options.store, index=False, float_format="%.3g")
+    if not figures["sound"].all():
+        raise SystemExit(f"These gave wrong answers: {set(figures.path[~figures['sound']])}")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("device", type=available_device, help="such as cuda or cuda:1")
-    parser.add_argument("--rows", type=int, nargs="+", default=[40, 200, 1000])
-    arguments = parser.parse_args()
-    print(compare(arguments.device, arguments.rows).to_string(index=False, float_format="%.3g"))
+    main()

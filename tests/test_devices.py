@@ -1,5 +1,6 @@
 """The main paths on an emulated device, which refuses what CUDA refuses and counts its waits."""
 
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import AffineTransform, Beta, Gamma, Normal, TransformedDistribution
@@ -12,14 +13,17 @@ second_device = pytest.importorskip(
     "tests.second_device", reason="This torch has no backends in Python.", exc_type=ImportError
 )
 ROWS = 24
-# For each path, the largest error that is still a sound answer, and about twice its waits.
-LIMITS = {
-    devices.fit_and_predict: (0.1, 250),
-    devices.fit_and_suggest: (0.05, 600),
-    devices.calibrate: (0.05, 400),
-    devices.emulate: (0.1, 250),
-    devices.ask_ax: (0.05, 400),
+# For each path, about twice its waits.
+WAITS = {
+    devices.fit_and_predict: 250,
+    devices.fit_and_suggest: 600,
+    devices.calibrate: 400,
+    devices.emulate: 250,
+    devices.ask_ax: 400,
+    devices.score_candidates: 400,
+    devices.move_a_model: 100,
 }
+FIRST, *OTHERS = devices.LIMITS
 
 
 @pytest.fixture
@@ -41,12 +45,23 @@ def test_the_device_refuses_a_tensor_of_the_host_and_counts_a_read(device):
 
 @pytest.mark.parametrize(
     "path",
-    [devices.PATHS[0], *(pytest.param(p, marks=pytest.mark.slow) for p in devices.PATHS[1:])],
+    [FIRST, *(pytest.param(p, marks=pytest.mark.slow) for p in OTHERS)],
 )
 def test_a_main_path_is_sound_and_seldom_waits(device, path):
-    error, waits = LIMITS[path]
-    assert path(ROWS, device) < error
-    assert 0 < second_device.reads.total() <= waits, second_device.reads.most_common(5)
+    assert path(ROWS, device) < devices.LIMITS[path]
+    assert 0 < second_device.reads.total() <= WAITS[path], second_device.reads.most_common(5)
+
+
+def test_the_check_of_a_gpu_stores_its_figures_and_can_fail(device, monkeypatch, tmp_path):
+    with pytest.raises(SystemExit, match="'cuda:99' is not available"):
+        devices.main(["cuda:99"])
+    arguments = [str(device), "--rows", str(ROWS), "--store", str(tmp_path / "figures.csv")]
+    monkeypatch.setattr(devices, "LIMITS", {devices.move_a_model: 1e-6})
+    devices.main(arguments)
+    assert pd.read_csv(tmp_path / "figures.csv")["sound"].tolist() == [True]
+    monkeypatch.setattr(devices, "LIMITS", {devices.move_a_model: -1})
+    with pytest.raises(SystemExit, match="wrong answers"):
+        devices.main(arguments)
 
 
 @pytest.mark.parametrize(
