@@ -146,7 +146,8 @@ def test_a_problem_is_of_its_stated_kind(name):
             X = X[(X[:, None] == problem.designs(0)).all(-1).any(-1)]
         correlations.append(np.corrcoef(problem.truth(X, 0), problem.truth(X, source))[0, 1])
     best = max(correlations, default=None)
-    kinds = {0.9: "good", 0.35: "partly related", -1: "misleading"}
+    least = 0.4 if problem.pool is None else 0.35  # a real table's is a sample's correlation
+    kinds = {0.9: "good", least: "partly related", -1: "misleading"}
     assert problem.kind == (
         "one source" if best is None else next(kinds[low] for low in kinds if best >= low)
     )

@@ -103,6 +103,8 @@ class CostAwareExpectedImprovement(SourceAcquisition):
     costs at most half of the target. A cheap trial must leave enough of the `budget` for a target
     trial. At most six come in a row, or twenty with a `budget`; training rows count in their order.
 
+    With constraints, ρ² is a mean over all outputs, weighted by how much each can change EI.
+
     If a source's best result looks like an outlier, the target is evaluated once close beside it,
     which tells a typing error from a narrow optimum.
 

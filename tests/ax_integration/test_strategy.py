@@ -35,7 +35,7 @@ from ax_integration import (
     hooks,
     pareto_front,
 )
-from botorch_gpplus import CostAwareExpectedImprovement
+from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
 from botorch_gpplus.fit import sampler
 from botorch_gpplus.policy import models
 from tests.ax_integration.loop import COSTS, METAL, METHOD, X, make_client, measure, run
@@ -314,7 +314,7 @@ def cheap_samples_always_help(monkeypatch, trusting):
     def value(self, X):
         return X[:, 0] - self.cost(X).log() * 100
 
-    monkeypatch.setattr(CostAwareExpectedImprovement, "value", value)
+    monkeypatch.setattr(ImprovementPerCost, "value", value)
 
 
 @pytest.mark.usefixtures("cheap_samples_always_help")

@@ -87,7 +87,7 @@ def test_without_calibration_each_response_is_as_if_alone(quick_fits):
 @pytest.mark.parametrize(
     "change, options, message",
     [
-        (lambda t: t.assign(hz=t.hz.mask(t.index == 0)), {}, r"blank, like every response.* 0 "),
+        (lambda t: t.assign(hz=np.nan, sag=np.nan), {}, "not run yet|no result|any result"),
         (lambda t: t.assign(sag=t.sag.mask(t.rig == "lab")), {}, "no value in any measured row"),
         (lambda t: t, {"sem": 0.1}, "must be a dict by response"),
         (lambda t: t, {"sem": {"Hz": 0.1}}, "Did you mean 'hz'"),

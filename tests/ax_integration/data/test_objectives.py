@@ -62,7 +62,7 @@ def test_what_ax_would_misread_is_refused(expression):
     [
         ({"objective": "-(ph-7)**2"}, "Put spaces"),
         ({"objective": "-(ph - 7)**2, w", "limits": ["ph <= 9"]}, "no threshold"),
-        ({"objective": "-(ph - 7)**2", "acquisition": "composite"}, "no rule for a set point"),
+        ({"objective": "-(ph - 7)**2", "acquisition": "composite"}, "no set point"),
     ],
 )
 def test_what_a_set_point_does_not_combine_with(options, message):
