@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_gpplus.fit.record import ChainRecord, State
 from botorch_gpplus.modules.base import EnsembleModule, join
@@ -89,7 +90,7 @@ def _logarithm(bend: Tensor, pivot: Tensor, edge: Tensor) -> Tensor:
     least = (OUT_OF_REACH * edge).clamp_min(torch.finfo(edge.dtype).eps ** 0.75)
     ends = pivot + (torch.cat([least, 1 / least], -1) - 1) / bend
     low, high = ends.aminmax(dim=-1, keepdim=True)
-    warp = Warp(bend, bend, pivot, pivot, low, high)
+    warp = Warp(bend, bend, pivot, pivot, low, high, torch.zeros_like(bend))
     return torch.cat(warp, -1).where(bend != 0, torch.cat(Warp.identity(bend), -1))
 
 
@@ -105,6 +106,10 @@ def upgrade_state(model: Any, state: State, prefix: str) -> None:
     if f"{prefix}response.bend" in state:
         old = (state.pop(f"{prefix}response.{name}") for name in ("bend", "pivot", "edge"))
         state[f"{prefix}response.warp"] = _logarithm(*old)
+    warp = state.get(f"{prefix}response.warp")
+    if warp is not None and warp.shape[-1] < len(Warp._fields):  # version 3 has no cap
+        state[f"{prefix}response.warp"] = pad(warp, (0, 1))
+    state.setdefault(f"{prefix}response.piles", model.response.no_piles())
     if f"{prefix}fit_record" in state:  # up to version 3
         numbered = state.pop(f"{prefix}fit_record")
         cold_rows, log_density, step = numbered.tolist()
@@ -121,8 +126,9 @@ def upgrade_emulator(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of an `Emulator` file in today's format. Version 1 has a single response."""
     if version < 3:
         content = content | {"robust": True, "learn_warp": None}
-    if version > 1:
-        return content
-    response = {"name": content["response"], "y": content["y"], "state": content["state"]}
-    responses = [response | {"variance": None, "bias": None}]
-    return content | {"responses": responses, "descriptors": [], "listed": False}
+    if version < 2:
+        response = {"name": content["response"], "y": content["y"], "state": content["state"]}
+        responses = [response | {"variance": None, "bias": None}]
+        content = content | {"responses": responses, "descriptors": [], "listed": False}
+    plain = {"censored": None, "bounds": [], "pass_fail": False}  # added in version 4
+    return content | {"responses": [plain | response for response in content["responses"]]}

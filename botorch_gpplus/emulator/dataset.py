@@ -15,6 +15,7 @@ from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.factory import model_for
+from botorch_gpplus.outcomes.limits import check_bounds, refuse_other_units
 from botorch_gpplus.tables import Column, Label, Name, TableError
 from botorch_gpplus.tables.labels import label_order
 from botorch_gpplus.tables.roles import find_columns, find_target
@@ -28,12 +29,23 @@ class Response:
         y: Its `n` values, with NaN in the rows that lack it.
         variance: Their known error variances, with NaN where those are to be learnt.
         bias: What the user knows of the simulator's bias.
+        censored: −1 where a result is at most y, 1 where it is at least y, and 0 elsewhere.
+        bounds: The stated limits of its results, by the source's code.
+        pass_fail: Whether y is 1 for a pass and 0 for a fail.
     """
 
     name: Name
     y: Tensor
     variance: Tensor | None = None
     bias: float | None = None
+    censored: Tensor | None = None
+    bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
+    pass_fail: bool = False
+
+    def rows(self, kept: Tensor) -> "Response":
+        variance = None if self.variance is None else self.variance[kept]
+        censored = None if self.censored is None else self.censored[kept]
+        return replace(self, y=self.y[kept], variance=variance, censored=censored)
 
 
 @dataclass(frozen=True)
@@ -52,10 +64,7 @@ class Dataset:
 
     def rows(self, kept: Tensor) -> "Dataset":
         """The rows where the mask `kept` is true."""
-        responses = [
-            replace(r, y=r.y[kept], variance=None if r.variance is None else r.variance[kept])
-            for r in self.responses
-        ]
+        responses = [response.rows(kept) for response in self.responses]
         index = self.index[kept.cpu().numpy()]
         return replace(self, index=index, X=self.X[kept], responses=responses)
 
@@ -71,6 +80,9 @@ class Dataset:
             "descriptors": self.descriptors,
             "robust": self.robust,
             "learn_warp": self.learn_warp,
+            "outcome_bounds": response.bounds,
+            "censored": response.censored,
+            "pass_fail": response.pass_fail,
         }
         if self.priors:
             options |= {"calibration_priors": self.priors, "bias": response.bias}
@@ -93,12 +105,14 @@ def read_dataset(
     descriptors: Mapping[Name, tables.Table] | None,
     sem: Any,
     bias: Any,
+    outcome_bounds: Any,
     device: torch.device,
     sheet: str | None = None,
 ) -> Dataset:
     """Check and read a table. The arguments are `Emulator.fit`'s."""
     errors = _by_response("sem", sem, responses)
     biases = _by_response("bias", bias, responses)
+    bounds = _by_response("outcome_bounds", outcome_bounds, responses)
     if biases and not priors:
         raise ValueError(
             "bias describes a simulator that is being calibrated, so it needs calibration_priors."
@@ -117,7 +131,7 @@ def read_dataset(
     if table.empty:
         raise TableError("table has no rows.")
     table = tables.rows_that_ran(table, responses)
-    Y = [tables.read_results(table[name]) for name in responses]
+    Y = [tables.read_outcomes(table[name]) for name in responses]
     declared = list(dict.fromkeys([*_names(categorical), *described]))
     if source in described:
         raise TableError(f"descriptors are for categorical inputs, and {source!r} is the source.")
@@ -137,11 +151,21 @@ def read_dataset(
     X = np.stack([column.read(table) for column in columns], -1).astype(float)
     on_target = np.ones(len(X), dtype=bool) if target is None else X[:, -1] == target
     parts = []
-    for name, y in zip(responses, Y, strict=True):
-        _check_rows(name, ~np.isnan(y), np.isnan(X).any(-1), bool(priors))
+    for name, found in zip(responses, Y, strict=True):
+        _check_rows(name, ~np.isnan(found.values), np.isnan(X).any(-1), bool(priors))
         variance = _variance(table, errors[name], on_target) if name in errors else None
         known = None if variance is None else torch.tensor(variance, device=device)
-        parts.append(Response(name, torch.tensor(y, device=device), known, biases.get(name)))
+        if found.pass_fail and name in errors:
+            raise TableError(f"Column {name!r} holds verdicts, so it takes no sem.")
+        limits = {}
+        if name in bounds:
+            limits = _bounds(name, bounds[name], None if target is None else columns[-1], target)
+        for code, pair in limits.items():
+            own = found.values if target is None else found.values[X[:, -1] == code]
+            refuse_other_units(name, own, pair)
+        y = torch.tensor(found.values, device=device)
+        censored = y.new_tensor(found.censored) if found.censored.any() else None
+        parts.append(Response(name, y, known, biases.get(name), censored, limits, found.pass_fail))
     positions = {[c.name for c in columns].index(name): prior for name, prior in priors.items()}
     inputs_X = torch.tensor(X, device=device)
     return Dataset(columns, table.index.copy(), inputs_X, parts, target, positions, properties)
@@ -162,6 +186,24 @@ def _by_response(argument: str, given: Any, responses: list[Name]) -> dict[Name,
         hint = tables.suggestion(name, responses)
         raise ValueError(f"{argument} names {name!r}, which is not a response. {hint}")
     return {name: tables.plain(value) for name, value in given.items()}
+
+
+def _bounds(
+    name: Name, given: Any, source: Column | None, target: int | None
+) -> dict[int, tuple[float, float]]:
+    """The target's pair of bounds, or a dict of pairs by source label, as pairs by source code."""
+    if not isinstance(given, Mapping):
+        return {target or 0: check_bounds(name, given)}
+    if source is None:
+        raise ValueError(f"outcome_bounds of {name!r} is a dict by source, but there is no source.")
+    labels = source.labels or []
+    bounds = {}
+    for label, pair in given.items():
+        if len(codes := tables.Matcher(labels)(label)) != 1:
+            hint = tables.suggestion(label, labels)
+            raise ValueError(f"outcome_bounds names {label!r}, which is not a source. {hint}")
+        bounds[codes[0]] = check_bounds(name, pair)
+    return bounds
 
 
 def _check_rows(name: Name, present: np.ndarray, measured: np.ndarray, calibrating: bool) -> None:

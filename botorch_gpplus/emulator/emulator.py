@@ -23,7 +23,9 @@ from botorch_gpplus.emulator.dataset import Dataset, read_dataset
 from botorch_gpplus.fit import OutlierWarning
 from botorch_gpplus.limits import available_device
 from botorch_gpplus.models import JointCalibrationGP, LatentVariableGP
+from botorch_gpplus.outcomes.limits import Bounds
 from botorch_gpplus.tables import Label, Name
+from botorch_gpplus.tables.messages import ROWS_SHOWN
 
 
 class Emulator:
@@ -103,9 +105,17 @@ class Emulator:
     @property
     def discounted(self) -> pd.Index:
         """The index of the table's rows in which the fit ignored a response as an outlier."""
+        return self._rows([view.model.discounted for view in self._views])
+
+    @property
+    def out_of_bounds(self) -> pd.Index:
+        """The index of the rows with a result outside `outcome_bounds`."""
+        return self._rows([view.model.out_of_bounds for view in self._views])
+
+    def _rows(self, masks: list[Tensor]) -> pd.Index:
         found = torch.zeros_like(self._data.X[:, 0], dtype=torch.bool)
-        for view, response in zip(self._views, self._data.responses, strict=True):
-            found[~response.y.isnan()] |= view.model.discounted
+        for mask, response in zip(masks, self._data.responses, strict=True):
+            found[~response.y.isnan()] |= mask
         return self._data.index[found.cpu().numpy()]
 
     @classmethod
@@ -128,6 +138,7 @@ class Emulator:
         robust: bool = True,
         learn_warp: bool | None = None,
         sheet: str | None = None,
+        outcome_bounds: Mapping[Name, Bounds | Mapping[Label, Bounds]] | None = None,
     ) -> Self:
         """Fit a model that predicts `response` from the other columns.
 
@@ -135,6 +146,7 @@ class Emulator:
             table: A DataFrame with a row for each result, or the path of a .csv or .xlsx file.
             response: The column to predict, or a list of columns. With a list, a row may lack
                 some of them. A row that has none is not run yet, and is left out with a warning.
+                A result is a number, a limit such as "<0.5", or a verdict such as "pass".
             source: The column that says where each row comes from, if there are several sources.
             target_source: The source whose results count as the truth. In a calibration you may
                 leave it out, if only one source has measurements.
@@ -157,6 +169,8 @@ class Emulator:
             learn_warp: Whether the fit may transform a skewed response. By default it may, except
                 in a calibration.
             sheet: The title of the tab to read, if a workbook has several that may be the table.
+            outcome_bounds: A dict from a response to the target's (lower, upper) limits, with None
+                for an open end. For several sources, a response may have a dict of pairs by source.
 
         Example:
             >>> Emulator.fit("runs.xlsx", "strength", inputs=["heat", "alloy"])
@@ -184,6 +198,7 @@ class Emulator:
             descriptors=descriptors,
             sem=sem,
             bias=bias,
+            outcome_bounds=outcome_bounds,
             device=available_device(device),
             sheet=sheet,
         )
@@ -192,6 +207,13 @@ class Emulator:
         for view in emulator._views:
             if rows := view.index[view.model.discounted.cpu().numpy()].tolist():
                 warnings.warn(OutlierWarning.about(rows, repr(view.response)), stacklevel=2)
+        if rows := emulator.out_of_bounds.tolist():
+            warnings.warn(
+                f"{len(rows)} rows have a result outside outcome_bounds, which counts as at the "
+                f"bound. The first are {rows[:ROWS_SHOWN]}, and out_of_bounds lists them all.",
+                tables.TableWarning,
+                stacklevel=2,
+            )
         return emulator
 
     def _read(self, table: tables.Table) -> pd.DataFrame:
@@ -226,8 +248,9 @@ class Emulator:
         The result has the table's index, and the columns `mean`, `std`, `lower` and `upper`. The
         last two are the ends of the 95% interval. Without a source column, the target is predicted.
 
-        For a skewed response the interval is asymmetric. For a list of responses the columns have
-        two levels, as in `result["hz"]["mean"]`.
+        For a skewed response the interval is asymmetric. For verdicts, all four describe the
+        chance of a pass. For a list of responses the columns have two
+        levels, as in `result["hz"]["mean"]`.
 
         Args:
             table: A DataFrame of inputs, or the path of their file. Extra columns are ignored,
@@ -245,7 +268,8 @@ class Emulator:
         for view in self._views:
             moments = np.full((4, len(table)), np.nan)
             if len(X):
-                moments[:, filled] = view.forecast(X, observation_noise).cpu().numpy()
+                noisy = observation_noise and not view.model.response.pass_fail
+                moments[:, filled] = view.forecast(X, noisy).cpu().numpy()
             names = ["mean", "std", "lower", "upper"]
             parts[view.response] = pd.DataFrame(moments.T, table.index, names)
         return pd.concat(parts, axis=1) if self._listed else next(iter(parts.values()))
@@ -284,6 +308,10 @@ class Emulator:
         for response, moments in zip(data.responses, torch.cat(forecasts, -1), strict=True):
             y = response.y[torch.cat(held_out)]
             known = ~y.isnan()
+            if response.censored is not None:
+                # A censored result counts as the nearest value to its prediction that it allows.
+                is_met = response.censored[torch.cat(held_out)] * (moments[0] - y) > 0
+                y = moments[0].where(is_met, y)
             scores[response.name] = analysis.prediction_scores(y[known], *moments[:, known])
         return scores if self._listed else next(iter(scores.values()))
 

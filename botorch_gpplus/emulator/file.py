@@ -45,6 +45,9 @@ def save(path: Path, data: Dataset, states: list[State], listed: bool) -> None:
                 "y": response.y.tolist(),
                 "variance": None if response.variance is None else response.variance.tolist(),
                 "bias": response.bias,
+                "censored": None if response.censored is None else response.censored.tolist(),
+                "bounds": [[code, *pair] for code, pair in response.bounds.items()],
+                "pass_fail": response.pass_fail,
                 "state": as_lists(state),
             }
             for response, state in zip(data.responses, states, strict=True)
@@ -62,7 +65,16 @@ def load(path: Path, device: torch.device) -> tuple[Dataset, list[State], bool]:
     states = []
     for stored in content["responses"]:
         variance = None if stored["variance"] is None else tensor(stored["variance"])
-        responses.append(Response(stored["name"], tensor(stored["y"]), variance, stored["bias"]))
+        response = Response(
+            stored["name"],
+            tensor(stored["y"]),
+            variance,
+            stored["bias"],
+            None if stored["censored"] is None else tensor(stored["censored"]),
+            {code: (lower, upper) for code, lower, upper in stored["bounds"]},
+            stored["pass_fail"],
+        )
+        responses.append(response)
         states.append(from_lists(stored["state"], device))
     data = Dataset(
         [Column(**column) for column in content["columns"]],

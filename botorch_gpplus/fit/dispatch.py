@@ -83,6 +83,11 @@ def fit_model(
         if any(option is not None for option in (fitter, seed, start)):
             others = list(given) or type(mll)
             raise ValueError(f"fitter and seed don't combine with {others}, and nor does start.")
+        if model.response.pass_fail or model.censored.any():
+            raise ValueError(
+                f"{list(given) or type(mll).__name__} needs BoTorch's own routine, which can't fit "
+                "censored results or verdicts."
+            )
         check_size("train_X", "rows to solve exactly", model.train_targets.shape[-1])
         warnings.warn(
             f"{list(given) or type(mll).__name__} needs BoTorch's own routine, which finds one "

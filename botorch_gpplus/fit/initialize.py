@@ -1,6 +1,6 @@
 """The start of a cold fit: optimise, and find the warp and the suspected outliers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from botorch_gpplus.fit.optimize import best_of, maximize
 from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
 from botorch_gpplus.outcomes.contamination import Contamination, training_table
-from botorch_gpplus.outcomes.outliers import Review, screen
+from botorch_gpplus.outcomes.outliers import Review, absurd, screen
+from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.outcomes.warp_search import WarpSearch
 
 # The default optimisation only has to bring the chains near the posterior.
@@ -23,6 +24,9 @@ MAX_ROUNDS = 2
 # A warp is kept if it is this strong, and raises the log density by this much.
 MIN_STRENGTH = 0.5
 MIN_EVIDENCE = 4.0
+# Its cap is kept if that gains this much over a cap so many standard deviations down its prior.
+CAP_EVIDENCE = 1.5
+NO_CAP = -3.0
 # Transitions before the doubtful rows are judged.
 FIRST_WARM_UP = 5
 # Starts lie within half the prior's spread, away from where the likelihood is flat.
@@ -31,13 +35,28 @@ START_SPREAD = 0.5
 PILOT_TRANSITIONS = 10
 
 
+class _Optimum(NamedTuple):
+    """Where an optimisation ended. `peak` is its greatest log density of the unwarped results."""
+
+    objective: Objective
+    points: Tensor
+    peak: Tensor
+
+    def chains(self, warm_up: int, generator: torch.Generator) -> Chains:
+        chains = Chains(self.objective, self.points, generator)
+        chains.warm_up(warm_up)
+        return chains
+
+
 def review(objective: Objective, points: Tensor) -> Review:
     table = Contamination.of(objective.model)
-    return Review(table, objective.ensemble.response.warp_at(table.X), objective.held_out(points))
+    warp = objective.ensemble.response.warp_at(table.X)
+    return Review(table, warp, objective.held_out(points), objective.sides != 0)
 
 
 def mask_outliers(model: Any, rows: Tensor) -> None:
     model.response.set_outliers(model.train_inputs[0], model.train_targets, rows)
+    model.find_limits()
     model.adapt()
 
 
@@ -65,26 +84,59 @@ def initialize(
     fewer = max(1, iterations // 2)
     if robust:
         mask_outliers(model, screen(Contamination.of(model)))
-    objective, points = _maximize_with_warp(model, None, count, iterations, generator)
+    optimum = _maximize_with_warp(model, None, count, iterations, generator)
     for _ in range(MAX_ROUNDS * robust):
-        before = objective.outlier_mask
-        doubts = review(objective, points).doubts(before)
+        before = optimum.objective.outlier_mask
+        doubts = review(optimum.objective, optimum.points).doubts(before)
         if not (doubts & ~before).any():
             break
         mask_outliers(model, doubts)
         # An outlier can lead a small table's fit astray, which then has to start again.
-        start, steps = (points, fewer) if _is_large(objective) else (None, iterations)
-        objective, points = _maximize_with_warp(model, start, count, steps, generator)
-    chains = Chains(objective, points, generator)
-    chains.warm_up(warm_up)
-    if objective.outlier_mask.any():
-        outliers = review(objective, chains.points).verdict(objective.outlier_mask)
-        if not torch.equal(outliers, objective.outlier_mask):
-            mask_outliers(model, outliers)
-            objective, points = _maximize_with_warp(model, chains.points, count, fewer, generator)
-            chains = Chains(objective, points, generator)
-            chains.warm_up(warm_up)
-    return chains
+        is_large = _is_large(optimum.objective)
+        start, steps = (optimum.points, fewer) if is_large else (None, iterations)
+        optimum = _maximize_with_warp(model, start, count, steps, generator)
+    chains = optimum.chains(warm_up, generator)
+    doubts = chains.objective.outlier_mask
+    if not doubts.any():
+        return chains
+    outliers = review(chains.objective, chains.points).verdict(doubts)
+    if not torch.equal(outliers, doubts):
+        mask_outliers(model, outliers)
+        optimum = _maximize_with_warp(model, chains.points, count, fewer, generator)
+        chains = optimum.chains(warm_up, generator)
+    if not outliers.any() or chains.objective.is_big:
+        return chains
+    restored = _restore_together(chains, optimum.peak, iterations, generator)
+    return chains if restored is None else restored.chains(warm_up, generator)
+
+
+def _restore_together(
+    chains: Chains, peak: Tensor, iterations: int, generator: torch.Generator
+) -> _Optimum | None:
+    """Take the outliers back if a fit of all rows is more probable than so many gross errors.
+
+    A fit without a steep corner, or without the top of a skewed response, has the wrong warp and
+    length scales to judge those rows by. `peak` is that fit's greatest log density.
+    """
+    model = chains.objective.model
+    outliers = chains.objective.outlier_mask
+    count = chains.points.shape[-2]
+    judge = review(chains.objective, chains.points)
+    doubtful = outliers & ~absurd(judge.table)
+    if not doubtful.any():
+        return None
+    apart = peak + judge.log_gross(outliers).where(doubtful, 0).sum(-1)
+    warp = Warp(*model.response.warp.split(1, -1))
+    mask_outliers(model, outliers & ~doubtful)
+    together = _maximize_with_warp(model, None, count, iterations, generator)
+    is_sound = (together.peak > apart + _needed(together.objective.size)) & doubtful.any(-1)
+    if torch.equal(is_sound, doubtful.any(-1)):
+        return together
+    model.response.set_warp(warp)
+    mask_outliers(model, outliers & ~(doubtful & is_sound.unsqueeze(-1)))
+    if not is_sound.any():
+        return None
+    return _maximize_with_warp(model, None, count, iterations, generator)
 
 
 def _maximize_with_warp(
@@ -93,12 +145,12 @@ def _maximize_with_warp(
     count: int,
     iterations: int,
     generator: torch.Generator,
-) -> tuple[Objective, Tensor]:
+) -> _Optimum:
     """Optimise from `points`, or from random ones, and give the model the warp that was found."""
     search = None
     if model.response.learn_warp:
         X, y, zero = training_table(model)
-        search = WarpSearch(X, y, model.discounted, zero)
+        search = WarpSearch(X, y, model.discounted, zero, model.sides)
         with X.device:
             search.bind(model.layout)
     if search is None or not search.active.any():
@@ -106,7 +158,8 @@ def _maximize_with_warp(
         model.adapt()
         objective = Objective(model, sampling=True)
         starts = objective.starts(count, generator, START_SPREAD) if points is None else points
-        return objective, _ascend(objective, starts, iterations, generator, points is None)[0]
+        points, values = _ascend(objective, starts, iterations, generator, points is None)
+        return _Optimum(objective, points, values.amax(-1))
 
     search.guess()
     model.response.set_warp(search.warp(search.strengths()))
@@ -118,13 +171,12 @@ def _maximize_with_warp(
     if points is not None:
         starts[..., :size] = points
     points, values = _ascend(objective, starts, iterations, generator, points is None)
-    strengths = objective.strengths(best_of(points, values))
+    strengths = _strengths(objective, points, values)
     keep = strengths.abs().amax((-3, -2, -1)) > MIN_STRENGTH
     if keep.any():
         plain = torch.cat([points[..., :size], 0 * points[..., size:]], -1)
         gain = values.amax(-1) - objective.value_and_gradient(plain)[0].amax(-1)
-        # Two short optimisations end further apart by chance, the more parameters they have.
-        needed = max(MIN_EVIDENCE, size**0.5)
+        needed = _needed(size)
         keep &= gain > needed
         if keep.any():  # So far the other hyperparameters have been tuned to the warp alone.
             objective.lower[size:] = objective.upper[size:] = 0
@@ -133,7 +185,22 @@ def _maximize_with_warp(
             points = points.where(keep[..., None, None], plain)
     model.response.set_warp(search.warp(strengths * keep[..., None, None, None]))
     model.adapt()
-    return Objective(model, sampling=True), points[..., :size]
+    return _Optimum(Objective(model, sampling=True), points[..., :size], values.amax(-1))
+
+
+def _needed(size: int) -> float:
+    """Two short optimisations end further apart by chance, the more parameters they have."""
+    return max(MIN_EVIDENCE, size**0.5)
+
+
+def _strengths(objective: Objective, points: Tensor, values: Tensor) -> Tensor:
+    """The best point's, without its cap unless the results bear that out."""
+    best = best_of(points, values)
+    uncapped = best.masked_fill(objective.entries_of("search.cap"), NO_CAP)
+    gain = values.amax(-1) - objective.value_and_gradient(uncapped)[0][..., 0] - NO_CAP**2 / 2
+    is_capped = (gain > CAP_EVIDENCE)[..., None, None, None]
+    strength, cap = objective.strengths(best).split(1, -1)
+    return torch.cat([strength, cap * is_capped], -1)
 
 
 def _is_large(objective: Objective) -> bool:

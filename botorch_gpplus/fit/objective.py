@@ -29,6 +29,7 @@ from botorch_gpplus.modules.correlations import RadialCorrelation
 from botorch_gpplus.modules.ensemble import scatter
 from botorch_gpplus.modules.readings import IGNORED, Readings, without
 from botorch_gpplus.modules.terms import select
+from botorch_gpplus.outcomes.intervals import FIT_SWEEPS, Intervals
 from botorch_gpplus.outcomes.warp_search import WarpSearch
 
 # Starts are evaluated in groups whose covariance matrices together have at most this many entries.
@@ -92,6 +93,7 @@ class Objective(Parameters):
         super().__init__(model, self.options.bounds, fit_stock, search)
         self.X = model.train_inputs[0].double()
         self.outlier_mask: Tensor = self.model.discounted
+        self.sides: Tensor = self.model.sides
         self._transform = getattr(self.ensemble, "input_transform", None)
         if self._transform and not any(s.name.startswith("input_transform") for s in self.slots):
             self.X = self._transform(self.X)
@@ -104,6 +106,7 @@ class Objective(Parameters):
         self.is_big = fits_in_groups(model)
         if not self.is_big:
             check_size("train_X", "rows to solve exactly", self.y.shape[-1])
+        self._find_intervals()
 
     def _load(self, points: Tensor) -> list[Tensor]:
         if self._observed is not None:  # objectives on other rows share the modules
@@ -113,6 +116,13 @@ class Objective(Parameters):
     @cached_property
     def _composite(self) -> "Objective":
         return self.on_rows(likelihood_groups(self.model.train_inputs[0], self.model.layout))
+
+    def _find_intervals(self) -> None:
+        """The rows of each part that are only limits. It reads from the device, so is done once."""
+        sides = self.sides * ~self.outlier_mask
+        self._intervals = (
+            [] if self.is_big else [Intervals(sides[..., p], FIT_SWEEPS) for p in self._parts]
+        )
 
     def inputs(self) -> Tensor:
         return self.X if self._transform is None else self._transform(self.X)
@@ -144,11 +154,15 @@ class Objective(Parameters):
     @torch.no_grad()
     def held_out(self, points: Tensor) -> HeldOut:
         """How `points` predict each row from the others. For a big table, the last one does."""
+        errors = self._held_out(points)
+        return lambda outlier_mask: errors(outlier_mask).beyond(self.sides)
+
+    def _held_out(self, points: Tensor) -> HeldOut:
         if self.is_big:
             self._load(points[..., -1:, :])
             ensemble = self.ensemble.precise_copy()
             return BlockSolver(
-                ensemble, self.inputs(), self.y, self.outlier_mask, COARSENESS
+                ensemble, self.inputs(), self.y, self.outlier_mask, self.sides, COARSENESS
             ).held_out
         systems: list[tuple[Tensor, ...]] = []
         for part in points.split(self._group_size, -2):
@@ -156,7 +170,9 @@ class Objective(Parameters):
             X = self.inputs()
             systems.extend(self._systems(X, self._readings(X)))
         rank = len(self.batch_shape)
-        return partial(held_out, *(torch.cat(p, rank) for p in zip(*systems, strict=True)))
+        return partial(
+            held_out, *(torch.cat(p, rank) for p in zip(*systems, strict=True)), self.sides
+        )
 
     def _other_terms(self, readings: Readings) -> list[Tensor]:
         """All that the loaded points add to the likelihood, but for standard normal priors."""
@@ -193,8 +209,13 @@ class Objective(Parameters):
         readings = self._readings(X)
         value = sum(self._other_terms(readings), self._simple_terms(points))
         errors = []
-        for part, (covariance, *rest) in zip(self._parts, self._systems(X, readings), strict=True):
-            system = (covariance, *without(self.outlier_mask[..., part], *rest))
+        parts = zip(self._parts, self._intervals, self._systems(X, readings), strict=True)
+        for part, intervals, (covariance, *rest) in parts:
+            noise, residual = without(self.outlier_mask[..., part], *rest)
+            if intervals:
+                noise, residual, constant = intervals.as_gaussian(covariance, noise, residual)
+                value = value + constant
+            system = (covariance, noise, residual)
             value = value + GaussianLogDensity.apply(*system)
             if self.options.interval_penalty:
                 errors.append(torch.stack(leave_one_out(*system)[0]))
@@ -264,8 +285,14 @@ class Objective(Parameters):
         slopes: list[Slope] = []
         whole = (terms, noise.expand(shape), residual.expand(shape))
         parts = [(select(terms, p), whole[1][..., p], whole[2][..., p]) for p in self._parts]
-        for part in parts if len(parts) > 1 else [whole]:
-            density, own_slopes = density_of_terms(kernel.correlation, *part)
+        parts = parts if len(parts) > 1 else [whole]
+        for (own, noise, residual), intervals in zip(parts, self._intervals, strict=True):
+            if intervals:
+                with torch.no_grad():
+                    covariance = kernel.between(own, own)
+                noise, residual, constant = intervals.as_gaussian(covariance, noise, residual)
+                value = value + constant
+            density, own_slopes = density_of_terms(kernel.correlation, own, noise, residual)
             value = value + density
             slopes = slopes + own_slopes
         for term in self._other_terms(readings):
@@ -311,6 +338,8 @@ class Objective(Parameters):
         subset._replayed = Replayed(subset._differentiate)
         subset._rows = rows
         subset.outlier_mask = self.outlier_mask[..., rows]
+        subset.sides = self.sides[..., rows]
+        subset._find_intervals()
         subset.X = self.X[..., rows, :]
         subset.y = self.y[..., rows]
         if self._observed is not None:

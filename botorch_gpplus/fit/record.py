@@ -48,7 +48,7 @@ class Fit:
     Attributes:
         columns: Describes the model's columns. It suits no model with others.
         draws: Each hyperparameter's raw values, `batch x samples x ...`, by its name.
-        warp: Each source's, `batch x 1 x sources x 6`.
+        warp: Each source's, `batch x 1 x sources x 7`.
         outliers: The inputs and the result of each discounted row, `batch x k x (d + 1)`.
         calibration: The raw draws of any calibration parameters, `batch x draws x k`.
         scales: The model's other buffers, by name. Most give the units of the fields above.

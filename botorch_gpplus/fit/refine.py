@@ -28,6 +28,8 @@ def refine(chains: Chains) -> Tensor | None:
     model = chains.objective.model
     if not objective.is_big or objective.has_stock or objective.train_draws > 1:
         return None
+    if objective.sides.any():  # the likelihood through inducing rows takes no limits
+        return None
     X = model.train_inputs[0]
     layout = model.layout
     # A few rows of the target, or a calibration, need draws more than they need this detail.

@@ -163,6 +163,8 @@ class Sampler:
 def _is_nearly_exact(chains: Chains) -> bool:
     """If so, the posterior is narrow, and a short run ends far from it."""
     objective = chains.objective
+    if objective.model.response.pass_fail:
+        return False
     kept = ~chains.objective.outlier_mask
     error = objective.held_out(chains.points)(objective.outlier_mask).pooled()[0]
     values = objective.ensemble.response.read(objective.inputs(), objective.y).values.squeeze(-2)

@@ -28,11 +28,13 @@ def resume(
 ) -> tuple[Chains, Tensor] | None:
     """`count` chains that carry on from the model's draws, and those draws, resampled.
 
-    None if the data have since grown much or contradict them, if they bear out an outlier, or if a
-    result lies far outside the warp's range.
+    None if the data have since grown much or contradict them, if they show other outliers or
+    limits, or if a result lies far outside the warp's range.
     """
     rows = model.train_targets.shape[-1]
     if not last.cold_rows or rows > MAX_GROWTH * last.cold_rows + SPARE_ROWS:
+        return None
+    if model.find_limits():
         return None
     objective = Objective(model, sampling=True)
     if model.layout.calibration_priors or not objective.size:
@@ -42,7 +44,7 @@ def resume(
         return None
     is_new = torch.arange(rows, device=samples.device) >= last.rows
     if model.response.robust:
-        if (judged := _without_new_outliers(objective, samples[..., -count:, :], is_new)) is None:
+        if (judged := _with_same_outliers(objective, samples[..., -count:, :], is_new)) is None:
             return None
         objective = judged
     if model.response.is_warped and _outgrows_warp(objective):
@@ -75,8 +77,11 @@ def _resampled(
     return samples.take_along_dim(chosen.clamp_max(size - 1), -2)
 
 
-def _without_new_outliers(objective: Objective, points: Tensor, is_new: Tensor) -> Objective | None:
-    """The objective without any new outliers, or None if an old one has turned out sound."""
+def _with_same_outliers(objective: Objective, points: Tensor, is_new: Tensor) -> Objective | None:
+    """None if an old outlier has turned out sound, or if there is a new one.
+
+    Only a cold fit can tell a gross error from a result that calls for another warp.
+    """
     model = objective.model
     old = objective.outlier_mask
     first = review(objective, points)
@@ -87,7 +92,9 @@ def _without_new_outliers(objective: Objective, points: Tensor, is_new: Tensor) 
         return objective
     mask_outliers(model, doubts)  # or they would inflate the scale by which they are judged
     outliers = review(Objective(model, sampling=True), points).verdict(doubts)
-    mask_outliers(model, old | outliers)
+    mask_outliers(model, old)
+    if (outliers & ~old).any():
+        return None
     return Objective(model, sampling=True)
 
 

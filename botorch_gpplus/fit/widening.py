@@ -24,7 +24,7 @@ def widen(objective: Objective, samples: Tensor) -> None:
     model: Any = objective.model
     learnt = isinstance(model.likelihood, SourceLikelihood) and model.likelihood.fixed is None
     scalable = learnt and isinstance(model.covar_module, LatentKernel)
-    if not scalable or model.layout.calibration_priors:
+    if not scalable or model.layout.calibration_priors or model.response.pass_fail:
         return
     if not MIN_ROWS <= objective.y.shape[-1] <= MAX_ROWS:
         return

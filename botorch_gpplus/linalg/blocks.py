@@ -33,6 +33,7 @@ from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.kernels import LatentKernel
 from botorch_gpplus.modules.readings import without
 from botorch_gpplus.modules.terms import Term, select
+from botorch_gpplus.outcomes.intervals import Intervals, Sites
 
 NUM_INDUCING = 512
 CELL_ROWS = 320
@@ -47,6 +48,7 @@ class _Block(NamedTuple):
         factor: L, where L Lᵀ is the covariance of g plus the noise.
         loadings: W = L⁻¹ V, where V holds each row's v.
         whitened: L⁻¹ times the residuals, as a column.
+        sites: Those of the rows that are only limits, if any. They come from this cell alone.
     """
 
     rows: Tensor
@@ -54,6 +56,7 @@ class _Block(NamedTuple):
     factor: Tensor
     loadings: Tensor
     whitened: Tensor
+    sites: Sites | None
 
 
 class BlockSolver(Solver):
@@ -70,9 +73,15 @@ class BlockSolver(Solver):
     rows_at_once = 4096
 
     def __init__(
-        self, ensemble: Ensemble, X: Tensor, y: Tensor, outlier_mask: Tensor, coarseness: int = 1
+        self,
+        ensemble: Ensemble,
+        X: Tensor,
+        y: Tensor,
+        outlier_mask: Tensor,
+        sides: Tensor | None = None,
+        coarseness: int = 1,
     ) -> None:
-        super().__init__(ensemble, X, y, outlier_mask)
+        super().__init__(ensemble, X, y, outlier_mask, sides)
         chosen = inducing_rows(ensemble, X, NUM_INDUCING // coarseness)
         self.inducing = ensemble.terms(X[..., chosen, :])
         covariance = ensemble.covariance(self.inducing, self.inducing)
@@ -80,7 +89,7 @@ class BlockSolver(Solver):
         self.inducing_factor = psd_safe_cholesky(covariance)
         parts = ensemble.noise_and_residual(X, ensemble.response.read(X, y))
         shape = torch.broadcast_shapes(parts[0].shape, (*covariance.shape[:-2], 1))
-        self.noise, self.residual = (part.expand(shape) for part in parts)
+        self._noise, self._residual = (part.expand(shape) for part in parts)
         self.unit = one_table(X).std(0).nan_to_num().clamp_min(1e-30)
         places = torch.cat([self._places(part) for part in X.split(self.rows_at_once, -2)])
         self.cells = Cells(places, CELL_ROWS // coarseness)
@@ -104,14 +113,18 @@ class BlockSolver(Solver):
         progress.step("solving")
         terms = self.ensemble.terms(self.X[..., rows, :])
         noise, residual = without(
-            *(v[..., rows] for v in (self.outlier_mask, self.noise, self.residual))
+            *(v[..., rows] for v in (self.outlier_mask, self._noise, self._residual))
         )
         loadings = self._loadings(terms)
-        left = self.ensemble.covariance(terms, terms) - inner(loadings)
-        factor = psd_safe_cholesky(left + torch.diag_embed(noise))
-        return _Block(
-            rows, terms, factor, *(_solve(factor, v) for v in (loadings, residual.unsqueeze(-1)))
-        )
+        covariance = self.ensemble.covariance(terms, terms)
+        sites = None
+        if intervals := Intervals(self.sides[..., rows] * ~self.outlier_mask[..., rows]):
+            sites = intervals.sites(covariance, noise, residual)
+            noise = noise + sites.variance
+            residual = residual + sites.offset
+        factor = psd_safe_cholesky(covariance - inner(loadings) + torch.diag_embed(noise))
+        whitened = _solve(factor, residual.unsqueeze(-1))
+        return _Block(rows, terms, factor, _solve(factor, loadings), whitened, sites)
 
     def _join(self) -> None:
         """Find the posterior of u: the factor of its precision I + Σ WᵀW, and its mean."""
@@ -120,6 +133,12 @@ class BlockSolver(Solver):
         precision.diagonal(dim1=-2, dim2=-1).add_(1)
         self.precision_factor = psd_safe_cholesky(precision)
         self.shared, self.local = self._fit([block.whitened for block in self.blocks])
+        self.noise = self._noise.clone()
+        self.residual = self._residual.clone()
+        for block in self.blocks:
+            if block.sites is not None:
+                self.noise[..., block.rows] += block.sites.variance
+                self.residual[..., block.rows] += block.sites.offset
 
     def _fit(self, whitened: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The mean of u given each cell's whitened residuals, and what it leaves of them."""
@@ -196,7 +215,9 @@ class BlockSolver(Solver):
             error[..., rows] = (self.residual[..., rows] - shift).where(out, error[..., rows])
             noisy = unexplained.clamp_min(0) + self.noise[..., rows]
             variance[..., rows] = noisy.where(out, variance[..., rows])
-        return Errors(error, variance)
+        return Errors(
+            error - (self.residual - self._residual), variance - (self.noise - self._noise)
+        )
 
     def interpolant(self, residual: Tensor) -> Callable[[Tensor], Tensor]:
         lead = residual.shape[: residual.ndim - self.residual.ndim]

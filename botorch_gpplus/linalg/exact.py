@@ -21,6 +21,7 @@ from botorch_gpplus.linalg.solver import (
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.readings import without
 from botorch_gpplus.modules.terms import Term, select
+from botorch_gpplus.outcomes.intervals import Intervals
 
 # Test rows are taken in parts whose cross-covariances together have at most this many entries.
 MAX_ENTRIES = 2**18
@@ -31,10 +32,21 @@ MAX_INVERTED_ROWS = 200
 class ExactSolver(Solver):
     """Time grows with the cube of the rows, and memory with their square."""
 
-    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor, outlier_mask: Tensor) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        X: Tensor,
+        y: Tensor,
+        outlier_mask: Tensor,
+        sides: Tensor | None = None,
+    ) -> None:
         check_size("train_X", "rows to solve exactly", X.shape[-2])
-        super().__init__(ensemble, X, y, outlier_mask)
+        super().__init__(ensemble, X, y, outlier_mask, sides)
         covariance, self.noise, self.residual = ensemble(X, y)
+        if intervals := Intervals(self.sides * ~outlier_mask):
+            sites = intervals.sites(covariance, *without(outlier_mask, self.noise, self.residual))
+            self.noise = self.noise + sites.variance
+            self.residual = self.residual + sites.offset
         noise, residual = without(outlier_mask, self.noise, self.residual)
         self.factor = psd_safe_cholesky(covariance + torch.diag_embed(noise))
         self.whitened = whiten(residual.unsqueeze(-2), self.factor).mT
@@ -94,7 +106,7 @@ class ExactSolver(Solver):
         return cross
 
     def held_out(self, outlier_mask: Tensor) -> Errors:
-        return held_out(*self.ensemble.forward(self.X, self.y), outlier_mask)
+        return held_out(*self.ensemble.forward(self.X, self.y), self.sides, outlier_mask)
 
     def interpolant(self, residual: Tensor) -> Callable[[Tensor], Tensor]:
         columns = residual.reshape(-1, *self.residual.shape).movedim(0, -1)

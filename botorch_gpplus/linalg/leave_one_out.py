@@ -8,6 +8,7 @@ from torch import Tensor
 
 from botorch_gpplus.linalg.density import inverse
 from botorch_gpplus.modules.readings import without
+from botorch_gpplus.outcomes.intervals import Intervals
 
 
 class Errors(NamedTuple):
@@ -20,6 +21,10 @@ class Errors(NamedTuple):
         """The mixture's error and standard deviation, `... x n`."""
         variance = self.variance.mean(-2) + self.error.var(-2, correction=0)
         return self.error.mean(-2), variance.sqrt()
+
+    def beyond(self, sides: Tensor) -> "Errors":
+        """No error where a row is only a limit, and the prediction lies on its side of it."""
+        return self._replace(error=self.error.masked_fill(self.error * sides.unsqueeze(-2) < 0, 0))
 
     def reweighted(self) -> tuple[Tensor, Tensor]:
         """Like `pooled`, as if the samples had been drawn without each row.
@@ -52,8 +57,23 @@ def leave_one_out(covariance: Tensor, noise: Tensor, residual: Tensor) -> tuple[
     return Errors((precision @ residual.unsqueeze(-1)).squeeze(-1) * variance, variance), factor
 
 
-def held_out(covariance: Tensor, noise: Tensor, residual: Tensor, outlier_mask: Tensor) -> Errors:
-    """Predict each row from all the others that are not outliers."""
+def held_out(
+    covariance: Tensor, noise: Tensor, residual: Tensor, sides: Tensor, outlier_mask: Tensor
+) -> Errors:
+    """Predict each row from all the others that are not outliers.
+
+    The error of a row that is only a limit, as `sides` says, is that limit less the prediction.
+    """
+    if not (intervals := Intervals(sides * ~outlier_mask)):
+        return _held_out(covariance, noise, residual, outlier_mask)
+    sites = intervals.sites(covariance, *without(outlier_mask, noise, residual))
+    error, variance = _held_out(
+        covariance, noise + sites.variance, residual + sites.offset, outlier_mask
+    )
+    return Errors(error - sites.offset, variance - sites.variance)
+
+
+def _held_out(covariance: Tensor, noise: Tensor, residual: Tensor, outlier_mask: Tensor) -> Errors:
     (error, variance), factor = leave_one_out(covariance, *without(outlier_mask, noise, residual))
     alpha = (error / variance).unsqueeze(-1)
     rows = outlier_mask.reshape(-1, outlier_mask.shape[-1]).any(0).nonzero()[:, 0]

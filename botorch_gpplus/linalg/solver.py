@@ -34,9 +34,10 @@ class Solver(ABC):
         X: The inputs, `batch x n x d`.
         y: The results, `batch x n`.
         outlier_mask: The rows that don't count, `batch x n`.
+        sides: 1 or −1 where a result is only a lower or an upper limit, `batch x n`.
 
     Attributes:
-        noise: Each sample's noise variance, `batch x samples x n`.
+        noise: Each sample's noise variance, `batch x samples x n`. A limit has its site's too.
         residual: The warped results less each sample's prior mean, in the same shape.
         rows_at_once: How many rows a call should be given, for speed in bounded memory.
     """
@@ -45,11 +46,19 @@ class Solver(ABC):
     residual: Tensor
     rows_at_once: int
 
-    def __init__(self, ensemble: Ensemble, X: Tensor, y: Tensor, outlier_mask: Tensor) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        X: Tensor,
+        y: Tensor,
+        outlier_mask: Tensor,
+        sides: Tensor | None = None,
+    ) -> None:
         self.ensemble = ensemble
         self.X = X
         self.y = y
         self.outlier_mask = outlier_mask
+        self.sides = torch.zeros_like(y) if sides is None else sides
 
     @abstractmethod
     def __call__(self, X: Tensor) -> Conditional:

@@ -11,6 +11,7 @@ from botorch.models.transforms.input import InputTransform
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
+from gpytorch.priors import LogNormalPrior
 from gpytorch.settings import min_fixed_noise
 from torch import Tensor
 
@@ -74,7 +75,9 @@ def bind_likelihood(given: Likelihood | None, layout: Layout, Yvar: Tensor | Non
     return None
 
 
-def bind_response(model: Any, robust: bool, learn_warp: bool | None) -> Response:
+def bind_response(
+    model: Any, robust: bool, learn_warp: bool | None, stated: Tensor, pass_fail: bool
+) -> Response:
     layout = model.layout
     kernel = model.covar_module
     transform = getattr(model, "outcome_transform", None)
@@ -90,9 +93,33 @@ def bind_response(model: Any, robust: bool, learn_warp: bool | None) -> Response
             "learn_warp needs a linear outcome_transform, and sources with their own scales: no "
             "calibration, no shared mean or noise, and a kernel with a discrepancy."
         )
+    if pass_fail:
+        _check_parts_for_verdicts(model)
+        return Response(False, False, False, stated, pass_fail).bind(layout)
+    if not linear and stated.isfinite().any():
+        raise BadInputError("outcome_bounds needs a linear outcome_transform, such as the default.")
+    learn_limits = linear and learn_warp is not False
     if learn_warp is None:
         learn_warp = linear and not one_scale and isinstance(model.mean_module, SourceMean)
-    return Response(robust, learn_warp).bind(layout)
+    return Response(robust, learn_warp, learn_limits, stated, pass_fail).bind(layout)
+
+
+def _check_parts_for_verdicts(model: Any) -> None:
+    """The latent value has no units, so every part must scale with it."""
+    is_learnt = isinstance(model.likelihood, SourceLikelihood) and model.likelihood.fixed is None
+    is_ours = isinstance(model.covar_module, LatentKernel) and isinstance(
+        model.mean_module, SourceMean
+    )
+    if not (is_learnt and is_ours) or hasattr(model, "outcome_transform"):
+        raise BadInputError(
+            "pass_fail needs a LatentKernel, the default mean and learnt noise. It takes no "
+            "train_Yvar and no outcome_transform."
+        )
+
+
+def verdict_likelihood() -> SourceLikelihood:
+    """Noise blurs the edge between pass and fail. As a rule it is a fifth of the latent spread."""
+    return SourceLikelihood(floor=1e-4, prior=LogNormalPrior(-3.0, 2.0))
 
 
 def bind_coupling(kernel: Kernel, layout: Layout, like: Tensor) -> SourceCoupling | None:

@@ -30,8 +30,13 @@ def model_for(
         source_dim: The source's column, if there is one.
         target_source: The code of the source that counts as the truth.
         options: The model's other arguments. With `calibration_priors` it is a `CalibrationGP`.
+            `censored` has `n` entries, like y.
     """
     calibrates = "calibration_priors" in options
+    if options.get("censored") is not None:
+        options["censored"] = options["censored"].unsqueeze(-1)
+    if options.get("pass_fail"):
+        variance = None
     options |= {"cat_dims": [i for i in levels if i != source_dim], "num_levels": levels}
     if variance is not None and not variance.isnan().all():
         options["train_Yvar"] = variance.unsqueeze(-1)

@@ -22,13 +22,15 @@ from gpytorch.settings import prior_mode
 from linear_operator import to_linear_operator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_gpplus.compat import drop_old_modules, upgrade_state
 from botorch_gpplus.fit import MultiStart, Sampler
 from botorch_gpplus.fit.dispatch import Fitter, fit_model
 from botorch_gpplus.fit.record import ChainRecord
 from botorch_gpplus.linalg import is_big
-from botorch_gpplus.models import assembly, trust, validation
+from botorch_gpplus.models import assembly, limits, trust, validation
+from botorch_gpplus.models.limits import Line, OutcomeBounds
 from botorch_gpplus.models.mixture import Mixture, append_rows
 from botorch_gpplus.models.noise import Noise, by_source, expected_noise
 from botorch_gpplus.models.posterior import WarpedPosterior
@@ -38,7 +40,6 @@ from botorch_gpplus.modules.descriptors import condense
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
-from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.process_state import no_check_of_scaling, no_gpytorch_debug
 
 
@@ -57,6 +58,8 @@ class LatentVariableGP(SingleTaskGP):
     """
 
     stays_exact: Tensor
+    out_of_bounds: Tensor
+    _censored: Tensor
     outcome_transform: Any
     prediction_strategy: Mixture | None
 
@@ -79,6 +82,9 @@ class LatentVariableGP(SingleTaskGP):
         fitter: Fitter | None = None,
         robust: bool = True,
         learn_warp: bool | None = None,
+        outcome_bounds: OutcomeBounds | None = None,
+        censored: Tensor | None = None,
+        pass_fail: bool = False,
     ) -> None:
         """
         Args:
@@ -101,7 +107,15 @@ class LatentVariableGP(SingleTaskGP):
             robust: Let the fit discount results that the other rows contradict.
             learn_warp: Let the fit warp a skewed response. If None, it may unless another argument
                 speaks of the response's own scale: a non-linear `outcome_transform`, a
-                `mean_module`, calibration, or one scale for all sources.
+                `mean_module`, calibration, or one scale for all sources. If False, the fit also
+                takes no results that pile up at one end for a limit.
+            outcome_bounds: The target's (lower, upper) limits, with None for an open end, or a dict
+                of such pairs by source code. They hold for all m responses. A result outside
+                counts as at its bound, and `out_of_bounds` marks it.
+            censored: `batch x n x m`. It is −1 where a result is at most `train_Y`, as for "<0.5",
+                1 where it is at least that, and 0 elsewhere.
+            pass_fail: `train_Y` is 1 for a pass and 0 for a fail, and the posterior is the chance
+                of a pass.
         """
         partly_observed = getattr(likelihood, "partly_observed", False)
         validation.check_training_data(train_X, train_Y, train_Yvar, partly_observed)
@@ -115,8 +129,16 @@ class LatentVariableGP(SingleTaskGP):
         layout = replace(layout, descriptors=telling)
         validation.check_inputs("train_X", train_X, layout)
         layout = assembly.transformed_layout(layout, train_X, input_transform)
+        sides = validation.censored_sides(censored, train_Y, pass_fail, layout)
+        stated = limits.stated_limits(outcome_bounds, layout, train_Y)
+        read = train_Y
+        if outcome_bounds is not None and not pass_fail:
+            own = stated[layout.sources(train_X).squeeze(-3).argmax(-1)]
+            train_Y = train_Y.clamp(*own.split(1, -1))
         if outcome_transform is DEFAULT:
-            outcome_transform = assembly.standardize(train_Y)
+            outcome_transform = None if pass_fail else assembly.standardize(train_Y)
+        if pass_fail and likelihood is None and train_Yvar is None:
+            likelihood = assembly.verdict_likelihood()
         kernel = assembly.bind_kernel(self._kernel(covar_module), layout)
         with no_check_of_scaling, assembly.exact_noise:
             super().__init__(
@@ -135,7 +157,12 @@ class LatentVariableGP(SingleTaskGP):
         if (described or fidelity_dim is not None) and not isinstance(kernel, LatentKernel):
             raise validation.BadInputError("descriptors and fidelity_dim need a LatentKernel.")
         self.layout = layout
-        self.response = assembly.bind_response(self, robust, learn_warp).to(train_X)
+        self.response = assembly.bind_response(self, robust, learn_warp, stated, pass_fail).to(
+            train_X
+        )
+        for name, values in (("_censored", sides), ("out_of_bounds", read != train_Y)):
+            by_row = values.mT if self.num_outputs > 1 else values.squeeze(-1)
+            self.register_buffer(name, by_row, persistent=False)
         self.coupling = assembly.bind_coupling(kernel, layout, train_X)
         self.fitter = fitter or (
             Sampler() if isinstance(kernel, LatentKernel) else MultiStart(num_starts=4)
@@ -169,6 +196,26 @@ class LatentVariableGP(SingleTaskGP):
         return self.response.is_outlier(X, self.train_targets)
 
     @property
+    def censored(self) -> Tensor:
+        """The argument `censored`, in the shape of `train_targets`. Later rows have zeros."""
+        y = self.train_targets
+        later = y.shape[-1] - self._censored.shape[-1]
+        return pad(self._censored, (0, later)).expand_as(y)
+
+    @property
+    def sides(self) -> Tensor:
+        """Like `censored`, but results at a limit and verdicts have their side too."""
+        return limits.sides_of(self)
+
+    def find_limits(self) -> bool:
+        """Take any results that pile up at one end for a limit. Return whether that changed one."""
+        if not self.response.learn_limits:
+            return False
+        before = self.response.piles
+        self.response.set_piles(limits.find_piles(self))
+        return not torch.equal(before, self.response.piles)
+
+    @property
     def is_approximate(self) -> bool:
         """Whether the table is so big that predictions come from the approximate solver."""
         return is_big(self.train_inputs[0]) and not self.stays_exact
@@ -195,7 +242,8 @@ class LatentVariableGP(SingleTaskGP):
             raise ValueError(
                 "A batch of fantasy models can't be fitted: build a model on its data."
             )
-        y = self.response.read(X, y).values.squeeze(-2).masked_fill(self.discounted, torch.nan)
+        y = self.sides if self.response.pass_fail else self.response.read(X, y).values.squeeze(-2)
+        y = y.masked_fill(self.discounted, torch.nan)
         for part in self.ensemble.parts():
             part.adapt(X, y)
         if isinstance(self.likelihood, SourceLikelihood) and self.likelihood.fixed is not None:
@@ -233,7 +281,7 @@ class LatentVariableGP(SingleTaskGP):
                 X = self.train_inputs[0]
                 y = self.train_targets
                 self.prediction_strategy = Mixture(
-                    self.ensemble, X, y, self.discounted, self.is_approximate
+                    self.ensemble, X, y, self.discounted, self.sides, self.is_approximate
                 )
         return self.prediction_strategy
 
@@ -282,7 +330,7 @@ class LatentVariableGP(SingleTaskGP):
         Example:
             >>> noise_std = model.observation_variance(test_X).sqrt()
         """
-        if self.response.is_warped:
+        if self.response.is_warped or self.response.pass_fail:
             rows = X.movedim(-2, 0).unsqueeze(-2)
             noisy, exact = (self.posterior(rows, observation_noise=flag) for flag in (True, False))
             return (noisy.variance - exact.variance).squeeze(-2).movedim(0, -2).clamp_min(0)
@@ -314,7 +362,7 @@ class LatentVariableGP(SingleTaskGP):
     @property
     def _supports_cache_root(self) -> bool:
         # BoTorch's shortcut would sample a Gaussian beside the baseline's warped samples.
-        return not self.response.is_warped
+        return self.response.is_gaussian
 
     def posterior(  # type: ignore[override]
         self,
@@ -323,29 +371,21 @@ class LatentVariableGP(SingleTaskGP):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Any:
-        """As `SingleTaskGP`'s. Under a learnt warp, its quantiles and samples are skewed."""
-        if not self.response.is_warped:
+        """As `SingleTaskGP`'s. Its quantiles and samples follow any warp and limits."""
+        if self.response.is_gaussian:
             return super().posterior(X, output_indices, observation_noise, posterior_transform)
         gaussian: Any = super().posterior(X, output_indices, observation_noise)
-        warp = self._warp_by_output(X)
+        rows = self.transform_inputs(X)
+        several = self.num_outputs > 1
+        rows = rows.unsqueeze(-3) if several else rows
+        link = limits.link_at(self, rows, Line.of(self), noisy=observation_noise is not False)
+        link = link.map(lambda part: part.mT if several else part.unsqueeze(-1))
         if output_indices is not None:
-            warp = Warp(*(part[..., output_indices] for part in warp))
-        posterior = WarpedPosterior(gaussian, warp)
+            link = link.map(lambda part: part[..., output_indices])
+        posterior = WarpedPosterior(gaussian, link)
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=X)
-
-    def _warp_by_output(self, X: Tensor) -> Warp:
-        """The warp at untransformed `... x q x d` inputs, in the user's units, as `... x q x m`."""
-        rows = self.transform_inputs(X)
-        several = self.num_outputs > 1
-        warp = self.response.warp_at(rows.unsqueeze(-3) if several else rows)
-        warp = Warp(*(part.mT if several else part.unsqueeze(-1) for part in warp))
-        if not hasattr(self, "outcome_transform"):
-            return warp
-        zero = torch.zeros_like(warp.pivot)
-        zero, variance = self.outcome_transform.untransform(zero, zero + 1, X=rows)
-        return warp.in_units(zero, variance.sqrt())
 
     def _apply_noise(
         self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
@@ -392,6 +432,9 @@ class LatentVariableGP(SingleTaskGP):
         if self.response.is_warped:
             warp = self.response.warp_at(inputs)
             given = self.noise_parts(inputs).of_results(targets, warp, stated)
+        if self.response.is_limited or self.response.pass_fail:
+            targets, given = limits.as_gaussian(self, inputs, targets, given, stated is not None)
+        elif self.response.is_warped:
             targets = warp(targets)
         inputs = inputs.expand(*torch.broadcast_shapes(inputs.shape[:-1], given.shape), -1)
         fantasy.prediction_strategy = mixture.conditioned(inputs, targets, given)

@@ -55,6 +55,7 @@ class Mixture:
         X: The transformed training inputs, `batch x n x d`.
         y: The transformed results, `batch x n`.
         outlier_mask: The rows that don't count, `batch x n`.
+        sides: 1 or −1 where a result is only a lower or an upper limit, `batch x n`.
         approximate: Use a `BlockSolver`.
     """
 
@@ -64,6 +65,7 @@ class Mixture:
         X: Tensor,
         y: Tensor,
         outlier_mask: Tensor,
+        sides: Tensor,
         approximate: bool = False,
     ) -> None:
         self.ensemble = ensemble.precise_copy()
@@ -73,7 +75,13 @@ class Mixture:
         self._update_factor: Tensor | None = None
         self._pending: _Pending | None = None
         kind = BlockSolver if approximate else ExactSolver
-        self.solver = kind(self.ensemble, self.X, y.detach().double(), outlier_mask)
+        data = (self.X, y.detach().double(), outlier_mask, sides)
+        self.solver = kind(self.ensemble, *data)
+        if ensemble.response.pass_fail:
+            # Verdicts don't fix a sample's scale, and the differences would count as doubt.
+            variance = self.solver.held_out(outlier_mask).variance
+            self.ensemble.rescale((-0.5 * variance.log().mean(-1)).exp()[..., None, None])
+            self.solver = kind(self.ensemble, *data)
 
     def conditioned(self, X: Tensor, y: Tensor, noise: Tensor) -> "Mixture":
         update = _Update(X.double(), y.double(), noise.double().expand(X.shape[:-1]))

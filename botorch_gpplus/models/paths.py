@@ -16,6 +16,7 @@ from torch import Tensor
 
 from botorch_gpplus.linalg.solver import weigh
 from botorch_gpplus.models.latent_variable import LatentVariableGP
+from botorch_gpplus.models.limits import Line, link_at
 from botorch_gpplus.models.mixture import Mixture
 from botorch_gpplus.modules import LatentKernel
 
@@ -87,7 +88,7 @@ class _UpdatePaths(_Paths):
             [prior.forward(X) for X in solver.X.split(ROWS_AT_ONCE, -2)], -1
         ).unsqueeze(-2)
         noise = solver.noise.sqrt() * torch.randn_like(values)
-        results = solver.ensemble.response.read(solver.X, solver.y).values
+        results = solver.residual + solver.ensemble.mean(solver.X)
         errors = (results - values - noise) * ~solver.outlier_mask.unsqueeze(-2)
         self.shift = solver.interpolant(prior.chosen.unsqueeze(-1) * errors)
 
@@ -96,7 +97,7 @@ class _UpdatePaths(_Paths):
 
 
 class _WarpedPaths(MatheronPath):
-    """Takes the sum of the prior and the update back through the warp."""
+    """Takes the sum of the prior and the update back through the warp and the limits."""
 
     def __init__(self, model: LatentVariableGP, **parts: Any) -> None:
         super().__init__(**parts)
@@ -104,15 +105,25 @@ class _WarpedPaths(MatheronPath):
 
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
         (model,) = self.of_model
-        warp = model.response.warp_at(x)
-        return warp.moments(super().forward(x, **kwargs), model.noise_parts(x).learnt)[0]
+        values = super().forward(x, **kwargs)
+        if model.response.is_warped:
+            values = model.response.warp_at(x).moments(values, model.noise_parts(x).learnt)[0]
+        line = Line.of(model)
+        if model.response.pass_fail:
+            return link_at(model, x, line).inverse(values)
+        if model.response.is_limited:
+            return values.clamp(*map(line.values, model.response.limits_at(x)))
+        return values
 
 
 @DrawMatheronPaths.register(LatentVariableGP)
 def _draw_paths(
     model: LatentVariableGP, *, sample_shape: torch.Size, **samplers: Any
 ) -> SamplePath:
-    plain = model.coupling is None and not (model.response.is_warped or model.discounted.any())
+    is_gaussian = model.response.is_gaussian
+    plain = (
+        model.coupling is None and is_gaussian and not (model.discounted | (model.sides != 0)).any()
+    )
     if plain and not isinstance(model.covar_module, LatentKernel):
         return DrawMatheronPaths.dispatch(ExactGP)(model, sample_shape=sample_shape, **samplers)
     if samplers != {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}:
@@ -121,12 +132,17 @@ def _draw_paths(
     y = model.train_targets.detach()
     if mixture.update is not None:
         mixture = Mixture(
-            model.ensemble, model.train_inputs[0], y, model.discounted, model.is_approximate
+            model.ensemble,
+            model.train_inputs[0],
+            y,
+            model.discounted,
+            model.sides,
+            model.is_approximate,
         )
     count = mixture.solver.residual.shape[-2]
     sample = torch.randint(count, (*sample_shape, *mixture.batch_shape), device=y.device)
     prior = _PriorPaths(mixture, torch.nn.functional.one_hot(sample, count).double())
-    kind = partial(_WarpedPaths, model) if model.response.is_warped else MatheronPath
+    kind = MatheronPath if is_gaussian else partial(_WarpedPaths, model)
     return kind(
         prior_paths=prior,
         update_paths=_UpdatePaths(prior),

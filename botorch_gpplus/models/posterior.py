@@ -10,11 +10,12 @@ from torch import Tensor
 
 from botorch_gpplus.models.mixture import MAX_DENSE_POINTS
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
+from botorch_gpplus.outcomes.links import Link
 from botorch_gpplus.outcomes.warp import Warp
 
 
 class WarpedPosterior(GPyTorchPosterior):
-    """A Gaussian posterior taken through the inverse of a warp.
+    """A Gaussian posterior taken through the inverse of a warp, or of a link with limits.
 
     Quantiles, densities and samples are exact, and moments come from quadrature. `distribution` is
     the Gaussian with the same mean and covariance, for the parts of BoTorch that need one.
@@ -24,7 +25,7 @@ class WarpedPosterior(GPyTorchPosterior):
         warp: The warp of each point and output, `... x q x m`.
     """
 
-    def __init__(self, gaussian: GPyTorchPosterior, warp: Warp) -> None:
+    def __init__(self, gaussian: GPyTorchPosterior, warp: Warp | Link) -> None:
         self.gaussian = gaussian
         self.warp = warp
         self._is_mt = gaussian._is_mt

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from botorch_gpplus.models.assembly import BulkStandardize
 from botorch_gpplus.models.latent_variable import LatentVariableGP
+from botorch_gpplus.models.limits import Line, hidden_by_limits, link_at
+from botorch_gpplus.outcomes.links import Link
 from botorch_gpplus.outcomes.warp import Warp, quadrature
 
 OUT_OF_REACH = 1e3
 
 
 class Scale:
-    """Undoes a model's outcome transform and its learnt warp, which must both be increasing.
+    """Undoes a model's outcome transform and its warp or link, which must not be decreasing.
 
     Inputs X are untransformed, `n x d`, and values are `... x n x m`. Nothing here checks X or
     reads from the device.
@@ -24,17 +26,17 @@ class Scale:
 
     def __init__(self, model: LatentVariableGP) -> None:
         self.model = model.eval()
-        self.transform: Any = copy.deepcopy(getattr(model, "outcome_transform", None))
-        if self.transform is not None:
-            self.transform.eval()
-        straight = self.transform is None or self.transform._is_linear
-        self.is_linear = straight and not model.response.is_warped
+        transform = getattr(model, "outcome_transform", None)
+        straight = transform is None or transform._is_linear
+        self.is_linear = straight and model.response.is_gaussian
         # `Standardize` reads a flag from the device in every call, so its line is taken once.
-        self._line: tuple[Tensor, Tensor] | None = None
-        if self.transform is not None and type(self.transform) in (Standardize, BulkStandardize):
-            zero = torch.zeros_like(self.transform.means)
-            centre, variance = self.transform.untransform(zero, zero + 1)
-            self._line = centre, variance.sqrt()
+        self._line: Line | None = None
+        self.transform: Any = None
+        is_known = transform is None or type(transform) in (Standardize, BulkStandardize)
+        if is_known or not model.response.is_gaussian:
+            self._line = Line.of(model)
+        else:
+            self.transform = copy.deepcopy(transform).eval()
 
     def _rows(self, X: Tensor) -> Tensor:
         """The model's own inputs, `... x m x q x d` if it has several outputs."""
@@ -44,37 +46,37 @@ class Scale:
     def _by_output(self, values: Tensor) -> Tensor:
         return values.mT if self.model.num_outputs > 1 else values.unsqueeze(-1)
 
-    def _warp(self, X: Tensor) -> Warp:
-        return Warp(*map(self._by_output, self.model.response.warp_at(self._rows(X))))
+    def _link(self, X: Tensor) -> Warp | Link:
+        assert self._line is not None
+        return link_at(self.model, self._rows(X), self._line).map(self._by_output)
+
+    def _units(self) -> Line:
+        assert self._line is not None
+        return Line(*map(self._by_output, self._line))
 
     def to_results(self, X: Tensor, values: Tensor) -> Tensor:
-        if self.model.response.is_warped:
-            values = self._warp(X).inverse(values)
-        if self._line is not None:
-            return self._line[0] + self._line[1] * values
-        return values if self.transform is None else self.transform.untransform(values, X=X)[0]
+        if self._line is None:
+            return self.transform.untransform(values, X=X)[0]
+        values = self._units().results(values)
+        return values if self.is_linear else self._link(X).inverse(values)
 
     def from_results(self, X: Tensor, results: Tensor) -> Tensor:
         """A result beyond all that the scale can give gets a value that is far out, but finite."""
-        if self._line is not None:
-            values = (results - self._line[0]) / self._line[1]
+        if self._line is None:
+            values = self.transform(results, X=X)[0]
         else:
-            values = results if self.transform is None else self.transform(results, X=X)[0]
-        if self.model.response.is_warped:
-            values = self._warp(X)(values)
+            values = self._units().values(results if self.is_linear else self._link(X)(results))
         beyond = (results - self.to_results(X, torch.zeros_like(values))).sign() * OUT_OF_REACH
         return values.where(values.isfinite(), beyond)
 
     def result_moments(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance in the user's units of a Gaussian on this scale."""
-        if self.transform is None or self.transform._is_linear:
-            if self.model.response.is_warped:
-                mean, variance = self._warp(X).moments(mean, variance)
-            if self._line is not None:
-                return self._line[0] + self._line[1] * mean, self._line[1].square() * variance
-            if self.transform is not None:
-                mean, variance = self.transform.untransform(mean, variance, X=X)
-            return mean, variance
+        if self._line is not None:
+            line = self._units()
+            moments = (line.results(mean), line.unit.square() * variance)
+            return moments if self.is_linear else self._link(X).moments(*moments)
+        if self.transform._is_linear:
+            return self.transform.untransform(mean, variance, X=X)
         nodes, weights = quadrature(mean.dtype, mean.device)
         nodes, weights = (v.reshape(-1, *[1] * mean.ndim) for v in (nodes, weights[:, 0]))
         results = self.to_results(X, mean + nodes * variance.sqrt())
@@ -106,11 +108,19 @@ class Scale:
         return lambda X: covariance(self._rows(X)).unsqueeze(-1)
 
     def noise(self, X: Tensor, mean: Tensor) -> Tensor:
-        """The noise variance on this scale of an observation at each row, whose mean is given."""
+        """The noise variance on this scale of an observation at each row, whose mean is given.
+
+        It includes what a limit hides: a verdict says less than the latent value would.
+        """
+        response = self.model.response
         learnt, given = map(self._by_output, self.model.noise_parts(self._rows(X)))
-        if self.model.response.is_warped:
-            given = self._warp(X).with_noise(mean, 0 * mean, given)[1]
-        return learnt + given
+        if response.is_warped:
+            warp = response.warp_at(self._rows(X)).map(self._by_output)
+            given = warp.with_noise(mean, 0 * mean, given)[1]
+        noise = learnt + given
+        if self.is_linear or self._line is None or not isinstance(link := self._link(X), Link):
+            return noise
+        return noise + hidden_by_limits(link, self._units(), mean, self.marginals(X)[1] + noise)
 
 
 class Scales:

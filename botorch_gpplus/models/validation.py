@@ -5,6 +5,7 @@ import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
@@ -65,6 +66,28 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None, partly_observ
         )
     if (bad := (Yvar < 0) | Yvar.isinf()).any():
         raise BadInputError(f"train_Yvar is negative or infinite in rows {_first_rows(bad)}.")
+
+
+def censored_sides(censored: Tensor | None, Y: Tensor, pass_fail: bool, layout: Layout) -> Tensor:
+    """`censored` in the dtype of Y, or zeros."""
+    if pass_fail and (bad := (Y != 0) & (Y != 1)).any():
+        raise BadInputError(
+            f"With pass_fail, train_Y must be 1 or 0, but is not in rows {_first_rows(bad)}."
+        )
+    sides = torch.zeros_like(Y) if censored is None else censored
+    is_shaped = isinstance(sides, Tensor) and sides.shape == Y.shape and sides.dtype != torch.bool
+    if not is_shaped or (sides != sides.sign()).any():
+        raise BadInputError(
+            f"censored must be a tensor of shape {tuple(Y.shape)}, like train_Y. It holds -1 where "
+            "a result is at most train_Y, 1 where it is at least that, and 0 elsewhere."
+        )
+    if pass_fail and sides.any():
+        raise BadInputError("A pass or a fail can't be censored.")
+    if layout.calibration_priors and (pass_fail or sides.any()):
+        raise BadInputError(
+            "A calibration needs numbers: it takes no censored results or verdicts."
+        )
+    return sides.to(Y)
 
 
 def integer(name: str, value: object) -> int:

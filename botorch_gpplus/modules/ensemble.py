@@ -19,7 +19,7 @@ from botorch_gpplus.modules.likelihoods import (
     PartlyObservedLikelihood,
     SourceLikelihood,
 )
-from botorch_gpplus.modules.means import EnsembleMean
+from botorch_gpplus.modules.means import EnsembleMean, SourceMean
 from botorch_gpplus.modules.readings import Readings
 from botorch_gpplus.modules.terms import Term
 
@@ -55,6 +55,13 @@ class Ensemble(Module):
 
     def parts(self) -> list[EnsembleModule]:
         return [module for module in self.modules() if isinstance(module, EnsembleModule)]
+
+    def rescale(self, factor: Tensor) -> None:
+        """Scale each sample's latent values and noise by its factor, `batch x samples x 1 x 1`."""
+        assert isinstance(self.mean_module, SourceMean)
+        self.mean_module.rescale(factor)
+        for part in self.parts():
+            part.widen(factor)
 
     def mean(self, X: Tensor) -> Tensor:
         if isinstance(self.mean_module, EnsembleMean):

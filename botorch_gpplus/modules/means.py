@@ -52,6 +52,11 @@ class SourceMean(EnsembleMean):
     def adapt(self, X: Tensor, y: Tensor) -> None:
         self.centre, self.spread = self.rows.source_moments(X, y)
 
+    def rescale(self, factor: Tensor) -> None:
+        """Multiply each sample by its factor, `batch x samples x 1 x 1`."""
+        self.centre = self.centre * factor
+        self.spread = self.spread * factor
+
     def per_sample(self, X: Tensor) -> Tensor:
         constants = torch.addcmul(self.centre, self.spread, self.offset)
         return (self.rows.sources(X) @ constants).squeeze(-1)

@@ -1,1 +1,1 @@
-"""What a reading says of the latent value: the warp of a skewed response, and outliers."""
+"""What a reading says of the latent value: warps, limits, verdicts and outliers."""

@@ -125,17 +125,21 @@ class Contamination:
 
     def log_odds(self, true: Density, outlier_mask: Tensor) -> Tensor:
         """That each result is a gross error, given the density of its true value."""
-        factors, weights = self.y.new_tensor([(1, 1), *TYPING_ERRORS.items()]).T.reshape(
+        return (self.log_gross(true, outlier_mask) - true(self.y)).nan_to_num(-math.inf)
+
+    def log_gross(self, true: Density, outlier_mask: Tensor) -> Tensor:
+        """The log of the chance of a gross error, times the density that it gives each result."""
+        factors, weights = self.y.new_tensor(list(TYPING_ERRORS.items())).T.reshape(
             2, -1, *[1] * self.y.ndim
         )
         # Real results pile up near zero, so a small one earns no suspicion by 1 / |k|.
         densities = true(self.zero + (self.y - self.zero) / factors)
         densities = densities + (weights / factors.abs().clamp_min(1)).log()
         other = math.log(OTHER_ERRORS) + self.marginal(self.y).logaddexp(self._wild())
-        gross = densities[1:].logsumexp(0).logaddexp(other)
+        gross = densities.logsumexp(0).logaddexp(other)
         others = outlier_mask.sum(-1, keepdim=True) - outlier_mask.to(self.y)
         rate = (PRIOR_RATE * PRIOR_ROWS + others) / (PRIOR_ROWS + self.y.shape[-1])
-        return (rate.clamp_max(MAX_RATE).log() + gross - densities[0]).nan_to_num(-math.inf)
+        return rate.clamp_max(MAX_RATE).log() + gross
 
     @classmethod
     def of(cls, model: Any) -> "Contamination":

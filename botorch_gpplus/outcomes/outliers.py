@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_gpplus.linalg.leave_one_out import HeldOut
-from botorch_gpplus.outcomes.contamination import NORMAL_MEDIAN, Contamination, log_student
+from botorch_gpplus.outcomes.contamination import NORMAL_MEDIAN, Contamination, Density, log_student
 from botorch_gpplus.outcomes.warp import Warp
 
 # A source needs this many distinct results to have an outlier, and keeps all but this share.
@@ -61,13 +61,19 @@ def screen(table: Contamination) -> Tensor:
     return _worst(table, table.log_odds(table.marginal, torch.zeros_like(table.distinct)) - DOUBT)
 
 
+def absurd(table: Contamination) -> Tensor:
+    """The rows that are gross errors whatever their inputs, even on a log scale."""
+    return table.log_odds(table.marginal, torch.zeros_like(table.distinct)) > 0
+
+
 @dataclass
 class Review:
-    """A table, the warp of each of its rows, and their predictions from the other rows."""
+    """A table, the warp of each of its rows, and their predictions from the others, and limits."""
 
     table: Contamination
     warp: Warp
     held_out: HeldOut
+    is_limit: Tensor
 
     def doubts(self, outlier_mask: Tensor) -> Tensor:
         """The rows to leave out of the next fit.
@@ -77,14 +83,13 @@ class Review:
         """
         table = self.table
         (error, std) = self.held_out(outlier_mask).pooled()
-        z = (error / std).masked_fill(outlier_mask, torch.nan)
-        bias = table.quantile(z, 0.5)
-        usual = table.quantile((z - bias).abs(), 0.5) / NORMAL_MEDIAN
-        error = error - bias * std
+        z = (error / std).masked_fill(outlier_mask | self.is_limit, torch.nan)
+        bias = table.quantile(z, 0.5).nan_to_num()
+        usual = table.quantile((z - bias).abs(), 0.5).nan_to_num(1) / NORMAL_MEDIAN
+        error = error.where(self.is_limit, error - bias * std)
         std = std * usual.clamp_max(1).where(table.rows >= 2 * MIN_VALUES, 1)
-        log_odds = (
-            self._log_odds(error, std, self._freedom(~outlier_mask) ** 2, outlier_mask) - DOUBT
-        )
+        true = self._density(error, std, self._freedom(~outlier_mask) ** 2)
+        log_odds = table.log_odds(true, outlier_mask) - DOUBT
         confirmed = self._confirmed(outlier_mask & (log_odds > 0), error, std)
         return _worst(table, log_odds.masked_fill(confirmed, 0))
 
@@ -95,16 +100,22 @@ class Review:
         """
         while True:
             error, std = self.held_out(outlier_mask).pooled()
-            log_odds = self._log_odds(error, std, self._freedom(~outlier_mask), outlier_mask)
+            true = self._density(error, std, self._freedom(~outlier_mask))
+            log_odds = self.table.log_odds(true, outlier_mask)
             outliers = outlier_mask & (log_odds > 0)
             outliers &= ~self._confirmed(outliers, error, std)
             if torch.equal(outliers, outlier_mask) or not outliers.any():
                 return outliers
             outlier_mask = outliers
 
-    def _log_odds(
-        self, error: Tensor, std: Tensor, freedom: Tensor, outlier_mask: Tensor
-    ) -> Tensor:
+    def log_gross(self, outlier_mask: Tensor) -> Tensor:
+        """The log density of each row's result as a gross error."""
+        error, std = self.held_out(outlier_mask).pooled()
+        true = self._density(error, std, self._freedom(~outlier_mask))
+        return self.table.log_gross(true, outlier_mask)
+
+    def _density(self, error: Tensor, std: Tensor, freedom: Tensor) -> Density:
+        """That of each row's true result, as the other rows predict it."""
         table = self.table
         warp = self.warp
         mean = warp(table.y) - error
@@ -116,7 +127,7 @@ class Review:
             # A few rows may have missed a cliff. So with a chance of 1 / n² the prediction is void.
             return predicted.logaddexp(table.marginal(y) - 2 * math.log(y.shape[-1]))
 
-        return table.log_odds(true, outlier_mask)
+        return true
 
     def _freedom(self, sound: Tensor) -> Tensor:
         """A label's only row is judged by how much the other labels differ, and they may be few."""

@@ -11,27 +11,60 @@ from botorch_gpplus.outcomes.warp import Warp
 
 
 class Response(EnsembleModule):
-    """The warps and outliers that a fit found. All samples share them.
+    """The warps, limits and outliers that a fit found. All samples share them.
 
     Args:
         robust: Whether a fit may mask outliers.
         learn_warp: Whether it may warp the results.
+        learn_limits: Whether it may take results that pile up at one end for a limit.
+        stated: The limits that the user gave for each source, `sources x 2`.
+        pass_fail: Whether the results are verdicts.
     """
 
     warp: Tensor
     outliers: Tensor
+    piles: Tensor
+    stated: Tensor
 
-    def __init__(self, robust: bool, learn_warp: bool) -> None:
+    def __init__(
+        self, robust: bool, learn_warp: bool, learn_limits: bool, stated: Tensor, pass_fail: bool
+    ) -> None:
         super().__init__()
         self.robust = robust
         self.learn_warp = learn_warp
+        self.learn_limits = learn_limits
+        self.pass_fail = pass_fail
         self.is_warped = False
+        self.is_limited = False
+        self.register_buffer("stated", stated, persistent=False)
 
     def build(self) -> None:
         self.add_statistic("warp", (self.layout.num_sources, len(Warp._fields)))
         # Inputs and result, not row numbers, so that the state also fits a longer or shorter table.
         self.register_buffer("outliers", self.warp.new_zeros(*self.layout.batch_shape, 0, 1))
         self.set_warp(None)
+        # In the user's units, like the stated limits, so that results reach them exactly.
+        self.add_statistic("piles", (self.layout.num_sources, 2))
+        self.set_piles(self.no_piles())
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the results are the latent values themselves."""
+        return not (self.is_warped or self.is_limited or self.pass_fail)
+
+    def no_piles(self) -> Tensor:
+        return self.piles.new_tensor([-torch.inf, torch.inf]).expand_as(self.piles).clone()
+
+    def set_piles(self, piles: Tensor) -> None:
+        self.piles = piles
+        self.is_limited = bool(piles.isfinite().any()) or bool(self.stated.isfinite().any())
+
+    def limits_at(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest result at each row of `... x n x d`, as `... x n`."""
+        limits = self.piles.clamp(*self.stated.split(1, -1))
+        own = limits.unsqueeze(-3).where(self.layout.sources(X).unsqueeze(-1) > 0, 0)
+        least, most = own.sum(-2).squeeze(-3).unbind(-1)
+        return least, most
 
     def set_warp(self, warp: Warp | None) -> None:
         """Take each source's warp, `batch x 1 x sources x 1`."""
@@ -47,6 +80,8 @@ class Response(EnsembleModule):
         return Warp(*(self.layout.sources(X) @ self.warp).squeeze(-3).unbind(-1))
 
     def read(self, X: Tensor, y: Tensor) -> Readings:
+        if self.pass_fail:  # each verdict is a side of zero
+            return Readings(torch.zeros_like(y).unsqueeze(-2))
         if not self.is_warped:
             return Readings(y.unsqueeze(-2))
         warp = self.warp_at(X)
@@ -83,3 +118,4 @@ class Response(EnsembleModule):
             self.outliers = self.outliers.new_zeros(saved.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
         self.is_warped = self._bends()
+        self.set_piles(self.piles)

@@ -1,6 +1,7 @@
 """The monotone map from results to the scale on which they are Gaussian."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -27,11 +28,12 @@ def quadrature(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor
 
 
 class Warp(NamedTuple):
-    """z = level + log(1 + bend · (y − pivot)) / rate, between the results `low` and `high`.
+    """z = level + log((1 + bend · u) / (1 + cap · u)) / rate, where u = y − pivot.
 
     That is the logarithm of the distance from a floor, or from a ceiling if `bend` and `rate` are
-    negative. Beyond `low` and `high` it goes on in a straight line, so predictions can't run away.
-    Each field broadcasts against the values.
+    negative. With a `cap` of the other sign it is a logit, which has both. Beyond the results `low`
+    and `high` it goes on in a straight line, so predictions can't run away. Each field broadcasts
+    against the values.
     """
 
     bend: Tensor
@@ -40,22 +42,30 @@ class Warp(NamedTuple):
     level: Tensor
     low: Tensor
     high: Tensor
+    cap: Tensor
 
     @classmethod
     def identity(cls, like: Tensor) -> "Warp":
         """It is all tails."""
-        return cls(*[torch.ones_like(like)] * 2, *[torch.zeros_like(like)] * 4)
+        return cls(*[torch.ones_like(like)] * 2, *[torch.zeros_like(like)] * 5)
+
+    def map(self, reshape: Callable[[Tensor], Tensor]) -> "Warp":
+        """The same warp, with each of its fields reshaped."""
+        return Warp(*map(reshape, self))
 
     def in_units(self, zero: Tensor, unit: Tensor) -> "Warp":
         """The same warp between zero + unit · y and zero + unit · z."""
-        return Warp(self.bend / unit, self.rate / unit, *(zero + unit * v for v in self[2:]))
+        places = (zero + unit * v for v in (self.pivot, self.level, self.low, self.high))
+        return Warp._make([self.bend / unit, self.rate / unit, *places, self.cap / unit])
 
     def curve(self, y: Tensor) -> Tensor:
         """The warp of results that lie between `low` and `high`."""
-        return self.level + (self.bend * (y - self.pivot)).log1p() / self.rate
+        u = y - self.pivot
+        return self.level + ((self.bend * u).log1p() - (self.cap * u).log1p()) / self.rate
 
     def slope(self, y: Tensor) -> Tensor:
-        return self.bend / self.rate / (1 + self.bend * (y.clamp(self.low, self.high) - self.pivot))
+        u = y.clamp(self.low, self.high) - self.pivot
+        return (self.bend - self.cap) / self.rate / ((1 + self.bend * u) * (1 + self.cap * u))
 
     def __call__(self, y: Tensor) -> Tensor:
         inside = y.clamp(self.low, self.high)
@@ -64,13 +74,15 @@ class Warp(NamedTuple):
     def inverse(self, z: Tensor) -> Tensor:
         inside = z.clamp(self.curve(self.low), self.curve(self.high))
         growth = (self.rate * (inside - self.level)).expm1()
-        return self.pivot + (growth + (1 + growth) * self.rate * (z - inside)) / self.bend
+        bend = self.bend - (1 + growth) * self.cap
+        tail = (1 + growth) * self.rate * (z - inside) * ((self.bend - self.cap) / bend)
+        return self.pivot + (growth + tail) / bend
 
     def _at_nodes(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The results at the nodes, along a last dimension, and the nodes' weights."""
         nodes, weights = quadrature(mean.dtype, mean.device)
         std = variance.clamp_min(torch.finfo(mean.dtype).tiny).sqrt()
-        warp = Warp(*(part.unsqueeze(-1) for part in self))
+        warp = self.map(lambda part: part.unsqueeze(-1))
         return warp.inverse(mean.unsqueeze(-1) + std.unsqueeze(-1) * nodes), weights
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,8 +105,11 @@ class Warp(NamedTuple):
 
         They are exact for the logarithm, and are used in its tails too.
         """
-        rate = self.rate * (self.high > self.low)
+        result = self.moments(mean, variance)[0]
+        u = result.clamp(self.low, self.high) - self.pivot
+        curvature = (self.bend + self.cap + 2 * self.bend * self.cap * u) / (self.bend - self.cap)
+        rate = self.rate * curvature * (self.high > self.low)
         square = rate.square() + torch.finfo(rate.dtype).eps
-        slope = self.slope(self.moments(mean, variance)[0])
+        slope = self.slope(result)
         added = (square * noise * slope.square() * (-square * variance).exp()).log1p() / square
         return -0.5 * rate * added, added

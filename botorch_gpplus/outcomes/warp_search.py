@@ -4,6 +4,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.readings import Readings
@@ -30,6 +31,8 @@ COMMON_SHARE = 0.08
 # The linear tails start this share of the results' range beyond them, and at the steep end about
 # this share of the way to the floor or ceiling. A little extrapolation suits smooth simulators.
 TAIL_START = 0.5
+# The prior of the cap's strength, before a softplus.
+CAP_PRIOR = (-1.0, 2.0)
 # Avoids 0 / 0 where there is no warp.
 TINY = 1e-9
 
@@ -107,24 +110,31 @@ class WarpSearch(EnsembleModule):
 
     A warp's strength is the log of its slope at the least result over that at the greatest. The
     warped results keep their mean and spread, so every other prior means the same at any strength.
+    The cap is a second such bend, of the other sign, which closes the open end.
 
     Args:
         X: The training inputs, `batch x n x d`.
         y: The results, `batch x n`.
         outlier_mask: The rows that don't count.
         zero: The value of y at which the user's response is zero, `batch`.
+        sides: Not zero where a result is only a limit, `batch x n`.
     """
 
     strength: Tensor
+    cap: Tensor
     deviation: Tensor
 
-    def __init__(self, X: Tensor, y: Tensor, outlier_mask: Tensor, zero: Tensor) -> None:
+    def __init__(
+        self, X: Tensor, y: Tensor, outlier_mask: Tensor, zero: Tensor, sides: Tensor
+    ) -> None:
         super().__init__()
         self.data = (X, y, ~outlier_mask, zero)
+        self.is_limit = (sides != 0)[..., None, :, None]
 
     def build(self) -> None:
         X, y, kept, zero = self.data
         self.add_normal("strength", (1, 1), 0.0, STRENGTH_PRIOR)
+        self.add_normal("cap", (1, 1), 0.0, 1.0)
         if self.layout.num_sources > 1:
             self.add_normal("deviation", (self.layout.num_sources, 1), 0.0, 1.0)
         for parameter in self.parameters():
@@ -155,7 +165,8 @@ class WarpSearch(EnsembleModule):
         inner = ((self.least + second) / 2, (last_but_one + self.greatest) / 2)
         self.inner_offsets = self.offsets.clamp(*(self.sources @ (v - self.median) for v in inner))
         clipped = torch.stack(list(map(_clipped, *flat[:3]))).view_as(self.kept)
-        self.inner_offsets = self.inner_offsets.masked_fill(clipped, 0)
+        self.inner_offsets = self.inner_offsets.masked_fill(clipped | self.is_limit, 0)
+        self.has_density = (self.kept * ~self.is_limit).squeeze(-1)
         self.centre, self.squares = self._centre_and_squares(self.offsets)
 
     def _centre_and_squares(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,44 +176,50 @@ class WarpSearch(EnsembleModule):
         return centre, self.sharing @ squares + torch.finfo(values.dtype).tiny ** 0.5
 
     def strengths(self) -> Tensor:
-        """`batch x samples x sources x 1`."""
+        """Those of each warp and of its cap, `batch x samples x sources x 2`."""
         own = self.weights @ self.deviation if "deviation" in self.specs else 0
-        return (self.strength + own) * self.active
+        strength = (self.strength + own) * self.active
+        cap = -strength.tanh() * softplus(CAP_PRIOR[0] + CAP_PRIOR[1] * self.cap)
+        return torch.cat(torch.broadcast_tensors(strength, cap), -1)
 
     def _bent(self, strengths: Tensor) -> tuple[Warp, Tensor, Tensor]:
         """Each source's warp, and each row's warped result and slope, `batch x samples x n`."""
-        growth = (strengths + TINY).expm1()
-        bend = growth / ((self.median - self.least) * growth + (self.greatest - self.least))
-        by_row = self.sources @ bend
-        logs = (by_row * self.offsets).log1p() / by_row
+        growth = (strengths + pad(torch.full_like(self.least, TINY), (0, 1))).expm1()
+        bends = growth / ((self.median - self.least) * growth + (self.greatest - self.least))
+        by_row = self.sources @ bends
+        logs = (by_row * self.offsets).log1p().diff() / by_row.diff()
         centre, squares = self._centre_and_squares(logs)
         gain = (self.squares / squares).sqrt()
         level = self.median + self.centre - gain * centre
         reach = TAIL_START * (self.greatest - self.least)
         ends = (
-            self.least - reach / strengths.relu().exp(),
-            self.greatest + reach / (-strengths).relu().exp(),
+            self.least - reach / strengths.amax(-1, keepdim=True).exp(),
+            self.greatest + reach / (-strengths).amax(-1, keepdim=True).exp(),
         )
-        warp = Warp(bend, bend / gain, self.median, level, *ends)
+        bend, cap = bends.split(1, -1)
+        warp = Warp(bend, (bend - cap) / gain, self.median, level, ends[0], ends[1], cap)
         gain = self.sources @ gain
-        slope = gain / (1 + by_row * self.inner_offsets)
+        slope = gain / torch.mul(*(1 + by_row * self.inner_offsets).split(1, -1))
         return warp, (self.sources @ level + gain * logs).squeeze(-1), slope.squeeze(-1)
 
     def on_rows(self, rows: Tensor | None) -> Readings:
         """The readings of some rows, or of all if None."""
         _, values, slope = self._bent(self.strengths())
-        parts = (values, slope * slope, slope.log() * self.kept.squeeze(-1))
+        parts = (values, slope * slope, slope.log() * self.has_density)
         return Readings(*(part if rows is None else part[..., rows] for part in parts))
 
     def guess(self) -> None:
         """Take the strength that makes the results most Gaussian, whatever their inputs."""
         grid = self.active.new_tensor(range(-MAX_GUESS, MAX_GUESS + 1)).view(-1, 1, 1)
-        score = (self._bent(grid * self.active)[2].log() * self.kept.squeeze(-1)).sum(-1)
+        score = (self._bent(pad(grid * self.active, (0, 1)))[2].log() * self.kept.squeeze(-1)).sum(
+            -1
+        )
         score = score - 0.5 * (grid.flatten() / STRENGTH_PRIOR) ** 2
         self.strength.data = grid[score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]
 
     @torch.no_grad()
     def warp(self, strengths: Tensor) -> Warp:
-        """Each source's warp at `strengths`, `batch x 1 x sources x 1`."""
-        pairs = zip(self._bent(strengths)[0], Warp.identity(strengths), strict=True)
-        return Warp(*(own.where(strengths.abs() > TINY**0.5, plain) for own, plain in pairs))
+        """Each source's warp at `strengths`, `batch x 1 x sources x 2`."""
+        strength = strengths[..., :1]
+        pairs = zip(self._bent(strengths)[0], Warp.identity(strength), strict=True)
+        return Warp(*(own.where(strength.abs() > TINY**0.5, plain) for own, plain in pairs))

@@ -25,7 +25,9 @@ def test_a_replayed_gradient_equals_autograds(name):
     X, Y = training_data()
     model, search = multi_source(X, Y, **OPTIONS.get(name, {})), None
     if name == "warp":
-        search = WarpSearch(X, model.train_targets, model.discounted, torch.zeros(()).double())
+        search = WarpSearch(
+            X, model.train_targets, model.discounted, torch.zeros(()).double(), model.sides
+        )
         search.bind(model.layout)
     objective, generator = Objective(model, sampling=True, search=search), torch.Generator()
     for count in (3, 3, 2):  # recorded, replayed, and padded

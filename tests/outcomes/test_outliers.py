@@ -125,12 +125,12 @@ def test_it_can_be_turned_off():
 def test_a_refit_judges_a_new_row_and_takes_back_a_corrected_one():
     X, Y = table(51)
     model = fit(LatentVariableGP(X[:50], Y[:50], fitter=SHORT))
-    for factor, expected in ((10, [50]), (1, [])):
+    for factor, expected, cold_rows in ((1, [], 50), (10, [50], 51), (1, [], 51)):
         results = torch.cat([Y[:50], factor * Y[50:]])
         state, model = model.state_dict(), LatentVariableGP(X, results, fitter=SHORT)
         model.load_state_dict(state)
         assert discounted(fit(model)) == expected
-        assert model.chains.cold_rows == 50  # the rows at the last cold fit
+        assert model.chains.cold_rows == cold_rows  # a sound row needs no cold fit
 
 
 def test_the_emulator_names_rows_by_their_labels(tmp_path):
@@ -222,3 +222,13 @@ def test_the_bias_of_a_lower_fidelity_makes_no_outliers_of_the_targets_few_rows(
     with pytest.warns(OutlierWarning):
         model = fit(LatentVariableGP(X, Y, fidelity_dim=1))
     assert model.discounted.nonzero().flatten().tolist() == [3]
+
+
+def test_rows_in_a_steep_corner_bear_each_other_out():
+    generator = torch.Generator().manual_seed(3)
+    X = torch.randint(4, (45, 4), generator=generator).double() / 3
+    X[:4, :2] = 0
+    a, b, c, d = X.split(1, -1)
+    Y = (2 + 15 * c) / (1 + d) * (1 + 6 * (-7 * a - 7 * b).exp())
+    Y = Y * (0.08 * torch.randn(45, 1, generator=generator)).exp()
+    assert discounted(fit(LatentVariableGP(X, Y))) == []

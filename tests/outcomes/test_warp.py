@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, PosteriorMean, UpperConfidenceBound
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Log
 from botorch.optim import optimize_acqf
@@ -14,6 +15,7 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.sampling.pathwise.utils import get_train_targets
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 from benchmarks.emulation.problems import single_source
@@ -61,7 +63,9 @@ def interval(model, X):
 def logarithm(bend, reach=0.9):
     """Its tails start at this share of the way to the floor, and as far out on the other side."""
     ends = (0.3 - reach / abs(bend), 0.3 + reach / abs(bend))
-    return Warp(*torch.tensor([bend, bend / 1.5, 0.3, -0.2, *ends], dtype=torch.double))
+    return Warp(
+        *torch.tensor([bend, bend / 1.5, 0.3, -0.2, *ends, -0.02 * bend], dtype=torch.double)
+    )
 
 
 @pytest.mark.parametrize("warp", [logarithm(-0.7), logarithm(2), Warp.identity(torch.ones(()))])
@@ -76,7 +80,7 @@ def test_the_warp_rises_inverts_and_has_linear_tails(warp):
 def test_without_tails_the_posterior_is_log_normal():
     mean = torch.tensor([0.2, -0.5, 1.0], dtype=torch.double)
     covariance = mean.new_tensor([[0.5, 0.4, -0.1], [0.4, 0.6, 0], [-0.1, 0, 0.3]])
-    warp = Warp(*mean.new_tensor([1, 1, 1, 0, 1e-12, 1e12]))  # log y
+    warp = Warp(*mean.new_tensor([1, 1, 1, 0, 1e-12, 1e12, 0]))  # log y
     posterior = WarpedPosterior(GPyTorchPosterior(MultivariateNormal(mean, covariance)), warp)
     expected = (mean + covariance.diag() / 2).exp()
     assert_close(posterior.mean[:, 0], expected)
@@ -221,3 +225,12 @@ def test_a_new_model_takes_the_warp_from_a_state():
     assert len(set(memory)) == len(memory)
     twin.load_state_dict(model.state_dict())
     assert_close(twin.posterior(X).mean, model.posterior(X).mean)
+
+
+def test_a_warp_that_levels_off_carries_no_mean_far_beyond_the_results():
+    X = torch.quasirandom.SobolEngine(3, scramble=True, seed=0).draw(200).double()
+    noise = 0.2 * torch.randn(200, 1, generator=torch.Generator().manual_seed(0))
+    Y = 40 * (X @ X.new_tensor([[6], [4], [2]]) - 8.5 + noise).sigmoid()
+    model = LatentVariableGP(X[:50], Y[:50])
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=0)
+    assert model.posterior(X.new_ones(1, 3)).mean.item() == pytest.approx(39, abs=6)

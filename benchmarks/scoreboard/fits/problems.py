@@ -60,8 +60,8 @@ def _yields(halide: str) -> pd.DataFrame:
     return table[table["aryl_halide"] == halide].drop(columns="aryl_halide")
 
 
-def _fpga_times() -> pd.DataFrame:
-    table = pools.fpga("fir", "time")
+def _fpga_times(design: str) -> pd.DataFrame:
+    table = pools.fpga(design, "time")
     return table.assign(y=np.exp(table["y"]))
 
 
@@ -105,7 +105,9 @@ TABLES = {
     ),
     "COFs": Entry("skewed", _one(data.cofs, 60)),
     "Noisy rate": Entry("skewed", _noisy_rate),
-    "FPGA-time": Entry("skewed", _one(_fpga_times, 50), True),
+    "Sort time": Entry("skewed", _one(partial(_fpga_times, "mergesort"), 50)),
+    "DCT time": Entry("skewed", _one(partial(_fpga_times, "dct"), 50)),
+    "FPGA-time": Entry("skewed", _one(partial(_fpga_times, "fir"), 50), True),
     "Perplexity": Entry("skewed", _one(data.training_runs, 75), True),
 }
 PROBLEMS = {
