@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from botorch_gpplus.fit.record import ChainRecord, State
 from botorch_gpplus.modules.base import EnsembleModule, join
 from botorch_gpplus.modules.kernels import LatentKernel
+from botorch_gpplus.modules.numeric import WarpedFeatures
 from botorch_gpplus.modules.terms import Design, Term
 from botorch_gpplus.outcomes.warp import Warp
 from botorch_gpplus.sources.base import heavy_tailed_gain
@@ -116,6 +117,8 @@ def upgrade_state(model: Any, state: State, prefix: str) -> None:
         rows = int(state.pop(f"{prefix}response.rows_seen", 0))
         ChainRecord(int(cold_rows), rows, log_density, step).write(state, prefix, numbered)
     for path, module in model.named_modules():
+        if isinstance(module, WarpedFeatures):  # up to version 3 no input has a log scale
+            state.setdefault(f"{prefix}{path}.knee", torch.zeros_like(module.knee))
         for kind in type(module).__mro__:
             if added := _ADDED_IN_VERSION_2.get(kind.__name__):
                 for name, value in added(module).items():

@@ -18,7 +18,7 @@ from botorch_gpplus.models.factory import model_for
 from botorch_gpplus.outcomes.limits import check_bounds, refuse_other_units
 from botorch_gpplus.tables import Column, Label, Name, TableError
 from botorch_gpplus.tables.labels import label_order
-from botorch_gpplus.tables.roles import find_columns, find_target
+from botorch_gpplus.tables.roles import find_columns, find_target, lacking_inputs, with_stand_ins
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,14 @@ class Dataset:
     def by_response(self) -> list["Dataset"]:
         """For each response, the rows that have it."""
         return [replace(self, responses=[r]).rows(~r.y.isnan()) for r in self.responses]
+
+    def lacks(self) -> np.ndarray:
+        """A `sources x d` mask of the inputs that each source lacks."""
+        X = self.X.cpu().numpy()
+        found = np.zeros((len(self.columns[-1].labels or []), X.shape[-1]), dtype=bool)
+        found[X[:, -1].astype(int)] = np.isnan(X)
+        found[:, list(self.priors)] = False
+        return found
 
     def model(self) -> LatentVariableGP:
         """An unfitted model of the only response."""
@@ -135,6 +143,13 @@ def read_dataset(
     declared = list(dict.fromkeys([*_names(categorical), *described]))
     if source in described:
         raise TableError(f"descriptors are for categorical inputs, and {source!r} is the source.")
+    lacking = pd.DataFrame()
+    if source is not None:
+        others = {*responses, *error_columns, source, *priors}
+        read = [n for n in table.columns if n not in others and (chosen is None or n in chosen)]
+        lacking = lacking_inputs(table, source, read)
+    as_given = table
+    table = with_stand_ins(table, lacking)
     columns = find_columns(
         table, responses + error_columns, source, declared, _names(numeric), priors, chosen
     )
@@ -166,6 +181,12 @@ def read_dataset(
         y = torch.tensor(found.values, device=device)
         censored = y.new_tensor(found.censored) if found.censored.any() else None
         parts.append(Response(name, y, known, biases.get(name), censored, limits, found.pass_fail))
+    for i, column in enumerate(columns):
+        if column.name in lacking:
+            blank = lacking[column.name].to_numpy()
+            remedy = "Fill them in. Only a cheap source may lack an input."
+            tables.refuse(as_given[column.name], blank & on_target, "has missing values", remedy)
+            X[blank, i] = np.nan
     positions = {[c.name for c in columns].index(name): prior for name, prior in priors.items()}
     inputs_X = torch.tensor(X, device=device)
     return Dataset(columns, table.index.copy(), inputs_X, parts, target, positions, properties)

@@ -225,6 +225,7 @@ class Emulator:
         Args:
             table: The inputs, or the path of their file. Without a source column, the rows are
                 for the target. Without calibration columns, they take the learnt values.
+                An input that a row's source lacks is not read.
 
         Example:
             >>> emulator.model.posterior(emulator.encode(new_rows))
@@ -232,15 +233,20 @@ class Emulator:
         table = self._read(table)
         tables.filled_rows(table)
         layout = self._views[0].model.layout
-        blocks = []
+        X = np.zeros((len(table), layout.num_dims))
         defaults = {layout.source_dim: layout.target_source} | dict.fromkeys(
             layout.calibration_priors, np.nan
         )
         spelt = {tables.folded(str(name)) for name in table.columns}
-        for i, column in enumerate(self._data.columns):
-            absent = i in defaults and tables.folded(str(column.name)) not in spelt
-            blocks.append(np.full(len(table), defaults[i]) if absent else column.read(table))
-        return self._data.X.new_tensor(np.stack(blocks, -1))
+        lacks = np.zeros(X.shape, dtype=bool)
+        for i, column in reversed(list(enumerate(self._data.columns))):  # the source first
+            if i in defaults and tables.folded(str(column.name)) not in spelt:
+                X[:, i] = defaults[i]
+            elif not lacks[:, i].all():
+                X[~lacks[:, i], i] = column.read(table[~lacks[:, i]])
+            if i == layout.source_dim:
+                lacks = self._data.lacks()[X[:, i].astype(int)]
+        return self._data.X.new_tensor(X)
 
     def predict(self, table: tables.Table, observation_noise: bool = True) -> pd.DataFrame:
         """Predict the response for each row of a table.

@@ -1,4 +1,4 @@
-"""The start of a cold fit: optimise, and find the warp and the suspected outliers."""
+"""The start of a cold fit: optimise, and find the scales, the warp and the outliers."""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, maximize
 from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
+from botorch_gpplus.modules.numeric import WarpedFeatures
 from botorch_gpplus.outcomes.contamination import Contamination, training_table
 from botorch_gpplus.outcomes.outliers import Review, absurd, screen
 from botorch_gpplus.outcomes.warp import Warp
@@ -27,6 +28,8 @@ MIN_EVIDENCE = 4.0
 # Its cap is kept if that gains this much over a cap so many standard deviations down its prior.
 CAP_EVIDENCE = 1.5
 NO_CAP = -3.0
+# Up to this many inputs that span decades are also tried on a log scale one by one.
+MAX_SINGLE_LOGS = 3
 # Transitions before the doubtful rows are judged.
 FIRST_WARM_UP = 5
 # Starts lie within half the prior's spread, away from where the likelihood is flat.
@@ -61,8 +64,10 @@ def mask_outliers(model: Any, rows: Tensor) -> None:
 
 
 def forget(model: Any) -> None:
-    """Drop the last fit's warp and outliers."""
+    """Drop the last fit's log scales, warp and outliers."""
     model.response.set_warp(None)
+    if (numeric := _numeric(model)) is not None:
+        numeric.set_knees(torch.zeros_like(numeric.knee))
     mask_outliers(model, torch.zeros_like(model.train_targets, dtype=torch.bool))
 
 
@@ -84,7 +89,7 @@ def initialize(
     fewer = max(1, iterations // 2)
     if robust:
         mask_outliers(model, screen(Contamination.of(model)))
-    optimum = _maximize_with_warp(model, None, count, iterations, generator)
+    optimum = _maximize_with_logs(model, count, iterations, generator)
     for _ in range(MAX_ROUNDS * robust):
         before = optimum.objective.outlier_mask
         doubts = review(optimum.objective, optimum.points).doubts(before)
@@ -136,6 +141,40 @@ def _restore_together(
     mask_outliers(model, outliers & ~(doubtful & is_sound.unsqueeze(-1)))
     if not is_sound.any():
         return None
+    return _maximize_with_warp(model, None, count, iterations, generator)
+
+
+def _numeric(model: Any) -> WarpedFeatures | None:
+    """The module that may put inputs on a log scale, if the model has one."""
+    numeric = getattr(model.covar_module, "numeric", None)
+    may_log = model.layout.numeric_dims and not model.layout.calibration_priors
+    return numeric if may_log and isinstance(numeric, WarpedFeatures) else None
+
+
+def _maximize_with_logs(
+    model: Any, count: int, iterations: int, generator: torch.Generator
+) -> _Optimum:
+    """Optimise, with a log scale for the inputs that span decades if the results bear that out."""
+    numeric = _numeric(model)
+    with torch.no_grad():
+        X = model.transform_inputs(model.train_inputs[0])
+    if numeric is None or not (knees := numeric.possible_knees(X)).any():
+        return _maximize_with_warp(model, None, count, iterations, generator)
+    is_possible = knees.flatten(0, -2).any(0)
+    choices = [knees]
+    if 1 < is_possible.sum() <= MAX_SINGLE_LOGS and X.shape[-2] <= 2 * PILOT_ROWS:
+        choices += [knees * alone for alone in is_possible.diag()[is_possible]]
+    choices.append(torch.zeros_like(knees))
+    peaks = []
+    for choice in choices:
+        numeric.set_knees(choice)
+        optimum = _maximize_with_warp(model, None, count, iterations, generator)
+        peaks.append(optimum.peak)
+    peaks[-1] = peaks[-1] + _needed(optimum.objective.size)
+    best = torch.stack(peaks).argmax(0)[None, ..., None, None, None]
+    numeric.set_knees(torch.stack(choices).take_along_dim(best, 0)[0])
+    if not numeric.has_logs:
+        return optimum
     return _maximize_with_warp(model, None, count, iterations, generator)
 
 

@@ -22,6 +22,7 @@ from gpytorch.settings import prior_mode
 from linear_operator import to_linear_operator
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
+from torch.nn import Module
 from torch.nn.functional import pad
 
 from botorch_gpplus.compat import drop_old_modules, upgrade_state
@@ -41,6 +42,7 @@ from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.modules.likelihoods import PartlyObservedLikelihood
 from botorch_gpplus.process_state import no_check_of_scaling, no_gpytorch_debug
+from botorch_gpplus.sources import lacking
 
 
 class LatentVariableGP(SingleTaskGP):
@@ -59,6 +61,7 @@ class LatentVariableGP(SingleTaskGP):
 
     stays_exact: Tensor
     out_of_bounds: Tensor
+    stand_ins: Tensor | None
     _censored: Tensor
     outcome_transform: Any
     prediction_strategy: Mixture | None
@@ -88,7 +91,8 @@ class LatentVariableGP(SingleTaskGP):
     ) -> None:
         """
         Args:
-            train_X: `batch x n x d` inputs. Categorical columns hold codes 0 to L − 1.
+            train_X: `batch x n x d` inputs. Categorical columns hold codes 0 to L − 1. A cheap
+                source that lacks an input has NaN there in all its rows.
             train_Y: `batch x n x m` responses.
             train_Yvar: `batch x n x m` observed noise variances. Noise is learnt if None.
             cat_dims: The categorical columns.
@@ -127,6 +131,8 @@ class LatentVariableGP(SingleTaskGP):
         # Descriptors that are the same for every level only say how many levels there are.
         telling = {i: values for i, values in described.items() if condense(values)[0].numel()}
         layout = replace(layout, descriptors=telling)
+        stand_ins = lacking.stand_ins(train_X, layout)
+        train_X = lacking.filled(train_X, stand_ins, layout)
         validation.check_inputs("train_X", train_X, layout)
         layout = assembly.transformed_layout(layout, train_X, input_transform)
         sides = validation.censored_sides(censored, train_Y, pass_fail, layout)
@@ -157,6 +163,7 @@ class LatentVariableGP(SingleTaskGP):
         if (described or fidelity_dim is not None) and not isinstance(kernel, LatentKernel):
             raise validation.BadInputError("descriptors and fidelity_dim need a LatentKernel.")
         self.layout = layout
+        self.register_buffer("stand_ins", stand_ins, persistent=False)
         self.response = assembly.bind_response(self, robust, learn_warp, stated, pass_fail).to(
             train_X
         )
@@ -183,6 +190,12 @@ class LatentVariableGP(SingleTaskGP):
 
     def _kernel(self, given: Kernel | None) -> Kernel:
         return LatentKernel() if given is None else given
+
+    def transform_inputs(self, X: Tensor, input_transform: Module | None = None) -> Tensor:
+        """As `SingleTaskGP`'s, after filling in the inputs that a row's source lacks."""
+        if getattr(self, "stand_ins", None) is not None:  # BoTorch's constructor calls this too
+            X = lacking.filled(X, self.stand_ins, self.layout)
+        return super().transform_inputs(X, input_transform)
 
     @property
     def ensemble(self) -> Ensemble:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -116,6 +117,10 @@ class _WarpedPaths(MatheronPath):
         return values
 
 
+def _inputs_of(model: LatentVariableGP) -> Callable[[Tensor], Tensor]:
+    return copy.deepcopy(model).transform_inputs
+
+
 @DrawMatheronPaths.register(LatentVariableGP)
 def _draw_paths(
     model: LatentVariableGP, *, sample_shape: torch.Size, **samplers: Any
@@ -142,10 +147,11 @@ def _draw_paths(
     count = mixture.solver.residual.shape[-2]
     sample = torch.randint(count, (*sample_shape, *mixture.batch_shape), device=y.device)
     prior = _PriorPaths(mixture, torch.nn.functional.one_hot(sample, count).double())
+    transform = get_input_transform(model) if model.stand_ins is None else _inputs_of(model)
     kind = MatheronPath if is_gaussian else partial(_WarpedPaths, model)
     return kind(
         prior_paths=prior,
         update_paths=_UpdatePaths(prior),
-        input_transform=get_input_transform(model),
+        input_transform=transform,
         output_transform=get_output_transform(model),
     )

@@ -4,11 +4,13 @@ from itertools import compress
 from typing import Any
 
 import torch
+from botorch.sampling.pathwise.utils import get_train_inputs
 from torch import Tensor
 
 from botorch_gpplus.models.validation import check_inputs
 from botorch_gpplus.modules import Dependents, LatentKernel, SourceLikelihood
 from botorch_gpplus.sources.correlation import correlations, count_draws, typical_designs
+from botorch_gpplus.sources.lacking import filled
 
 
 def source_correlations(model: Any, X: Tensor) -> Tensor:
@@ -25,10 +27,22 @@ def source_correlations(model: Any, X: Tensor) -> Tensor:
     for place in set(compress(places, is_cheap)):
         own = designs.clone()
         own[..., columns] = own.new_tensor(place)
+        own = _without_lacking(model, own)
         found[place] = correlations(solver, designs, own, _noise(model, own))
     ones = designs.new_ones(count_draws(solver), *layout.batch_shape)
     result = torch.stack([found.get(place, ones) for place in places], -1).to(X)
     return result.mT if model.num_outputs > 1 else result.unsqueeze(-1)
+
+
+def _without_lacking(model: Any, rows: Tensor) -> Tensor:
+    """Transformed rows, with the stand-in for each input that their source lacks."""
+    if model.stand_ins is None:
+        return rows
+    layout = model.layout
+    first = get_train_inputs(model, transformed=False)[0].flatten(0, -2)[:1]
+    by_source = torch.cat([layout.at_source(first, code) for code in range(layout.num_sources)])
+    table = model.transform_inputs(by_source).where(~model.stand_ins.isnan(), torch.nan)
+    return filled(rows, table, layout)
 
 
 def _designs(model: Any) -> Tensor:

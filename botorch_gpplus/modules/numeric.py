@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gpytorch.priors import NormalPrior, Prior
@@ -11,6 +12,11 @@ from botorch_gpplus.modules.base import EnsembleModule, ParameterSpec
 from botorch_gpplus.modules.calibration import CalibrationParameters
 
 LOG_ROOT_10 = math.log(10) / 2
+# An input may suit a log scale if it spans this factor, and its median is below this share of its
+# greatest value. That scale turns linear this share of the way from zero to its least value.
+LOG_SPAN = 100
+LOG_MEDIAN = 0.15
+KNEE = 0.1
 
 
 def column_moments(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,6 +108,7 @@ class WarpedFeatures(NumericFeatures):
     """The default: each column is mapped to u in [−1, 1], warped by (e^{au} − 1)/a, and scaled.
 
     The warp goes on as a straight line outside the data, so distant points stay distant.
+    A fit may first put a column on the scale asinh(x / knee), a logarithm that admits zero.
 
     Args:
         bounds: The `2 x d` limits of a search, in the columns that the kernel sees. A few rows span
@@ -112,10 +119,12 @@ class WarpedFeatures(NumericFeatures):
     warp: Tensor
     log_rate: Tensor
     log_shared_rate: Tensor
+    knee: Tensor
 
     def __init__(self, bounds: Tensor | None = None) -> None:
         super().__init__()
         self.bounds = bounds
+        self.has_logs = False
 
     def build(self) -> None:
         super().build()
@@ -125,6 +134,36 @@ class WarpedFeatures(NumericFeatures):
         self.add_normal("log_shared_rate", (1, 1), shared, 1.0)
         self.add_normal("log_rate", (1, width), 0.0, 1.0)
         self.add_normal("warp", (1, width), 0.0, 0.5)
+        self.add_statistic("knee", (1, width))
+        self.knee.zero_()
+
+    def possible_knees(self, X: Tensor) -> Tensor:
+        """The knee of each column that spans decades, and zero for the others."""
+        values = X[..., None, :, self.layout.numeric_dims]
+        least = values.where(values > 0, math.inf).amin(-2, keepdim=True)
+        most = values.amax(-2, keepdim=True)
+        spans = (values.amin(-2, keepdim=True) >= 0) & (most >= LOG_SPAN * least)
+        is_crowded = values.median(-2, keepdim=True).values < LOG_MEDIAN * most
+        return (KNEE * least).where(spans & is_crowded, 0)
+
+    def set_knees(self, knee: Tensor) -> None:
+        self.knee = knee
+        self.has_logs = bool(knee.any())
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self.set_knees(self.knee)
+
+    def standardised(self, X: Tensor) -> Tensor:
+        unit = super().standardised(X)
+        if not self.has_logs:
+            return unit
+        is_log = self.knee > 0
+        knee = self.knee.where(is_log, self.scale)
+        lower = ((self.centre - self.scale).clamp_min(0) / knee).asinh()
+        upper = ((self.centre + self.scale) / knee).asinh().where(is_log, lower + 1)
+        logs = (X[..., None, :, self.layout.numeric_dims] / knee).asinh()
+        return (2 * (logs - lower) / (upper - lower) - 1).where(is_log, unit)
 
     def adapt(self, X: Tensor, y: Tensor) -> None:
         values = X[..., None, :, self.layout.numeric_dims]

@@ -61,7 +61,7 @@ def describe(
             role = "calibration parameter" if column.may_be_blank else "number"
             rows.append((str(column.name), role, _span(values)))
             continue
-        counts = np.bincount(values.astype(int), minlength=len(column.labels))
+        counts = np.bincount(values[~np.isnan(values)].astype(int), minlength=len(column.labels))
         if target is not None and column is columns[-1]:
             for code, (label, count) in enumerate(zip(column.labels, counts, strict=True)):
                 role = "target source" if code == target else "source"

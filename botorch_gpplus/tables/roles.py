@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_gpplus.tables.cells import Label, Name, is_blank, plain
+from botorch_gpplus.tables.cells import Label, Name, folded, is_blank, plain
 from botorch_gpplus.tables.header import column_of, is_unnamed
 from botorch_gpplus.tables.kinds import looks_categorical, refuse_ids
 from botorch_gpplus.tables.labels import find_labels, spelt_alike
@@ -68,6 +68,25 @@ def find_columns(
             labels = find_labels(values, declared, sources=sources)
         columns.append(Column(name, labels, may_be_blank=name in priors))
     return columns
+
+
+def lacking_inputs(table: pd.DataFrame, source: Name, names: list[Name]) -> pd.DataFrame:
+    """A mask of the cells in `names` whose column is blank in all rows of their source."""
+    blank = pd.DataFrame({name: is_blank(table[name]) for name in names}, dtype=bool)
+    sources = np.array([folded(str(plain(cell))) for cell in column_of(table, source)])
+    blank = blank.loc[:, blank.any() & ~blank.all()]
+    return blank.groupby(sources).transform("all") if blank.size else blank
+
+
+def with_stand_ins(table: pd.DataFrame, lacking: pd.DataFrame) -> pd.DataFrame:
+    """The table with another row's value in those cells, so that its columns can be read."""
+    table = table.copy()
+    for name, mask in lacking.items():
+        values = table[name]
+        table[name] = values.mask(
+            mask.to_numpy(), values[~is_blank(values)].iloc[0]
+        ).infer_objects()
+    return table
 
 
 def find_target(
