@@ -446,7 +446,7 @@ class LatentVariableGP(SingleTaskGP):
             warp = self.response.warp_at(inputs)
             given = self.noise_parts(inputs).of_results(targets, warp, stated)
         if self.response.is_limited or self.response.pass_fail:
-            targets, given = limits.as_gaussian(self, inputs, targets, given, stated is not None)
+            targets, given = limits.as_gaussian(self, inputs, targets, given)
         elif self.response.is_warped:
             targets = warp(targets)
         inputs = inputs.expand(*torch.broadcast_shapes(inputs.shape[:-1], given.shape), -1)

@@ -115,11 +115,12 @@ def hidden_by_limits(link: Link, line: Line, mean: Tensor, variance: Tensor) -> 
 
 
 def as_gaussian(
-    model: Any, rows: Tensor, y: Tensor, noise: Tensor, noise_is_stated: bool
+    model: Any, rows: Tensor, y: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The Gaussian readings, and their noise, that stand for later results y of a limited model.
 
     A result that equals its prediction stands for one that is awaited, and leaves the mean alone.
+    It counts as a reading of the latent value itself, or a batch would crowd beside it.
     """
     line = Line.of(model)
     link = link_at(model, rows, line)
@@ -139,7 +140,4 @@ def as_gaussian(
     offset, spread = site(mean - value, variance + noise, side)
     value = value + offset * side.abs()
     spread = spread * side.abs()
-    hidden = torch.zeros_like(mean)
-    if model.response.pass_fail and not noise_is_stated:
-        hidden = hidden_by_limits(link, line, mean, variance + noise)
-    return mean.where(is_awaited, value), noise + hidden.where(is_awaited, spread)
+    return mean.where(is_awaited, value), noise + spread * ~is_awaited
