@@ -104,6 +104,7 @@ def _suggest(options: argparse.Namespace) -> str:
         options.count,
         shared=options.shared,
         fixed=fixed,
+        control=options.control,
         path=options.path,
         name=options.name,
     )
@@ -187,6 +188,15 @@ def _parser() -> argparse.ArgumentParser:
     suggest.add_argument("path", nargs="?", help="the .xlsx or .csv file; without it, it prints")
     _add_list(suggest, "--shared", "PARAMETER", "it takes one value in the whole batch")
     _add_list(suggest, "--fixed", "PARAMETER=VALUE", "it takes this value in the whole batch")
+    suggest.add_argument(
+        "--control",
+        nargs="?",
+        type=int,
+        const=True,
+        default=False,
+        metavar="TRIAL",
+        help="one row repeats an earlier trial, or this one, to show any drift",
+    )
     _add_table(command("record", _record, "Record the results that were typed into a sheet."))
     command("status", _status, "Say what is spent, what is best, and what more may gain.")
     report = command("report", _report, "Write the campaign's overview as one web page.")

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
+from botorch_gpplus.outcomes.limits import check_bounds
 from botorch_gpplus.policy import POLICIES, StartThenRule
 from botorch_gpplus.space.forbidden import rule_list
 from botorch_gpplus.space.grammar import RuleError
@@ -97,6 +98,10 @@ class GPPlusSettings:
                 f"{self.robust!r} and {self.learn_warp!r}."
             )
         self._check_sources()
+        if self.outcome_bounds is not None:
+            self.outcome_bounds = [
+                [name, _checked_bounds(name, given)] for name, given in self.outcome_bounds
+            ]
 
     def _check_sources(self) -> None:
         if self.source is None:
@@ -130,6 +135,15 @@ class GPPlusSettings:
         return {label: float(cost) for label, cost in self.costs}
 
     @property
+    def bounds_of(self) -> dict[str, dict[Any, tuple[float, float]]]:
+        """The stated bounds by metric and then by source, with infinity at an open end."""
+        bounds = {}
+        for name, given in self.outcome_bounds or []:
+            pairs: Any = given if _is_by_source(given) else [[self.target_source, given]]
+            bounds[name] = {label: check_bounds(name, pair) for label, pair in pairs}
+        return bounds
+
+    @property
     def policy(self) -> StartThenRule:
         return POLICIES[self.acquisition]
 
@@ -141,6 +155,26 @@ class GPPlusSettings:
 
     def candidate_table(self) -> pd.DataFrame | None:
         return None if self.candidates is None else as_table(self.candidates)
+
+
+def _is_by_source(given: Any) -> bool:
+    return isinstance(given, list) and all(
+        isinstance(part, list) and len(part) == 2 for part in given
+    )
+
+
+def _checked_bounds(name: str, given: Any) -> list[Any]:
+    if _is_by_source(given):
+        return [[label, _checked_pair(name, pair)] for label, pair in given]
+    return _checked_pair(name, given)
+
+
+def _checked_pair(name: str, given: Any) -> list[float | None]:
+    """With None at an open end, since Ax's JSON takes no infinity."""
+    try:
+        return [end if math.isfinite(end) else None for end in check_bounds(name, given)]
+    except (TypeError, ValueError) as error:
+        raise SettingsError(str(error)) from None
 
 
 def check_positive(name: str, value: Any) -> None:

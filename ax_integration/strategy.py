@@ -94,7 +94,8 @@ def gpplus_strategy(
         robust: Whether the models may ignore a result as an outlier, if the others contradict it.
         learn_warp: Whether the models may transform a skewed metric. None allows it, as True does.
         outcome_bounds: The least and the greatest value that a metric can have, by its name, such
-            as {"yield_pct": (0, 100), "impurity": (0, None)}.
+            as {"yield_pct": (0, 100), "impurity": (0, None)}. They are the target's. To bound other
+            sources too, give a dict by source in place of the pair.
         tolerances: The standard deviation of each input as it is made, by its name. The campaign
             then seeks the design that is best when it is made.
         reliability: With `tolerances`, the chance with which that design must meet the outcome

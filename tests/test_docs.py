@@ -52,22 +52,26 @@ def follow_the_lab_guide(folder, run_script, run_command):
     """Its set-up script and then each command, with results typed into each sheet in between."""
     guide = (ROOT / "docs/lab.md").read_text()
     run_script(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1])
-    (folder / "old.csv").write_text("resin,oven,filler,test,adhesion\n30,120,talc,screen,36.5\n")
+    (folder / "old.csv").write_text(
+        "resin,oven,filler,test,yield_pct,impurity\n30,120,talc,screen,68,<0.5\n"
+    )
     printed = []
     for line in re.findall(r"^botorch-gpplus (.*)", guide, re.MULTILINE):
         arguments = shlex.split(line)
         if arguments[0] == "record":
             sheet = pd.read_excel(folder / arguments[2])
-            typed = (50 - (sheet.resin - 42) ** 2 / 30).round(1).tolist()
+            typed = (95 - (sheet.resin - 42) ** 2 / 8).round(1).tolist()
+            impurity = ["<0.5" if resin < 45 else resin / 40 for resin in sheet.resin]
             if len(typed) == 8:
                 typed[2] = "failed"
-                typed[7] = "pending"
-            sheet.assign(adhesion=typed).to_excel(folder / arguments[2], index=False)
+                typed[7] = impurity[7] = "pending"
+            sheet = sheet.assign(yield_pct=typed, impurity=impurity)
+            sheet.to_excel(folder / arguments[2], index=False)
         printed.append(run_command(arguments))
-    assert printed[2] in guide and "Predicted best" in printed[5]
+    assert printed[2] in guide and "Predicted best" in printed[6]
     client = load_campaign(folder / "primer.json")
     assert list(cost_trace(client).status).count("completed") == 9
-    assert campaign_status(client).best.value == 50
+    assert campaign_status(client).best.value > 90
     assert "Best result" in (folder / "primer.html").read_text()
 
 

@@ -19,7 +19,7 @@ from botorch_gpplus.policy.models import Models, cost_overruns
 
 
 def measuring(records: Sequence[Record], outcome: Outcome) -> list[Record]:
-    return [record for record in records if math.isfinite(outcome.read(record.measurements)[0])]
+    return [record for record in records if math.isfinite(record.read(outcome)[0])]
 
 
 def discounted(trial_data: TrialData, outcome: Outcome, model: LatentVariableGP) -> list[Record]:

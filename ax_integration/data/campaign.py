@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ax_integration.data.bounds import OutcomeBounds
 from ax_integration.data.costs import TrialCosts
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, Record
@@ -51,15 +52,20 @@ def trial_of(record: Record, encoder: Encoder) -> Trial:
     )
 
 
-def readings_of(outcome: Outcome, records: Sequence[Record], encoder: Encoder) -> Readings:
+def readings_of(
+    outcome: Outcome, records: Sequence[Record], bounds: OutcomeBounds, pass_fail: bool
+) -> Readings:
     """Only training data and the rows of history teach."""
-    pairs = [
-        outcome.read(record.measurements)
+    rows = [
+        record.read(outcome)
         if record.is_training_data or record.trial_index == NO_TRIAL
-        else (math.nan, math.nan)
+        else (math.nan, math.nan, 0)
         for record in records
     ]
-    return Readings(outcome.weights, *encoder.tensor(pairs).view(-1, 2).unbind(-1))
+    mean, variance, sides = bounds.encoder.tensor(rows).view(-1, 3).unbind(-1)
+    censored = sides if sides.any() else None
+    stated = None if pass_fail else bounds.by_code(outcome.metric) or None
+    return Readings(outcome.weights, mean, variance, censored, stated, pass_fail)
 
 
 def source_name(encoder: Encoder, row: Tensor) -> str:

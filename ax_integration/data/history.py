@@ -5,16 +5,16 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration.data.records import NO_TRIAL, Record, State
+from ax_integration.data.typed import typed_at
 from ax_integration.settings import GPPlusSettings, SettingsError, as_table
 from ax_integration.space.encoder import ORIGIN, OWN_TRIALS, Encoder, Parameters
-from ax_integration.space.reading import read_metrics, read_points, read_table, unknown_labels
+from ax_integration.space.reading import metrics_in, read_points, read_table, unknown_labels
 from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.tables.labels import STRAY
@@ -40,14 +40,24 @@ def read_history(
         taken |= set(sources)
         with tables.within(argument):
             points = _points(encoder, settings, table, argument, past)
-            readings = _readings(experiment, table, argument, under_way=bool(past))
-        if any(readings) and not past:
+            columns = _results(experiment, table, argument, under_way=bool(past))
+        rows = [
+            _record(row, point | {labelled or ORIGIN: source}, source, columns)
+            for row, (point, source) in enumerate(zip(points, sources, strict=True))
+        ]
+        records += (ran := [record for record in rows if record.measurements])
+        if ran and not past:
             tables.rows_that_ran(table, experiment.metrics, argument)  # it says how many did not
-        for point, reading, source in zip(points, readings, sources, strict=True):
-            point[labelled or ORIGIN] = source
-            if reading:
-                records.append(Record(NO_TRIAL, point, State.DONE, reading, source=source))
     return records
+
+
+def _record(
+    row: int, point: Parameters, source: str, columns: dict[str, tables.Outcomes]
+) -> Record:
+    values = {name: float(column.values[row]) for name, column in columns.items()}
+    measurements = {name: (v, math.nan) for name, v in values.items() if not math.isnan(v)}
+    typed = {name: note for name, column in columns.items() if (note := typed_at(column, row))}
+    return Record(NO_TRIAL, point, State.DONE, measurements, source=source, typed=typed)
 
 
 def _sources(name: str, table: pd.DataFrame, column: str | None, known: list[Any]) -> list[str]:
@@ -102,18 +112,15 @@ def _as_labels(values: pd.Series, known: list[str], sources: bool = False) -> pd
     return values.map(spelt)
 
 
-def _readings(
+def _results(
     experiment: Experiment, table: pd.DataFrame, argument: str, under_way: bool
-) -> list[dict[str, Any]]:
+) -> dict[str, tables.Outcomes]:
+    """By the metric's signature."""
     config = experiment.optimization_config
     wanted = sorted(config.metric_names if config else ())
     if under_way and not set(wanted) & set(table.columns):  # the objective may have changed
         message = f"{argument} has none of the metrics {wanted}, and is not used."
         warnings.warn(message, AxOptimizationWarning, stacklevel=2)
-        return [{}] * len(table)
-    means = read_metrics(table, wanted, experiment.metrics, experiment.parameters, argument)
-    signatures = [experiment.metrics[name].signature for name in means]
-    return [
-        {name: (v, math.nan) for name, v in zip(signatures, row, strict=True) if not math.isnan(v)}
-        for row in np.column_stack(list(means.values())).tolist()
-    ]
+        return {}
+    names = metrics_in(table, wanted, experiment.metrics, experiment.parameters, argument)
+    return {experiment.metrics[name].signature: tables.read_outcomes(table[name]) for name in names}

@@ -1,7 +1,7 @@
 """An optimisation config, as the outputs to model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ from ax_integration.data.set_points import set_points
 from botorch_gpplus.acquisition.objectives import Limits, ObjectivesAndConstraints
 
 Measurements = Mapping[str, tuple[float, float]]
+# The least and the greatest that a value may be.
+Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,24 @@ class Outcome:
         parts = [(w, *measurements.get(name, (math.nan, math.nan))) for name, w in self.weights]
         return sum(w * mean for w, mean, _ in parts), sum((w * sem) ** 2 for w, _, sem in parts)
 
+    def span(self, span_of: Callable[[str], Span]) -> Span:
+        ends = [sorted(w * end for end in span_of(name)) for name, w in self.weights if w]
+        return sum(low for low, _ in ends), sum(high for _, high in ends)
+
+    @property
+    def metric(self) -> str | None:
+        """Its metric, unless it is a sum or a multiple."""
+        name, _ = self.weights[0]
+        return name if self == self.of(name) else None
+
 
 def _open_ended(lower: float, upper: float) -> Limits:
     return lower if math.isfinite(lower) else None, upper if math.isfinite(upper) else None
+
+
+def _on_a_chance(lower: float, upper: float) -> Span:
+    """No chance reaches 1, so "stable >= 1" asks that a pass is the likelier verdict."""
+    return 0.5 if lower == 1 else lower, 0.5 if upper == 0 else upper
 
 
 class MetricObjectives(ObjectivesAndConstraints):
@@ -45,9 +62,15 @@ class MetricObjectives(ObjectivesAndConstraints):
         experiment: Has the optimisation config.
         baseline: The target's measurements of the baseline design. A limit that is relative to one
             that it lacks is NaN, which nothing meets.
+        pass_fail: The metrics whose results are verdicts.
     """
 
-    def __init__(self, experiment: Experiment, baseline: Measurements | None = None) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        baseline: Measurements | None = None,
+        pass_fail: Collection[str] = (),
+    ) -> None:
         config = experiment.optimization_config
         if config is None or type(config) not in (
             OptimizationConfig,
@@ -99,6 +122,8 @@ class MetricObjectives(ObjectivesAndConstraints):
                 if is_upper
                 else (float(np.maximum(lower, bound)), upper)
             )
+        for outcome in (outcome for outcome in self.limits if outcome.metric in pass_fail):
+            self.limits[outcome] = _on_a_chance(*self.limits[outcome])
         count = len(self.objectives)
         constraints = {
             count + i: (-math.inf, math.inf) if self.awaits_baseline else _open_ended(*limits)
@@ -164,6 +189,10 @@ class MetricObjectives(ObjectivesAndConstraints):
         triples = zip(self.gains(measurements), self.signs, self.thresholds, strict=True)
         return all(limit is None or gain >= sign * limit for gain, sign, limit in triples)
 
-    def is_met(self, measurements: Measurements) -> bool:
-        """Whether every constraint was measured, and holds."""
-        return all(low <= o.read(measurements)[0] <= high for o, (low, high) in self.limits.items())
+    def is_met(self, span_of: Callable[[str], Span]) -> bool:
+        """Whether every constraint was measured, and holds wherever in its span a result lies."""
+        return all(
+            low <= end <= high
+            for outcome, (low, high) in self.limits.items()
+            for end in outcome.span(span_of)
+        )

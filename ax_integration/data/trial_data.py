@@ -14,15 +14,18 @@ from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 from botorch.utils.multi_objective import is_non_dominated
 
+from ax_integration.data.bounds import OutcomeBounds
 from ax_integration.data.campaign import columns_of, readings_of, source_name, sources_of, trial_of
 from ax_integration.data.costs import TrialCosts
 from ax_integration.data.curves import carry_to_the_end
+from ax_integration.data.drift import remove_drift
 from ax_integration.data.history import read_history
 from ax_integration.data.objectives import MetricObjectives, Outcome
 from ax_integration.data.penalties import penalties
 from ax_integration.data.records import (
     Record,
     State,
+    is_pass_or_fail,
     pooled,
     read_records,
     replicates,
@@ -42,6 +45,9 @@ class TrialData:
 
     Attributes:
         baseline: What relative limits are measured against, once the target has run it.
+        pass_fail: The metrics whose results are verdicts.
+        out_of_bounds: Each reading outside its stated bounds, as its record and its metric.
+        offsets: The drift that was taken out of the measurements.
     """
 
     def __init__(
@@ -75,18 +81,38 @@ class TrialData:
             record.placed = is_placed
             record.allowed = is_allowed
             record.is_training_data &= is_placed
+        self.bounds = OutcomeBounds(experiment, settings, self.encoder)
+        self.pass_fail = self._settle_verdicts()
         self.penalised = self._penalised()
         for record in self.penalised:
             record.state = State.FAILED
             record.is_training_data = False
         carried = self.opt_config.metrics - {settings.cost_metric}
         carry_to_the_end(self.records, experiment.lookup_data(), carried)
+        quantities = sorted(carried - self.pass_fail)
+        self.offsets = remove_drift(self.training_trials, quantities, self.encoder, self.bounds)
+        self.out_of_bounds = self.bounds.outside(self.training_data)
+        for record in (*self.history, *self.records):
+            self.bounds.apply(record)
         self.baseline = self._baseline(experiment) if self.opt_config.is_relative else None
-        if self.baseline is not None:
-            self.opt_config = MetricObjectives(experiment, self.baseline.measurements)
+        if self.baseline is not None or self.pass_fail:
+            baseline = self.baseline.measurements if self.baseline else None
+            self.opt_config = MetricObjectives(experiment, baseline, self.pass_fail)
         self.costs = TrialCosts(settings, self.encoder, self.records)
         for record, cost in zip(self.records, self.costs.paid(self.records, self._X), strict=True):
             record.cost = cost
+
+    def _settle_verdicts(self) -> set[str]:
+        """The pass-or-fail metrics. Among another metric's numbers, a verdict is no result."""
+        records = [*self.history, *self.records]
+        verdicts = [(r, name) for r in records for name, t in r.typed.items() if t.is_verdict]
+        names = {name for _, name in verdicts}
+        pass_fail = {name for name in names if is_pass_or_fail(records, name)}
+        self._mixed = sorted(names - pass_fail)
+        for record, name in verdicts:
+            if name not in pass_fail:
+                del record.measurements[name]
+        return pass_fail
 
     def _baseline(self, experiment: Experiment) -> Record | None:
         """The target's readings of the status quo's design, whichever source that arm names."""
@@ -109,6 +135,10 @@ class TrialData:
         flagged = np.zeros(len(records), dtype=bool)
         for i, objective in enumerate(self.opt_config.objectives):
             values = np.array([objective.read(r.measurements)[0] for r in records])
+            # Whoever types a limit has measured something.
+            values[[not r.typed.keys().isdisjoint(dict(objective.weights)) for r in records]] = (
+                np.nan
+            )
             # Beside a set point, a good result's distance is no measure of the usual size.
             has_set_point = i in self.opt_config.set_points
             losses = np.abs(values) if has_set_point else -self.opt_config.signs[i] * values
@@ -128,6 +158,9 @@ class TrialData:
             if trials:
                 message = f"Trials {trials} are left out of the model: {reason}."
                 warnings.warn(message, AxOptimizationWarning, stacklevel=2)
+        for name in self._mixed:
+            message = f"{name!r} has numbers besides 0 and 1, so its verdicts are left out."
+            warnings.warn(message, AxOptimizationWarning, stacklevel=2)
         if self.opt_config.has_pruning_target:
             message = (
                 "gpplus_strategy does not use pruning_target_parameterization. To change at most "
@@ -172,7 +205,8 @@ class TrialData:
         return [*self.history, *self.training_trials]
 
     def readings(self, outcome: Outcome) -> Readings:
-        return readings_of(outcome, [*self.history, *self.records], self.encoder)
+        records = [*self.history, *self.records]
+        return readings_of(outcome, records, self.bounds, outcome.metric in self.pass_fail)
 
     @cached_property
     def campaign(self) -> Campaign:
@@ -217,13 +251,23 @@ class TrialData:
     def is_result(self, record: Record) -> bool:
         """Whether it is a contender that has every objective and meets every constraint."""
         complete = self.is_eligible(record) and self.is_measured(record)
-        return complete and self.opt_config.is_met(record.measurements)
+        return complete and self.opt_config.is_met(record.span)
 
     def results(self, without: Collection[Record] = ()) -> list[Record]:
         """One result for each design, with the mean of its replicates."""
         left_out = set(map(id, without))
         eligible = [r for r in self.records if self.is_eligible(r) and id(r) not in left_out]
-        return [record for record in map(pooled, replicates(eligible)) if self.is_result(record)]
+        results = [record for record in map(pooled, replicates(eligible)) if self.is_result(record)]
+        return [record for record in results if not self._may_be_worse(record)] or results
+
+    def _may_be_worse(self, record: Record) -> bool:
+        """A yield of "<20" does not beat one of 15."""
+        opt_config = self.opt_config
+        for i, objective in enumerate(opt_config.objectives if record.spans else ()):
+            harmless = [0] if i in opt_config.set_points else [0, opt_config.signs[i]]
+            if record.side(objective) not in harmless:
+                return True
+        return False
 
     def front(self, without: Collection[Record] = ()) -> list[Record]:
         """The results that no other beats or, being earlier, equals. One for a single objective."""

@@ -46,7 +46,7 @@ def run_campaign(
         client: With its `gpplus_strategy` set. Or the location of a saved campaign, which then
             goes on there, with no `save_to`.
         evaluate: Maps parameters to the objective's value, or to a dict of metrics. A value may be
-            a pair of mean and standard error.
+            a pair of mean and standard error, a limit such as "<0.5", or a verdict such as True.
         budget: The total cost, of earlier trials too. It replaces the strategy's.
         executor: A `concurrent.futures` executor, a Dask client or a submitit executor.
             Evaluations run in this process if None.

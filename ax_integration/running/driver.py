@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from ax_integration import hooks
 from ax_integration.data.records import State
+from ax_integration.data.typed import Typed, note
 from ax_integration.running import progress
 from ax_integration.running.executors.evaluation import CampaignError, Phase, RunningEvaluation
 from ax_integration.running.executors.workers import Evaluate, Workers
@@ -232,8 +233,11 @@ class Driver:
     def _record(self, index: int, result: dict[str, Any], failure: str | None) -> None:
         with _uninterrupted():
             del self.evaluations[index]
+            typed = {name: v if isinstance(v, Typed) else None for name, v in result.items()}
+            note(self.experiment.trials[index], typed)
             if result:
-                self.client.attach_data(index, result)
+                numbers = {name: found.value for name, found in typed.items() if found}
+                self.client.attach_data(index, result | numbers)
             if failure is None:
                 self.client.complete_trial(index)
                 self.failures.clear()

@@ -13,6 +13,7 @@ from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, Range
 from ax.core.search_space import SearchSpace
 
 from ax_integration import hooks
+from ax_integration.data.typed import NOTE, notes_of, retyped
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import internals
 from ax_integration.storage.identity import IDENTITY, identity_of
@@ -55,6 +56,9 @@ def resume(client: Client, saved: Client, title: str, is_stale: bool) -> None:
     identity = hooks.properties(theirs).get(IDENTITY, identity_of(ours))
     is_renamed = identity != identity_of(ours)
     hooks.properties(ours)[IDENTITY] = identity
+    for index, name in _results(ours):  # a saved "<0.5" must not qualify the client's own 0.5
+        if index in theirs.trials and name in notes_of(theirs.trials[index]):
+            ours.trials[index].run_metadata.setdefault(NOTE + name, None)
     if is_behind:
         _catch_up(ours, theirs, space)
     for index, trial in theirs.trials.items():  # with the receipts of jobs
@@ -106,6 +110,10 @@ def _corrections(ours: Experiment, theirs: Experiment) -> Iterator[str]:
         was_rounded = same(old, round(old, 10)) and is_rounding(new, old)  # by Ax's own storage
         if not (same(new, old) or was_rounded or math.isnan(new)):
             yield f"{name!r} of trial {index}: {old:.15g} becomes {new:.15g}"
+    for index in sorted(ours.trials.keys() & theirs.trials.keys()):
+        for name in retyped(theirs.trials[index], ours.trials[index]):
+            if (index, name) in today:
+                yield f"{name!r} of trial {index} is typed otherwise"
 
 
 def _with_saved_additions(space: SearchSpace, saved: SearchSpace) -> SearchSpace:

@@ -8,13 +8,16 @@ from typing import Any
 from ax.core.base_trial import BaseTrial
 
 from ax_integration.data.records import Record, State
+from ax_integration.data.typed import Typed
 from ax_integration.reports.text import trials_text
 from ax_integration.sheets.changes import (
     changed_results,
     changed_settings,
+    changes_kind,
     changes_status,
     is_same_result,
     recorded,
+    recorded_as,
 )
 from ax_integration.sheets.entries import Entry, rows_text
 from ax_integration.sheets.returned import ReturnedSheet
@@ -130,13 +133,14 @@ def _corrections(entry: Entry, record: Record, trial: BaseTrial) -> list[str]:
     for name in changed_results(entry, record, trial):
         old = recorded(name, record, trial)[0]
         new = entry.results[name][0]
-        if is_same_result(new, old, trial):
+        if is_same_result(new, old, trial) and not changes_kind(entry, name, record, trial):
             parts.append(f"the error of {name}")
         elif not math.isnan(old):
-            parts.append(_change(name, old, new))
+            was = recorded_as(name, record, trial) or old
+            parts.append(_change(name, was, entry.typed.get(name, new)))
     for name in entry.failures:
         if not math.isnan(old := recorded(name, record, trial)[0]):
-            parts.append(_change(name, old, "failed"))
+            parts.append(_change(name, recorded_as(name, record, trial) or old, "failed"))
     if record.state is not State.PENDING:
         for name, new in changed_settings(entry, record).items():
             parts.append(_change(name, record.parameters.get(name), new))
@@ -147,6 +151,11 @@ def _corrections(entry: Entry, record: Record, trial: BaseTrial) -> list[str]:
     return parts
 
 
-def _change(name: str, *values: Any) -> str:
-    old, new = (f"{value:.15g}" if isinstance(value, float) else value for value in values)
-    return f"{name} from {old} to {new}"
+def _change(name: str, old: Any, new: Any) -> str:
+    return f"{name} from {_text(old)} to {_text(new)}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Typed):
+        return value.text
+    return f"{value:.15g}" if isinstance(value, float) else str(value)

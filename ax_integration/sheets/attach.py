@@ -21,6 +21,7 @@ from ax_integration.sheets.entries import (
     needed_metrics,
     read_entries,
     start_trials,
+    warn_of_bounds,
     warn_of_outsiders,
 )
 from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
@@ -69,6 +70,7 @@ def attach_results(
             entries = read_entries(experiment, trial_data, rows, sem)
             _check_metrics(experiment, rows, entries)
             warn_of_outsiders(trial_data, entries)
+            warn_of_bounds(experiment, trial_data, entries)
             _warn_of_running_trials(trial_data, rows, entries)
             # If they stayed in a client whose database has failed, a retry would add them twice.
             on_failure.callback(internals.undoer(experiment))
@@ -88,12 +90,16 @@ def _rows_that_ran(
     metrics = all_metrics(experiment, trial_data.settings)
     read = [*experiment.parameters, *metrics, *sem.values()]
     own = own_columns(experiment, trial_data.settings)
-    table = read_table(trial_data.encoder, given, "table", [*read, INDEX], sheet=tab)
+    table = read_table(
+        trial_data.encoder, given, "table", [*read, INDEX], results=metrics, sheet=tab
+    )
     if own[CHECK] in table.columns and not isinstance(given, pd.DataFrame):
         # It began as a sheet of ours, whose decimal points say nothing of what was typed.
         written = [*experiment.parameters, *own.values()]
         names = [*read, *own.values()]
-        table = read_table(trial_data.encoder, given, "table", names, sheet=tab, written=written)
+        table = read_table(
+            trial_data.encoder, given, "table", names, results=metrics, sheet=tab, written=written
+        )
     table = tables.data_rows(table, read=read, labels=known_labels(trial_data.encoder))
     return tables.rows_that_ran(table, metrics)
 

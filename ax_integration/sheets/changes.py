@@ -7,8 +7,10 @@ from typing import Any
 from ax.core.base_trial import BaseTrial
 
 from ax_integration.data.records import Record
+from ax_integration.data.typed import Typed
 from ax_integration.sheets.codes import KEPT_CODES
 from ax_integration.sheets.entries import Entry
+from ax_integration.sheets.results import signature_of
 from ax_integration.space.encoder import Parameters
 from ax_integration.space.reading import PRINTED_DIGITS
 
@@ -45,8 +47,20 @@ def is_same_result(new: float, old: float, trial: BaseTrial) -> bool:
 
 def recorded(name: str, record: Record, trial: BaseTrial) -> tuple[float, float]:
     """The record's mean and standard error of a metric. What it lacks is NaN."""
-    metric = trial.experiment.metrics.get(name)
-    return record.measurements.get(metric.signature if metric else name, (math.nan, math.nan))
+    return record.reported.get(signature_of(trial.experiment, name), (math.nan, math.nan))
+
+
+def recorded_as(name: str, record: Record, trial: BaseTrial) -> Typed | None:
+    return record.typed.get(signature_of(trial.experiment, name))
+
+
+def changes_kind(entry: Entry, name: str, record: Record, trial: BaseTrial) -> bool:
+    """Whether it makes "<0.5" of 0.5 or "pass" of 1, say. A 1 for a pass is the same."""
+    new = entry.typed.get(name)
+    old = recorded_as(name, record, trial)
+    if new is None:
+        return old is not None and not old.is_verdict
+    return old is None or new.side != old.side
 
 
 def changed_results(entry: Entry, record: Record, trial: BaseTrial) -> list[str]:
@@ -55,7 +69,8 @@ def changed_results(entry: Entry, record: Record, trial: BaseTrial) -> list[str]
     for name, (mean, error) in entry.results.items():
         old_mean, old_error = recorded(name, record, trial)
         has_same_error = math.isnan(error) or is_same_result(error, old_error, trial)
-        if not (is_same_result(mean, old_mean, trial) and has_same_error):
+        is_same = is_same_result(mean, old_mean, trial) and has_same_error
+        if not is_same or changes_kind(entry, name, record, trial):
             names.append(name)
     return names
 

@@ -17,11 +17,14 @@ from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
+from ax_integration.data.bounds import is_outside
 from ax_integration.data.trial_data import TrialData
+from ax_integration.data.typed import Typed, note, typed_at
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.sheets import internals
+from ax_integration.sheets.results import holds_verdicts, read_column, signature_of
 from ax_integration.space.encoder import Encoder, Parameters
-from ax_integration.space.reading import read_metrics, read_points
+from ax_integration.space.reading import metrics_in, read_points
 from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.tables.messages import ROWS_SHOWN
@@ -37,6 +40,7 @@ class Entry:
     Attributes:
         status: What its trial becomes. With tracking metrics alone it is None, and that stays.
         failures: The metrics whose cell says "failed".
+        typed: Those of its results that are a limit or a verdict.
     """
 
     row: Any
@@ -44,6 +48,7 @@ class Entry:
     results: Results
     status: TrialStatus | None = TrialStatus.COMPLETED
     failures: list[str] = field(default_factory=list)
+    typed: dict[str, Typed] = field(default_factory=dict)
 
     @property
     def failed(self) -> bool:
@@ -67,8 +72,13 @@ def read_entries(
     table: pd.DataFrame,
     sem: Mapping[str, str],
     others: Sequence[str] = (),
+    pass_fail: Mapping[str, bool | None] | None = None,
 ) -> list[Entry]:
-    """An entry for each row. `others` are columns that are known to be no metric."""
+    """An entry for each row.
+
+    `others` are columns that are known to be no metric. `pass_fail` says of each metric whether it
+    holds verdicts, if that has been settled already.
+    """
     settings = trial_data.settings
     today = trial_data.encoder
     # A source that still has a cost is known, also if no trial has used it.
@@ -76,15 +86,19 @@ def read_entries(
     past += [{settings.source or "": label} for label in settings.cost_of]
     encoder = Encoder(today.search_space, settings, today.device, past)
     points = read_points(encoder, table, "table", within_bounds=False)
-    means = read_metrics(
+    names = metrics_in(
         table,
         needed_metrics(experiment),
         all_metrics(experiment, settings),
         [*experiment.parameters, *sem.values(), *others],
         "table",
     )
-    if (name := settings.cost_metric) in means:
-        tables.refuse(table[name], means[name] <= 0, "has costs of 0 or less", "Correct them.")
+    columns = {}
+    for name in names:
+        metric = signature_of(experiment, name)
+        kind = pass_fail[name] if pass_fail else holds_verdicts(trial_data, metric, table[name])
+        columns[name] = read_column(trial_data, metric, table[name], points, kind)
+    means = {name: column.values for name, column in columns.items()}
     errors = {name: np.full(len(table), np.nan) for name in means}
     for name, column in sem.items():
         if name not in errors:
@@ -95,8 +109,28 @@ def read_entries(
     for i, (row, point) in enumerate(zip(table.index.tolist(), points, strict=True)):
         measured = [name for name in means if not np.isnan(means[name][i])]
         results = {name: (float(means[name][i]), float(errors[name][i])) for name in measured}
-        entries.append(Entry(row, encoder.completed(point), results))
+        typed = {name: found for name in measured if (found := typed_at(columns[name], i))}
+        entries.append(Entry(row, encoder.completed(point), results, typed=typed))
     return entries
+
+
+def warn_of_bounds(experiment: Experiment, trial_data: TrialData, entries: Sequence[Entry]) -> None:
+    source = trial_data.settings.source or ""
+    for name in trial_data.settings.bounds_of:
+        metric = signature_of(experiment, name)
+        if rows := [
+            entry.row
+            for entry in entries
+            if name in entry.results
+            and is_outside(
+                entry.results[name][0], trial_data.bounds.at(metric, entry.point.get(source))
+            )
+        ]:
+            message = (
+                f"{rows_text(rows)} have a value of {name!r} outside its bounds. It is kept, and "
+                "counts as at the bound."
+            )
+            warnings.warn(message, AxOptimizationWarning, stacklevel=3)
 
 
 def warn_of_outsiders(trial_data: TrialData, entries: Sequence[Entry]) -> None:
@@ -154,8 +188,9 @@ def finish_trials(client: Any, finished: Sequence[tuple[BaseTrial, Entry]]) -> N
     ]
     if rows:
         experiment.attach_data(Data(data_rows=rows))
-    for trial, entry in finished:  # Ax calls it unsafe to correct a trial that has ended
-        if entry.failed:
+    for trial, entry in finished:
+        note(trial, {name: entry.typed.get(name) for name in (*entry.results, *entry.failures)})
+        if entry.failed:  # Ax calls it unsafe to correct a trial that has ended
             trial.mark_failed(unsafe=True)
         elif entry.status is not None:
             trial.mark_completed(unsafe=True)

@@ -11,6 +11,7 @@ from ax_integration.data.records import Record
 from ax_integration.sheets.changes import (
     changed_results,
     changed_settings,
+    changes_kind,
     changes_status,
     is_same_result,
     recorded,
@@ -90,7 +91,7 @@ class ExtraRuns:
 
     def _outline_of_run(self, index: int) -> tuple[Hashable, list[Hashable]]:
         record = self.records[index]
-        return _outline(record.parameters, record.measurements, self.trials[index].status.is_failed)
+        return _outline(record.parameters, record.reported, self.trials[index].status.is_failed)
 
     def _outline_of_row(self, entry: Entry) -> tuple[Hashable, list[Hashable]]:
         results = {self.signatures.get(name, name): pair for name, pair in entry.results.items()}
@@ -102,6 +103,9 @@ class ExtraRuns:
         if changed_settings(entry, record):
             return False
         if trial.status.is_terminal and changes_status(entry, trial):
+            return False
+        known = [name for name in entry.results if not math.isnan(recorded(name, record, trial)[0])]
+        if any(changes_kind(entry, name, record, trial) for name in known):
             return False
         return all(
             math.isnan(new) or math.isnan(old) or is_same_result(new, old, trial)

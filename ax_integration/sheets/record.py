@@ -10,7 +10,7 @@ from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
-from ax_integration.data.records import Record
+from ax_integration.data.records import BATCH, Record
 from ax_integration.sheets import internals
 from ax_integration.sheets.account import Account, review
 from ax_integration.sheets.changes import changed_settings, recorded
@@ -20,6 +20,7 @@ from ax_integration.sheets.entries import (
     check_room,
     finish_trials,
     start_trials,
+    warn_of_bounds,
     warn_of_outsiders,
 )
 from ax_integration.sheets.extras import SHEET_OF_EXTRA
@@ -44,6 +45,8 @@ def record_results(
     sheet again changes nothing, but a changed value corrects the old one, with a warning. In a
     table without any index, a new value is a replicate. If any row is bad, nothing is recorded.
 
+    A result may also be a limit such as "<0.5", or a verdict such as "pass" or "fail".
+
     Args:
         client: A `Client` or an `AxClient` with a `gpplus_strategy`, or a campaign's location.
         table: A sheet from `suggest_batch`: a DataFrame, or the path of a .csv or .xlsx file.
@@ -63,11 +66,14 @@ def record_results(
         extras = [entry for entry, record in news if record is None]
         check_room(experiment, len(extras))
         warn_of_outsiders(trial_data, [entry for entry, _ in news])
+        warn_of_bounds(experiment, trial_data, [entry for entry, _ in news])
         _revise(campaign, revisions)
         finished = [(experiment.trials[record.trial_index], entry) for entry, record in revisions]
         for trial, entry in zip(start_trials(experiment, extras), extras, strict=True):
             give_code(trial)
             trial.update_run_metadata({SHEET_OF_EXTRA: returned.suggested})
+            if returned.batch is not None:
+                trial.update_run_metadata({BATCH: returned.batch})
             finished.append((trial, entry))
             account.added.append(trial.index)
             if entry.status is None:

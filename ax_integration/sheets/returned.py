@@ -17,6 +17,7 @@ from ax_integration.sheets.changes import is_same_setting
 from ax_integration.sheets.codes import codes_of
 from ax_integration.sheets.entries import Entry, all_metrics, needed_metrics, read_entries
 from ax_integration.sheets.extras import ExtraRuns
+from ax_integration.sheets.results import holds_verdicts, signature_of
 from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Parameters
@@ -24,7 +25,6 @@ from ax_integration.space.reading import known_labels, printed, read_table
 from botorch_gpplus import tables
 from botorch_gpplus.tables.reading import LOST_BY_PANDAS
 
-FAILED_WORDS = ("failed", "fail")
 # Without check codes, a sheet is another campaign's if most of its rows, and at least this many,
 # differ from their trials in a label or by this share of a range.
 MIN_STRANGERS = 3
@@ -37,6 +37,7 @@ class ReturnedSheet:
     Attributes:
         entries: Each row that has a result, with its trial's record; None for a new extra run.
         suggested: The trials that its rows name, but for extra runs.
+        batch: Theirs, if they are all of one.
         waiting: The records of the rows that have an index and no result.
         retyped: The indices of those of them whose settings differ.
         unused: The rows that have neither an index nor a result.
@@ -63,6 +64,8 @@ class ReturnedSheet:
         records = self._named_records(table)
         extras = ExtraRuns(experiment, self.records, [r.trial_index for r in records if r])
         self.suggested = sorted(extras.sheet)
+        batches = {self.records[index].batch for index in self.suggested}
+        self.batch = batches.pop() if len(batches) == 1 else None
         metrics = [name for name in self.metrics if name in table.columns]
         has_result = np.zeros(len(table), dtype=bool)
         for name in metrics:
@@ -82,7 +85,9 @@ class ReturnedSheet:
         known = [*data, *self.own.values()]
         written = [*self.experiment.parameters, *self.own.values()]
         encoder = self.trial_data.encoder
-        table = read_table(encoder, given, "table", known, sheet=tab, written=written)
+        table = read_table(
+            encoder, given, "table", known, results=self.metrics, sheet=tab, written=written
+        )
         if table.index.name == index and index not in table.columns:
             table = table.assign(**{index: table.index}).rename_axis(None)
         if index not in table.columns:
@@ -166,13 +171,19 @@ class ReturnedSheet:
         self, table: pd.DataFrame, records: list[Record | None], sem: Mapping[str, str]
     ) -> list[Entry]:
         failures = {}
+        pass_fail = {}
         for name in (name for name in self.metrics if name in table.columns):
             words = [tables.folded(cell) if isinstance(cell, str) else "" for cell in table[name]]
-            failures[name] = np.isin(words, FAILED_WORDS)
-            table = table.assign(**{name: table[name].astype(object).mask(failures[name])})
+            cells = table[name].astype(object).mask(np.isin(words, ["failed"]))
+            replaced = {r.trial_index for r in compress(records, ~tables.is_pending(cells)) if r}
+            metric = signature_of(self.experiment, name)
+            pass_fail[name] = holds_verdicts(self.trial_data, metric, cells, replaced)
+            is_number = pass_fail[name] is False
+            failures[name] = np.isin(words, ["failed", "fail"] if is_number else ["failed"])
+            table = table.assign(**{name: cells.mask(failures[name])})
         table = self._with_suggested_settings(table, records)
         others = list(self.own.values())
-        entries = read_entries(self.experiment, self.trial_data, table, sem, others)
+        entries = read_entries(self.experiment, self.trial_data, table, sem, others, pass_fail)
         for row, (entry, record) in enumerate(zip(entries, records, strict=True)):
             entry.failures = [name for name, says in failures.items() if says[row]]
             entry.status = self._status(entry, record)

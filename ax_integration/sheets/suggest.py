@@ -31,6 +31,7 @@ def suggest_batch(
     *,
     shared: Sequence[str] | None = None,
     fixed: Mapping[str, Any] | None = None,
+    control: bool | int = False,
     path: str | os.PathLike[str] | None = None,
     name: str | None = None,
 ) -> pd.DataFrame:
@@ -48,6 +49,9 @@ def suggest_batch(
         count: How many trials to start, up to 2,000. With 0, the sheet lists the running ones.
         shared: Parameters that take one value in the whole batch, which is chosen with it.
         fixed: Parameters that take a value of your own in the whole batch.
+        control: Whether one of the rows repeats an earlier trial, which shows if the batch reads
+            high or low. To choose that trial yourself, give its index. The batch then takes its
+            `shared` values.
         path: A .csv or .xlsx file to write. A file that is there already is replaced only if this
             campaign wrote it, and nobody has changed it since.
         name: The campaign's name, in a database that holds several.
@@ -60,6 +64,8 @@ def suggest_batch(
     shared = [shared] if isinstance(shared, str) else list(dict.fromkeys(shared or ()))
     if not count and (shared or fixed):
         raise SettingsError("A count of 0 lists the running trials: drop shared and fixed.")
+    if count < 2 and control is not False:
+        raise SettingsError("A control is one of the batch's rows, so the count must be 2 or more.")
     file = None if path is None else SheetFile(path)
     if not count:
         return _list_again(client, name, file)
@@ -70,7 +76,7 @@ def suggest_batch(
             with changing(client, name) as campaign:
                 if file is not None:
                     file.check_free(hooks.experiment_of(campaign))
-                indices = _start(campaign, count, shared, fixed or {})
+                indices = _start(campaign, count, shared, fixed or {}, control)
                 are_running = campaign is client
                 sheet = sheet_of(campaign, set(indices))
                 if file is not None:
@@ -93,13 +99,15 @@ def _list_again(client: Any, name: str | None, file: SheetFile | None) -> pd.Dat
     return sheet
 
 
-def _start(client: Any, count: int, shared: list[str], fixed: Mapping[str, Any]) -> list[int]:
+def _start(
+    client: Any, count: int, shared: list[str], fixed: Mapping[str, Any], control: bool | int
+) -> list[int]:
     trial_data_of(client)  # our messages come before Ax's own
     experiment = hooks.experiment_of(client)
     check_room(experiment, count)
     fixed = _without_derived(experiment.search_space, fixed)
     _check_names(experiment.search_space, shared, fixed)
-    indices = start_batch(client, count, shared, _exact(experiment.search_space, fixed))
+    indices = start_batch(client, count, shared, _exact(experiment.search_space, fixed), control)
     for index in indices:
         give_code(experiment.trials[index])
     return indices

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Sequence
 from itertools import compress
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from ax.core.parameter import (
     ChoiceParameter,
@@ -29,6 +28,7 @@ def read_table(
     argument: str,
     others: Iterable[Any] = (),
     *,
+    results: Collection[str] = (),
     sheet: str | None = None,
     written: Collection[str] = (),
 ) -> pd.DataFrame:
@@ -36,14 +36,13 @@ def read_table(
 
     The keywords are those of `tables.read_table`.
     """
-    others = list(others)
     parameters = encoder.search_space.parameters
     return tables.read_table(
         given,
         argument,
         [*parameters, *others],
         known_labels(encoder),
-        results=[name for name in others if name not in parameters and name not in written],
+        results=results,
         sheet=sheet,
         written=written,
     )
@@ -116,22 +115,21 @@ def unknown_labels(axis: Axis, values: pd.Series) -> list[Any]:
     return [label for label in new if isinstance(label, type(known[0]))]
 
 
-def read_metrics(
+def metrics_in(
     table: pd.DataFrame,
     wanted: Sequence[str],
     known: Collection[str],
     others: Collection[str],
     argument: str,
-) -> dict[str, np.ndarray]:
-    """The `known` metrics' columns. Some of the `wanted` ones may be absent, but none misspelt.
+) -> list[str]:
+    """The `known` metrics that have a column. A `wanted` one may be absent, but not misspelt.
 
     `others` are the columns that have another role, and so are not a misspelt metric.
     """
     if wanted and not set(wanted) & set(table.columns):
         tables.column_of(table, wanted[0], argument)
     tables.refuse_misspelt(table, wanted, {*known, *others}, argument)
-    names = sorted(set(known) & set(table.columns))
-    return {name: tables.read_results(table[name]) for name in names}
+    return sorted(set(known) & set(table.columns))
 
 
 def _left_to_backfill(table: pd.DataFrame, name: str, backfill_value: Any) -> bool:

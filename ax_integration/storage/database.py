@@ -71,6 +71,7 @@ class SqlStore(Store):
             sorted(repr(_columns(member)) for member in problem),
             sorted(rows.statuses(session, row).items()),
             sorted(session.scalars(tables)),
+            rows.run_metadata(session, row),  # it says which results are limits
         ]
         return hashlib.sha256(repr(content).encode()).hexdigest()
 

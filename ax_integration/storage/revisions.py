@@ -9,6 +9,7 @@ from ax.api.client import Client
 from ax.core.experiment import Experiment
 
 from ax_integration import hooks
+from ax_integration.data.typed import retyped
 from ax_integration.settings import SettingsError
 from ax_integration.storage.identity import IDENTITY, identity_of
 from ax_integration.storage.meaning import differences, same
@@ -72,6 +73,8 @@ def _unseen(client: Any, saved: Client, stored: Snapshot) -> Iterator[str]:
             yield f"trial {index}"
         elif old.status.is_terminal and old.status != new.status:
             yield f"trial {index} is {old.status.name.lower()}"
+        else:
+            yield from (f"{name!r} of trial {index}" for name in retyped(old, new))
     known = _readings(ours)
     for key, reading in _readings(theirs).items():
         if not same(reading, known.get(key)):

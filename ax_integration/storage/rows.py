@@ -85,6 +85,13 @@ def statuses(session: Session, row: Any) -> dict[int, TrialStatus]:
     return {index: TrialStatus(value) for index, value in session.execute(query)}
 
 
+def run_metadata(session: Session, row: Any) -> list[str | None]:
+    """Each trial's, as it is stored."""
+    text = column("run_metadata", Text)
+    query = select(TrialRow.index, text).where(TrialRow.experiment_id == row.id)
+    return [stored for _, stored in session.execute(query.order_by(TrialRow.index))]
+
+
 def write_problem(session: Session, row: Any, new: Any) -> Any:
     row = overwrite(row, new, keep=NOT_THE_PROBLEM)
     session.add(row)

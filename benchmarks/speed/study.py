@@ -3,6 +3,7 @@
 import gc
 import multiprocessing
 import re
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,7 +20,8 @@ from botorch.models import MixedSingleTaskGP
 from botorch.models.transforms import Normalize
 from threadpoolctl import threadpool_limits
 
-from ax_integration import gpplus_strategy, run_campaign
+from ax_integration import gpplus_strategy, hooks, load_campaign, run_campaign, save_campaign
+from ax_integration.storage.fits import FITS
 from benchmarks import data
 from benchmarks.emulation import peers
 from benchmarks.emulation.ours import our_model
@@ -152,6 +154,32 @@ def batch() -> Result:
     return {"ours": seconds[8] / 3, "peer": seconds[1] / 3}
 
 
+def after_loading(rows: int, keep_fit: bool = True) -> Result:
+    """Five suggestions on Borehole-Mixed, each by a loaded client and by the one that was saved."""
+    function = BoreholeMixed()
+    client = make_client(function.bounds, {0: 5, 5: 5})
+    client.set_generation_strategy(gpplus_strategy(seed=0))
+    for row in uniform(function, rows, torch.Generator().manual_seed(0)):
+        _attach(client, function, row)
+    trials = client.get_next_trials(1)
+    times = []
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(5):
+            ((index, point),) = trials.items()
+            row = torch.tensor([point[f"x{i}"] for i in range(8)], dtype=torch.double)
+            client.complete_trial(index, {"y": float(function(row))})
+            save_campaign(client, path := Path(folder, "campaign.json"))
+            loaded = load_campaign(path)
+            if not keep_fit:
+                del hooks.properties(hooks.experiment_of(loaded))[FITS]
+            gc.collect()
+            ours = _seconds(partial(loaded.get_next_trials, 1))
+            start = time.process_time()
+            trials = client.get_next_trials(1)
+            times.append({"ours": ours, "peer": time.process_time() - start})
+    return pd.DataFrame(times).mean().to_dict()
+
+
 def _many_levels(rows: int) -> Split:
     generator = torch.Generator().manual_seed(0)
     X = torch.randint(20, (rows + 1000, 6), generator=generator)
@@ -256,6 +284,9 @@ CASES: dict[str, tuple[str, Callable[[], Result]]] = {
     "Warm refit": ("Cold fit", warm_start),
     "Ax suggestion": ("Stock Ax", suggestion),
     "Batch of 8": ("One suggestion", batch),
+    "After loading, 30 trials": ("Warm suggestion", partial(after_loading, 30)),
+    "After loading, 100 trials": ("Warm suggestion", partial(after_loading, 100)),
+    "After loading without the fit": ("Warm suggestion", partial(after_loading, 100, False)),
     "Four workers": ("One worker", workers),
     "Fit, 120 levels, 300 rows": ("MixedSingleTaskGP", partial(large_fit, 300, True)),
     "Fit, 1000 rows": ("MixedSingleTaskGP", partial(large_fit, 1000)),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_gpplus.acquisition.costs import Cost
 from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
@@ -58,11 +59,21 @@ class Readings(NamedTuple):
         terms: The metrics that it sums, with their weights.
         mean: `n` values, with NaN for a row that has nothing to teach of it.
         variance: Their `n` noise variances, with NaN where none was stated.
+        censored: For each, −1 if the result is at most its mean, 1 if at least, and else 0.
+        bounds: The least and the greatest possible result, by the source's code in the layout.
+        pass_fail: Whether the results are 1 for a pass and 0 for a fail.
     """
 
     terms: Terms
     mean: Tensor
     variance: Tensor
+    censored: Tensor | None = None
+    bounds: Mapping[int, tuple[float, float]] | None = None
+    pass_fail: bool = False
+
+    @property
+    def sides(self) -> Tensor:
+        return torch.zeros_like(self.mean) if self.censored is None else self.censored
 
     @property
     def measured(self) -> Tensor:
@@ -72,7 +83,9 @@ class Readings(NamedTuple):
         """With one more row, whose result is not known."""
         blank = self.mean.new_tensor([math.nan])
         mean = torch.cat([self.mean, blank])
-        return self._replace(mean=mean, variance=torch.cat([self.variance, blank]))
+        variance = torch.cat([self.variance, blank])
+        censored = None if self.censored is None else pad(self.censored, (0, 1))
+        return self._replace(mean=mean, variance=variance, censored=censored)
 
 
 class Source(NamedTuple):
@@ -257,7 +270,9 @@ class Campaign:
         signs: list[bool] = []
         for output in self.objectives.objective_outputs:
             readings = self.readings[output]
-            kept = self.of_trials(readings.measured) & self.X.new_tensor(own, dtype=torch.bool)
+            # Two runs that are both "<0.5" need not agree.
+            exact = readings.measured & (readings.sides == 0)
+            kept = self.of_trials(exact) & self.X.new_tensor(own, dtype=torch.bool)
             variance = self.of_trials(readings.variance)[kept]
             signs += (variance[~variance.isnan()] > 0).tolist()
             replicates: dict[tuple[float, ...], list[float]] = {}

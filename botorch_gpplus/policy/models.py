@@ -100,7 +100,7 @@ class Models:
                 fit(model, seed + 1)
                 return model
             table = _table(campaign, readings)
-            self._latest[key] = _Fitted(campaign.columns.identity, table, model)
+            self._latest[key] = _Fitted(_identity(campaign, readings), table, model)
         latest = self._latest[key]
         if steers and self._steering.get(key) is not latest:
             self._steering[key] = latest
@@ -113,7 +113,7 @@ class Models:
         last = self.last_fits.get(readings.terms)
         if last is not None and last.setting == self._setting(campaign, readings):
             model = self.build(campaign, readings)
-            with suppress(*NUMERICAL_ERRORS):
+            with suppress(RuntimeError, *NUMERICAL_ERRORS):  # a stored fit may not load
                 if last.rows == _digest_of(_table(campaign, readings)) and last.fit.suits(model):
                     hold(model, last.fit)
                 else:
@@ -124,13 +124,13 @@ class Models:
         return model
 
     def _setting(self, campaign: Campaign, readings: Readings) -> str:
-        parts = (campaign.columns.identity, self.robust, self.learn_warp is not False)
+        parts = (_identity(campaign, readings), self.robust, self.learn_warp is not False)
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def at_hand(self, campaign: Campaign, readings: Readings) -> LatentVariableGP | None:
         """The model of these very readings, if it has been fitted already."""
         known = self._latest.get(readings.terms)
-        if known is None or known.identity != campaign.columns.identity:
+        if known is None or known.identity != _identity(campaign, readings):
             return None
         return known.model if torch.equal(known.table, _table(campaign, readings)) else None
 
@@ -174,6 +174,12 @@ class Models:
             options["target_fidelity"] = layout.target_fidelity
         if floor is not None:
             options["likelihood"] = SourceLikelihood(floor=floor)
+        if readings.censored is not None:
+            options["censored"] = readings.censored[rows]
+        if readings.bounds:
+            options["outcome_bounds"] = readings.bounds
+        if readings.pass_fail:
+            options["pass_fail"] = True
         variance = readings.variance[rows] if floor is None else None
         sources = (layout.source_dim, layout.target_source)
         return model_for(X, readings.mean[rows], variance, layout.levels, *sources, **options)
@@ -189,9 +195,13 @@ def cost_overruns(campaign: Campaign) -> Readings | None:
     return Readings((), ratios, unknown) if (ratios.abs() > SAME_COST).any() else None
 
 
+def _identity(campaign: Campaign, readings: Readings) -> object:
+    return campaign.columns.identity, readings.bounds, readings.pass_fail
+
+
 def _table(campaign: Campaign, readings: Readings) -> Tensor:
-    table = torch.column_stack([campaign.X, readings.mean, readings.variance.nan_to_num(-1)])
-    return table[readings.measured]
+    columns = [readings.mean, readings.variance.nan_to_num(-1), readings.sides]
+    return torch.column_stack([campaign.X, *columns])[readings.measured]
 
 
 def _digest_of(table: Tensor) -> str:

@@ -30,6 +30,7 @@ from ax_integration import (
     save_campaign,
     suggest_batch,
 )
+from ax_integration.strategy import trial_data_of
 from tests.ax_integration.loop import SINGLE, X, make_client
 from tests.ax_integration.storage.stores import full_disk, moved_to, named, postgres_url, readings
 
@@ -37,8 +38,10 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::ax.exceptions.core.AxOptimizationWarning", "ignore::RuntimeWarning"
 )
 # Any two of these differ within their first 14 digits, or a correction would not count as one.
-VALUES = st.sampled_from([0.0, 81.0, 4.5e-11, 4.6e-11, -1 / 3, 0.1 + 0.2, 1e9 + 2, 1e9 + 3])
+NUMBERS = [0.0, 81.0, 4.5e-11, 4.6e-11, -1 / 3, 0.1 + 0.2, 1e9 + 2, 1e9 + 3]
+VALUES = st.sampled_from([*NUMBERS, "<81", "≥81", "<4.5e-11", "> 0"])
 ROWS = st.integers(0, 99)
+SETTINGS = {"initial": 99, "outcome_bounds": {"y": (0, None)}}
 
 
 @contextlib.contextmanager
@@ -56,6 +59,11 @@ def failing_server():
         event.remove(Engine, "before_cursor_execute", fail)
 
 
+def as_typed(client, metric):
+    typed = {r.trial_index: r.typed.get(metric) for r in trial_data_of(client).records}
+    return {i: typed[i].text if typed[i] else v for i, v in readings(client, metric).items()}
+
+
 class Lab(RuleBasedStateMachine):
     """Works through a location. `client` is a colleague's, who saves by hand and may be behind."""
 
@@ -64,7 +72,9 @@ class Lab(RuleBasedStateMachine):
         self.folder = tempfile.TemporaryDirectory()
         self.location = location if "://" in location else Path(self.folder.name, location)
         self.name = uuid.uuid4().hex
-        self.client = named(make_client([X], **SINGLE | {"initial": 99}), self.name)
+        self.client = named(make_client([X], **SINGLE | SETTINGS), self.name)
+        self.client.configure_tracking_metrics(["stable"])
+        self.verdicts = {}
         self.is_behind = False
         self.rows = []
         self.accepted = {}
@@ -100,9 +110,9 @@ class Lab(RuleBasedStateMachine):
         self.suggest(2)
 
     @precondition(lambda self: self.trials < 8)
-    @rule(count=st.integers(1, 2))
-    def suggest(self, count):
-        sheet = suggest_batch(self.campaign, count, name=self.name)
+    @rule(count=st.integers(1, 2), control=st.booleans())
+    def suggest(self, count, control=False):
+        sheet = suggest_batch(self.campaign, count, control=control and count > 1, name=self.name)
         assert list(sheet.trial_index) == list(range(self.trials, self.trials + count))
         self.rows += [sheet[row : row + 1] for row in range(count)]
         self.trials += count
@@ -116,6 +126,13 @@ class Lab(RuleBasedStateMachine):
         self.accept(table)
         if twice:
             assert self.record(table).unchanged == list(table.trial_index)
+
+    @rule(row=ROWS, verdict=st.sampled_from(["pass", "no"]))
+    def give_a_verdict(self, row, verdict):
+        table = self.typed(row, None).assign(stable=verdict)
+        self.record(table)
+        assert self.record(table).unchanged == list(table.trial_index)
+        self.verdicts[table.trial_index.item()] = verdict
 
     @rule(value=VALUES)
     def add_a_run(self, value):
@@ -177,7 +194,8 @@ class Lab(RuleBasedStateMachine):
     def the_store_has_what_was_accepted(self):
         stored = load_campaign(self.location, name=self.name)
         experiment = hooks.experiment_of(stored)
-        assert readings(stored) == self.accepted
+        assert as_typed(stored, "y") == self.accepted
+        assert as_typed(stored, "stable") == self.verdicts
         assert {i: t.status.name for i, t in experiment.trials.items()} == {
             index: "COMPLETED" if index in self.accepted else "RUNNING"
             for index in range(self.trials)
