@@ -1,6 +1,7 @@
 """Results with bounds, results that are a limit, and results that are pass or fail."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -206,3 +207,21 @@ def test_the_models_learn_from_each_kind():
     assert 0 <= predicted(client, 0.95, "stable") < 0.5 < predicted(client, 0.2, "stable") <= 1
     sheet = suggest_batch(client, 2)
     assert sheet.y_upper.max() <= 100 and sheet.stable_upper.max() <= 1
+
+
+def test_a_campaign_of_format_4():
+    client = load_campaign(Path(__file__).parents[2] / "fixtures/results-4.json")
+    assert shown(client) == ["<5", 40, 100, "≥90", None, None]
+    assert shown(client, "stable")[:2] == ["pass", "fail"] and readings(client)[2] == 100.4
+    assert [record.batch for record in trial_data_of(client).records] == [0, 0, 0, 0, 4, 4]
+    assert len(client.get_next_trials(1)) == 1
+
+
+def test_a_resumed_client_keeps_its_own_number_for_a_saved_limit(tmp_path):
+    clients = [simple(), simple()]
+    for client, cell in zip(clients, ("<0.5", 0.5), strict=True):
+        attach_results(client, table(y=[cell, 3]))
+    save_campaign(clients[0], path := tmp_path / "run.json")
+    with pytest.warns(UserWarning, match="typed otherwise"):
+        run_campaign(clients[1], lambda point: 1, max_trials=2, save_to=path, progress=False)
+    assert shown(load_campaign(path)) == [0.5, 3]
