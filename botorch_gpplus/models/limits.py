@@ -114,9 +114,7 @@ def hidden_by_limits(link: Link, line: Line, mean: Tensor, variance: Tensor) -> 
     return added_noise(mean, variance, *map(line.values, link.cuts()))
 
 
-def as_gaussian(
-    model: Any, rows: Tensor, y: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
+def as_gaussian(model: Any, rows: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The Gaussian readings, and their noise, that stand for later results y of a limited model.
 
     A result that equals its prediction stands for one that is awaited, and leaves the mean alone.

@@ -177,4 +177,8 @@ def moved_limit(limit: float, result: float, predicted: float, margin: float) ->
 
 
 def _results(campaign: Campaign) -> Tensor:
-    return torch.stack([readings.mean for readings in campaign.readings], -1)
+    """`n x m`, with NaN for a limit or a verdict, which measure no bias."""
+    columns = [
+        r.mean.where((r.sides == 0) & (not r.pass_fail), math.nan) for r in campaign.readings
+    ]
+    return torch.stack(columns, -1)

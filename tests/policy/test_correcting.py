@@ -65,6 +65,14 @@ def test_a_result_that_belies_the_correction_ends_it():
     assert POLICIES["ei"].propose(campaign, ALLOWED, Models(), 1)[0].phase == "model"
 
 
+def test_a_verdict_measures_no_bias():
+    campaign = after_collecting([0.3, 0.3, 0])
+    assert correcting.corrects(campaign, [1]) == [1]
+    weight, load = campaign.readings
+    verdicts = load._replace(mean=(load.mean < 1).double(), pass_fail=True)
+    assert correcting.corrects(replace(campaign, readings=(weight, verdicts)), [1]) == []
+
+
 def test_a_cheap_trial_is_valued_by_the_output_that_is_in_doubt():
     """Near the limit, a source that gives only the mass says nothing that matters."""
     X = torch.cat([rows(20, 1), rows(12, 0, seed=1)])
