@@ -4,6 +4,7 @@ from ax_integration import quiet_import  # noqa: F401
 from ax_integration.editing import add_source, edit_parameter
 from ax_integration.modular import registrations  # noqa: F401
 from ax_integration.reports.cards import CostTracePlot, SourceHistoryPlot
+from ax_integration.reports.forecast import forecast
 from ax_integration.reports.overview import CampaignOverview
 from ax_integration.reports.page import write_overview
 from ax_integration.reports.status import campaign_status
@@ -28,6 +29,7 @@ __all__ = [
     "campaign_status",
     "cost_trace",
     "edit_parameter",
+    "forecast",
     "gpplus_strategy",
     "load_campaign",
     "pareto_front",

@@ -13,7 +13,7 @@ from ax_integration.data.trial_data import TrialData
 from botorch_gpplus import LatentVariableGP, analysis
 from botorch_gpplus.analysis.view import view_of
 from botorch_gpplus.fit.record import Fit
-from botorch_gpplus.policy.models import fit
+from botorch_gpplus.policy.models import NUMERICAL_ERRORS, fit
 
 Points = Sequence[Mapping[str, Any]]
 # `2 x n`: the means, and the variances. NaN at a point that the model has no place for.
@@ -88,19 +88,30 @@ class Predictor:
         fold = self.fold(metric, without)
         return self._forecast(fold, points, noisy)
 
-    def fold(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
-        """The model of `metric` without the results of these arms."""
-        campaign = self.trial_data.campaign
+    def refitted(self, metric: str, points: Points, without: Collection[str | None]) -> Forecast:
+        """The readings at `points`, by a fit from scratch that has never seen these arms."""
+        fold = self._unfitted(metric, without)
+        try:
+            fit(fold, self.trial_data.campaign.seed_for(len(fold.train_targets)))
+        except NUMERICAL_ERRORS:
+            return np.full((4, len(points)), np.nan)
+        return self._forecast(fold, points, noisy=True)
+
+    def _unfitted(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
         readings = self.trial_data.readings(Outcome.of(metric))
         rows = [*self.trial_data.history, *self.trial_data.records]
         held = readings.mean.new_tensor([r.arm_name in without for r in rows], dtype=torch.bool)
         kept = readings._replace(mean=readings.mean.masked_fill(held, torch.nan))
-        fold = self.surrogates.models.build(campaign, kept)
+        return self.surrogates.models.build(self.trial_data.campaign, kept)
+
+    def fold(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
+        """The model of `metric` without the results of these arms."""
+        fold = self._unfitted(metric, without)
         whole = Fit.of(self.model(metric))
         if whole.suits(fold):
             fold.load_state_dict(whole.state_dict())
         else:  # the held-out rows alone had, or lacked, standard errors
-            fit(fold, campaign.seed_for(int(kept.measured.sum())))
+            fit(fold, self.trial_data.campaign.seed_for(len(fold.train_targets)))
         return fold
 
     def _forecast(self, model: LatentVariableGP, points: Points, noisy: bool) -> Forecast:

@@ -12,10 +12,12 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration.adapter.node import fitted_adapter
 from ax_integration.data.records import State
+from ax_integration.data.trial_data import TrialData
 from ax_integration.reports.tables import STATUS, trace_of
 from ax_integration.settings import SettingsError
 from ax_integration.strategy import settings_of
 from botorch_gpplus.analysis import plots
+from botorch_gpplus.analysis.plots.style import LEGEND_ON_TOP
 
 
 class CampaignAnalysis(Analysis):
@@ -54,10 +56,14 @@ class _TraceAnalysis(CampaignAnalysis):
             columns = ["trial_index", "source", "status", "outlier"]
             trace = pd.concat([trace, pd.DataFrame(rows, columns=columns)], ignore_index=True)
         figure = self.draw(trace)
+        self.mark(figure, trace, fitted.trial_data)
         name = type(self).__name__
         title = figure.layout.title.text
         figure.update_layout(title=None)  # the card has it
         return create_plotly_analysis_card(name, title, self.subtitle, trace, figure)
+
+    def mark(self, figure: go.Figure, trace: pd.DataFrame, trial_data: TrialData) -> None:
+        """Add to the figure what the trace does not hold."""
 
 
 class CostTracePlot(_TraceAnalysis):
@@ -69,6 +75,26 @@ class CostTracePlot(_TraceAnalysis):
 
     subtitle = "Only feasible trials of the target source count as a result; all count as cost."
     draw = staticmethod(plots.cost_curve)
+
+    def mark(self, figure: go.Figure, trace: pd.DataFrame, trial_data: TrialData) -> None:
+        """A cross for each trial of the target that breaks a constraint."""
+        opt_config = trial_data.opt_config
+        if len(opt_config.objectives) > 1 or not trial_data.settings.policy.rule.seeks_optimum:
+            return
+        sound = trace[~trace["outlier"]]
+        costs = dict(zip(sound["trial_index"], sound["cumulative_cost"], strict=True))
+        eligible = [r for r in trial_data.records if trial_data.is_eligible(r)]
+        missed = [r for r in eligible if r.trial_index in costs and not trial_data.is_result(r)]
+        if opt_config.limits and missed:
+            figure.add_scatter(
+                x=[costs[record.trial_index] for record in missed],
+                y=[opt_config.values(record.measurements)[0] for record in missed],
+                text=[f"trial {record.trial_index}" for record in missed],
+                name="infeasible",
+                mode="markers",
+                marker={"symbol": "x", "size": 8},
+            )
+            figure.update_layout(legend=LEGEND_ON_TOP)
 
 
 class SourceHistoryPlot(_TraceAnalysis):

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import pandas as pd
@@ -9,10 +10,10 @@ import plotly.graph_objects as go
 from ax.analysis.plotly.plotly_analysis import create_plotly_analysis_card
 from ax.core.analysis_card import AnalysisCard
 
-from ax_integration.adapter.predictions import Predictor
+from ax_integration.adapter.predictions import MIN_RESULTS, Predictor
 from ax_integration.adapter.surrogates import measuring
 from ax_integration.data.objectives import Outcome
-from ax_integration.data.records import NO_TRIAL, replicates
+from ax_integration.data.records import NO_TRIAL, Record, replicates
 from ax_integration.reports.outlook import Outlook
 from ax_integration.reports.trust import agreement_at, source_trust
 from botorch_gpplus import analysis
@@ -32,6 +33,10 @@ SOBOL_SAMPLES = 512
 # All labels are drawn jointly, so their number times the designs that they average over is capped.
 MAX_DRAWN_POINTS = 512
 MAX_DRAWN_DESIGNS = 32
+# With fewer rows for each label, the labels' learnt positions remember the rows that are held out.
+# Each of so many folds is then fitted from scratch.
+ROWS_PER_LABEL = 10
+NUM_FOLDS = 8
 
 
 class _Labelled(NamedTuple):
@@ -44,7 +49,7 @@ def table_card(name: str, title: str, subtitle: str, table: pd.DataFrame) -> Ana
     return AnalysisCard(name, html.escape(title), subtitle, table, table.to_json())
 
 
-def _plot_card(
+def plot_card(
     name: str, title: str, subtitle: str, table: pd.DataFrame, figure: go.Figure
 ) -> AnalysisCard:
     figure.update_layout(title=None)  # the card has it
@@ -54,18 +59,17 @@ def _plot_card(
 class ModelCards:
     """Each method yields the cards that it has something to say on, which may be none."""
 
-    def __init__(self, predictor: Predictor, outlook: Outlook, metric: str, name: str) -> None:
+    def __init__(self, predictor: Predictor, outlook: Outlook, outcome: Outcome, name: str) -> None:
         self.predictor = predictor
         self.outlook = outlook
-        self.metric = metric
         self.name = name
         self.trial_data = predictor.trial_data
         self.encoder = predictor.trial_data.encoder
-        self.outcome = Outcome.of(metric)
+        self.outcome = outcome
         self.records = measuring(self.trial_data.training_data, self.outcome)
         columns = [Column(n, self.encoder.labels.get(i)) for i, n in enumerate(self.encoder.names)]
         index = pd.Index([record.trial_index for record in self.records], name="trial_index")
-        self.subject = _Labelled(View(predictor.model(metric), columns, index, name))
+        self.subject = _Labelled(View(outlook.view(outcome).model, columns, index, name))
 
     def trust(self) -> Iterator[AnalysisCard]:
         if self.encoder.source_dim is not None and len(self.encoder.all_sources) > 1:
@@ -100,7 +104,7 @@ class ModelCards:
             bounds = {names[i]: (0.0, 1.0) for i in dims if i not in self.encoder.levels}
             table = analysis.sobol(self.subject, bounds, num_samples=SOBOL_SAMPLES)
             table = table.loc[[names[i] for i in dims]].fillna(0)
-            yield _plot_card(
+            yield plot_card(
                 "InputImportance",
                 f"Which inputs matter for {self.name}",
                 "Each input's share of the predicted variation on the target: alone (main), and "
@@ -123,7 +127,7 @@ class ModelCards:
             texts = [wrapped(label) for label in table["label"]]
             figure.update_yaxes(tickvals=rows, ticktext=texts, zeroline=False)
             figure.update_yaxes(range=[len(table) - 0.5, -0.5])
-            yield _plot_card(
+            yield plot_card(
                 "LabelEffects",
                 f"Effect of each {axis.name} on {self.name}",
                 f"The {'highest' if maximize is None else 'best'} is at the top. Each is averaged "
@@ -152,7 +156,7 @@ class ModelCards:
         for column, count in self.encoder.levels.items():
             if count >= MIN_MAP_LABELS:
                 name = self.encoder.names[column]
-                yield _plot_card(
+                yield plot_card(
                     "LatentMap",
                     f"Latent map of {name} for {self.name}",
                     "Labels that lie close together behave alike. Ellipses show the uncertainty.",
@@ -177,26 +181,39 @@ class ModelCards:
             name="",
         )
         inside = table["observed"].between(table["lower"], table["upper"])
-        yield _plot_card(
+        yield plot_card(
             "TargetCrossValidation",
             f"Cross-validation of {self.name} on the target",
             f"Each design is predicted without its own target trials; {inside.sum()} of "
-            f"{len(table)} lie in their 95% interval. The hyperparameters have seen every trial, "
-            "so new designs will fare worse, most of all with many labels.",
+            f"{len(table)} lie in their 95% interval.",
             table,
             figure,
         )
 
     def _held_out(self) -> pd.DataFrame:
+        ((metric, _),) = self.outcome.weights
         target = self.trial_data.settings.target_source
-        rows = []
         records = measuring(self.trial_data.training_trials, self.outcome)
-        for group in replicates([record for record in records if record.source == target]):
-            arms = {r.arm_name for r in group}
-            points = [r.parameters for r in group]
-            forecast = self.predictor.forecast(self.metric, points, True, arms)
-            for record, (mean, variance, *ends) in zip(group, forecast.T, strict=True):
-                observed = record.measurements[self.metric][0]
+        designs = replicates([record for record in records if record.source == target])
+        labels = sum(self.encoder.levels.get(column, 0) for column in self.encoder.design_dims)
+        refits = len(designs) > 1 and MIN_RESULTS < len(self.records) < ROWS_PER_LABEL * labels
+        rows = []
+        for fold in self._dealt(designs) if refits else designs:
+            arms = {r.arm_name for r in fold}
+            points = [r.parameters for r in fold]
+            if refits:
+                forecast = self.predictor.refitted(metric, points, arms)
+            else:
+                forecast = self.predictor.forecast(metric, points, True, arms)
+            for record, (mean, variance, *ends) in zip(fold, forecast.T, strict=True):
+                observed = record.measurements[metric][0]
                 rows.append([record.trial_index, observed, mean, variance**0.5, *ends])
         columns = ["trial_index", "observed", "mean", "std", "lower", "upper"]
-        return pd.DataFrame(rows, columns=columns)
+        return pd.DataFrame(rows, columns=columns).sort_values("trial_index", ignore_index=True)
+
+    def _dealt(self, designs: list[list[Record]]) -> list[list[Record]]:
+        """The folds. They are dealt in turn by label, so that none takes all of a label's rows."""
+        names = [self.encoder.names[column] for column in self.encoder.levels]
+        designs = sorted(designs, key=lambda runs: [str(runs[0].parameters.get(n)) for n in names])
+        count = min(NUM_FOLDS, len(designs))
+        return [list(chain.from_iterable(designs[fold::count])) for fold in range(count)]

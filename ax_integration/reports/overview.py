@@ -12,14 +12,16 @@ from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration.adapter.node import fitted_adapter
+from ax_integration.adapter.suspects import Suspects
 from ax_integration.adapter.target import TargetAdapter
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.reports.cards import CampaignAnalysis, CostTracePlot, SourceHistoryPlot
 from ax_integration.reports.model_cards import ModelCards, table_card
-from ax_integration.reports.outlook import outlook_of
-from ax_integration.reports.status import status_of
+from ax_integration.reports.outlook import outcome_names, outlook_of
+from ax_integration.reports.result_cards import ResultCards, design_card, tolerance_cards
+from ax_integration.reports.status import CampaignStatus, status_of
 from ax_integration.reports.tables import STATUS, as_table, front_of
 from ax_integration.reports.text import settings_text
 from ax_integration.settings import SettingsError
@@ -27,10 +29,11 @@ from botorch_gpplus.analysis.plots.style import CLOUD_BUTTONS
 
 
 class CampaignOverview(CampaignAnalysis):
-    """The campaign's status, its results and its open trials, and what the model has learnt.
+    """The design to make, the campaign's status and results, and what the model has learnt.
 
-    For each objective the page shows how far each source is trusted, which inputs matter, which
-    labels are better, and cross-validation on the target. A card with nothing to show is left out.
+    It shows how far each source is trusted for each objective and constraint, and the trials beside
+    their limits. For each objective it shows which inputs matter, which labels are better, and
+    cross-validation on the target. A card with nothing to show is left out.
 
     Example:
         >>> client.compute_analyses([CampaignOverview()])
@@ -51,15 +54,28 @@ class CampaignOverview(CampaignAnalysis):
         opt_config = shown.trial_data.opt_config
         outlook = outlook_of(experiment, trial_data, generator.surrogates)
         signatures = {name: experiment.metrics[name].signature for name in opt_config.names}
-        models = [
-            ModelCards(shown.predictor, outlook, metric, name)
-            for name, metric in signatures.items()
-            if outlook is not None and shown.predictor.can_validate(metric)
-        ]
-        answers = pd.DataFrame(list(status.answers.items()), columns=["question", "answer"])
-        subtitle = "Ranges in brackets are 95% intervals."
-        cards: list[AnalysisCardBase] = [table_card("CampaignStatus", "Status", subtitle, answers)]
-        cards += [card for model in models for card in (*model.trust(), *model.outliers())]
+        names = outcome_names(experiment, trial_data)
+        models = []
+        limited = []
+        cards: list[AnalysisCardBase] = []
+        if outlook is not None:
+            models = [
+                ModelCards(shown.predictor, outlook, Outcome.of(metric), name)
+                for name, metric in signatures.items()
+                if shown.predictor.can_validate(metric)
+            ]
+            limited = [
+                ModelCards(shown.predictor, outlook, outcome, names[outcome])
+                for outcome in opt_config.limits
+                if outcome not in [model.outcome for model in models]
+            ]
+            if status.design is not None:
+                cards.append(design_card(status.design, outlook.limits))
+        cards.append(_status_card(status))
+        cards += [card for model in (*models, *limited) for card in model.outliers()]
+        cards += [card for model in (*models, *limited) for card in model.trust()]
+        results = ResultCards(Suspects(trial_data, generator.surrogates), names, status.design)
+        cards += [*results.fronts(), *results.limits(), *tolerance_cards(status.design)]
         cards += _course(experiment, generation_strategy, trial_data)
         directions = {
             outcome: opt_config.maximize[i]
@@ -67,7 +83,7 @@ class CampaignOverview(CampaignAnalysis):
             if i not in opt_config.set_points
         }
         for model in models:
-            cards += [*model.inputs(), *model.labels(directions.get(Outcome.of(model.metric)))]
+            cards += [*model.inputs(), *model.labels(directions.get(model.outcome))]
         cards += [_best_card(shown), *_open_trials(trial_data)]
         for model in models:
             cards += [*model.validation(), *model.maps()]
@@ -80,6 +96,15 @@ class CampaignOverview(CampaignAnalysis):
         subtitle = "Only the target source's trials inside the search space count as results."
         title = escape(f"{status.name}: overview" if experiment.has_name else "Campaign overview")
         return self._create_analysis_card_group(title, subtitle, cards)
+
+
+def _status_card(status: CampaignStatus) -> AnalysisCard:
+    """The advice comes first, and the design to make has a card of its own."""
+    answers = {"Advice": status.answers["Advice"]} | status.answers
+    if status.design is not None:
+        del answers["Predicted best" if status.compromise is None else "Compromise"]
+    table = pd.DataFrame(list(answers.items()), columns=["question", "answer"])
+    return table_card("CampaignStatus", "Status", "Ranges in brackets are 95% intervals.", table)
 
 
 def _course(

@@ -5,6 +5,7 @@ from html import escape, unescape
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard
 from ax.core.analysis_card import AnalysisCard
 from plotly.offline import get_plotlyjs
@@ -22,10 +23,12 @@ main { display: grid; gap: 1em;
        grid-template-columns: repeat(auto-fit, minmax(min(30em, 100%), 1fr)) }
 section { min-width: 0; overflow-x: auto; padding: 0.8em 1em; border: 1px solid #ddd;
           border-radius: 6px }
+section:first-child p { color: #222; font-size: 1em }
 h1 { font-size: 1.5em; margin: 0.6em 0 0.1em }
 h2 { font-size: 1.1em; margin: 0 }
 p { color: #555; margin: 0.2em 0 0.7em; font-size: 0.9em }
 table { border-collapse: collapse; width: 100% }
+table + table { margin-top: 0.8em }
 th, td { padding: 0.3em 0.6em 0.3em 0; text-align: left; border-top: 1px solid #eee }
 @media (max-width: 30em) { table { font-size: 13px } section { padding: 0.6em } }
 """
@@ -75,6 +78,8 @@ def _content(card: AnalysisCard) -> str:
         return figure.to_html(full_html=False, include_plotlyjs=False, config=CONFIG)
     if card.name == "CampaignStatus":
         return answers_html(dict(card.df.to_numpy().tolist()))
+    if card.name == "DesignToMake":
+        return _design_html(card.df)
     table = card.df
     if card.name in ("SourceTrust", "FidelityTrust"):
         table = readable_trust(table).drop(columns=["rms_bias", "rows"], errors="ignore")
@@ -82,3 +87,13 @@ def _content(card: AnalysisCard) -> str:
     if table.empty:
         return ""
     return table.to_html(index=False, border=0, na_rep="", float_format="{:.6g}".format)
+
+
+def _design_html(table: pd.DataFrame) -> str:
+    settings = table[table["kind"] == "setting"]
+    metrics = table.loc[table["kind"] == "metric", ["name", "value", "limit"]]
+    metrics.columns = ["metric", "prediction (95% interval)", "limit"]
+    if not metrics["limit"].any():
+        metrics = metrics.drop(columns="limit")
+    html = answers_html(dict(zip(settings["name"], settings["value"], strict=True)))
+    return html + metrics.to_html(index=False, border=0)

@@ -29,9 +29,10 @@ from ax_integration.reports.text import percent, settings_text, shown, trials_te
 from ax_integration.reports.trust import weakest_trust
 from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
+from botorch_gpplus.policy.budget import SLACK
 
 LINE_LENGTH = 100
-# In simulated campaigns, an unrelated source inflated the gain with 2 or 5 target results.
+# With fewer target results, an unrelated source may still pass for a related one.
 FEW_RESULTS = 10
 
 
@@ -204,8 +205,10 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         answers[f"Expected gain{which}"] = _gain_text(
             trial_data, _sought(trial_data, names, i), gains[name]
         )
+    design = compromise if several else predicted[names[0]]
+    answers["Advice"] = _advice_text(trial_data, remaining, design)
     if outlook is not None and len(trial_data.results()) < FEW_RESULTS:
-        answers["Caution"] = "The target has few results, so the expected gain may be too high."
+        answers["Caution"] = "The target has few results, so these answers are rough."
     return CampaignStatus(
         experiment.name if experiment.has_name else "Campaign",
         spent,
@@ -269,6 +272,19 @@ def chance_text(best: PredictedBest, has_limits: bool) -> str:
     if best.is_safe:
         return f"It {chance}"
     return f"No design is safe yet. This one is the likeliest, and {chance}"
+
+
+def _advice_text(
+    trial_data: TrialData, remaining: float | None, design: PredictedBest | None
+) -> str:
+    cost = trial_data.costs.usual_of(trial_data.settings.target_source)
+    if remaining is not None and remaining * SLACK < cost:
+        return "The budget buys no more target trials. A forecast shows what a larger one would."
+    if design is None or not trial_data.results():
+        return "Go on. It is too early to name a design that is known to work."
+    if not design.is_safe:
+        return "Go on, or relax a limit. No design is likely enough to meet the constraints."
+    return "Go on if the expected gain is worth more to you than the trial costs. Otherwise stop."
 
 
 def _gain_text(trial_data: TrialData, name: str, gain: float | None) -> str:

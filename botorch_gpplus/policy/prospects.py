@@ -33,6 +33,9 @@ NUM_ROUNDS = 3
 # limit by this share of the objective's spread.
 MARGIN = 0.2
 PUSH = 0.1
+# A search for the greatest gain ends where the model overstates its doubt most. In simulated
+# campaigns, the gains that came true were those of this share of the standard deviation.
+REALISED_DOUBT = 0.6
 # A compromise's worst share is a soft minimum of this sharpness, so that no row beats it in all.
 SHARPNESS = 50
 # An objective that the front hardly varies has a range of this share of its spread.
@@ -165,21 +168,22 @@ class Prospects:
 
         This is the expected improvement on the best posterior mean among the `results` rows. A
         noisy trial moves the mean at its design by only a share of the design's uncertainty. For a
-        set point, the gain is in the distance to this `power`.
+        set point, the gain is in the distance to this `power`. The row is chosen on all of that
+        uncertainty, and valued on the `REALISED_DOUBT`.
         """
         belief, alone = self._alone(objective)
         improvement = improvement_on(belief, alone, results, power)
 
-        def log_gain(X: Tensor) -> Tensor:
+        def log_gain(X: Tensor, doubt: float = 1.0) -> Tensor:
             mean, std, share = belief.insight(X)
             shift = std * share.clamp_min(torch.finfo(X.dtype).eps).sqrt()
-            return improvement(mean, shift) + self.log_chance(X)
+            return improvement(mean, doubt * shift) + self.log_chance(X)
 
         rows = self._maximum(self._formula(log_gain), _all_rows)
         if not len(rows):
             return rows, 0.0
         best = Found(rows, log_gain(rows)).best()
-        return best.rows[0], float(best.scores.exp())
+        return best.rows[0], float(log_gain(best.rows, REALISED_DOUBT).exp())
 
     def log_chance(self, X: Tensor) -> Tensor:
         """That a trial meets every constraint, and runs as well as a design is able to."""

@@ -10,6 +10,8 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
+from botorch_gpplus.acquisition.belief import Belief
+from botorch_gpplus.acquisition.costs import Cost
 from botorch_gpplus.acquisition.tolerances import belief_of
 from botorch_gpplus.optim.local import SAME_ROW
 from botorch_gpplus.optim.search import Search
@@ -37,6 +39,18 @@ def success_model(campaign: Campaign, space: Space) -> SuccessModel | None:
     if not len(failed := campaign.rows(State.FAILED)):
         return None
     return SuccessModel(space, campaign.rows(State.DONE), failed, campaign.layout.source_dim)
+
+
+class SimulatedModels(Models):
+    """Those of a simulated campaign. They are a belief that is up to date, and fit nothing."""
+
+    def __init__(self, belief: Belief, cost: Cost) -> None:
+        super().__init__()
+        self.belief = belief
+        self._cost = cost
+
+    def cost(self, campaign: Campaign) -> Cost:
+        return self._cost
 
 
 class Turn:
@@ -129,8 +143,11 @@ class Turn:
     def situation(self) -> Situation:
         """It fits the models, if they are not at hand."""
         campaign = self.campaign
-        model = self.models.joint(campaign, steers=True)
-        belief = belief_of(model, campaign.objectives, self.allowed.tolerances, self._awaited())
+        if isinstance(self.models, SimulatedModels):
+            belief = self.models.belief
+        else:
+            model = self.models.joint(campaign, steers=True)
+            belief = belief_of(model, campaign.objectives, self.allowed.tolerances, self._awaited())
         cost = self.models.cost(campaign)
         return Situation(
             belief, cost, campaign.objectives, campaign.budget_state, self.target_space

@@ -19,6 +19,8 @@ LINE_LENGTH = 32
 # Plotly's buttons that upload a chart, and with it data that may be confidential.
 CLOUD_BUTTONS = ["sendChartToCloud", "sendDataToCloud", "editInChartStudio"]
 LOOK = {"template": "plotly_white", "modebar_remove": CLOUD_BUTTONS}
+# It leaves a narrow screen's whole width to the plot.
+LEGEND_ON_TOP = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
 
 
 def as_text(label: Any) -> str:

@@ -71,7 +71,7 @@ def test_the_status_and_the_overview(client, monkeypatch):
     assert "73.5 of 100" in str(status) and "<b>junk" in str(status)
     assert "&lt;b&gt;junk" in status._repr_html_() and "<b>" not in status._repr_html_()
     cards = cards_of(client)
-    assert list(cards)[:2] == ["CampaignStatus", "SourceTrust"]
+    assert list(cards)[:3] == ["DesignToMake", "CampaignStatus", "SourceTrust"]
     assert list(cards["OpenTrials"].df.status) == ["failed", "running"]
     assert cards["SourceHistoryPlot"].get_figure().data[0].marker.symbol[-2:] == (
         "x",
@@ -166,6 +166,18 @@ def test_several_objectives_are_taken_one_by_one():
     assert status.expected_gain["w"] < 0.02 and "Pareto front has trials" in str(status)
 
 
+def test_the_page_shows_the_design_its_limits_and_the_front():
+    client, x = make_client([X], "-y, w", ["v <= 1.5"], **SINGLE), np.linspace(0, 1, 8)
+    attach_results(client, pd.DataFrame({"x": x, "y": (x - 0.3) ** 2, "w": x, "v": 2 * x}))
+    cards = cards_of(client)
+    design = cards["DesignToMake"]
+    assert design.df.set_index("name").limit.to_dict() == {"x": "", "y": "", "w": "", "v": "≤ 1.5"}
+    assert "meets every constraint with a chance" in design.subtitle
+    kinds = ["feasible"] * 2 + ["on the front"] * 4 + ["infeasible"] * 2 + ["design to make"]
+    assert list(cards["ParetoFrontPlot"].df.kind) == kinds
+    assert [shape.x0 for shape in cards["ConstraintPlot"].get_figure().layout.shapes] == [1.5]
+
+
 def test_history_and_a_fidelity_are_sources():
     mesh, x = RangeParameterConfig("mesh", (1, 8), "float"), np.linspace(0, 1, 8)
     old = pd.DataFrame({"x": x, "y": np.sin(5 * x)})
@@ -227,9 +239,10 @@ def test_the_page_in_a_browser(client, tmp_path):
                 ".every(e => e.scrollWidth <= e.clientWidth)"
             )
             assert tab.inner_text("h1") == "Alloy <i>7</i>: overview"
-            status, trust = (tab.locator("section").nth(i) for i in range(2))
+            design, status, trust = (tab.locator("section").nth(i) for i in range(3))
             assert "Expected gain" in status.inner_text() and "<b>junk" in trust.inner_text()
-            for box in (status.bounding_box(), trust.bounding_box()):
+            assert "Cu" in design.inner_text()
+            for box in (design.bounding_box(), status.locator("tr").first.bounding_box()):
                 assert box["y"] + box["height"] <= height
             for plot in tab.locator(".plotly-graph-div").all():
                 assert plot.locator(".trace").count()

@@ -83,11 +83,16 @@ def test_intervals_and_gains_are_about_right():
         for kind, share, _ in product((smooth, rough, hartmann), SHARES, range(repeats))
     ]
     runs = pd.DataFrame([simulate(1000 + i, *case) for i, case in enumerate(cases)])
-    for groups in (["target rows"], ["target rows", "related"], ["target rows", "function"]):
+    for groups in (
+        ["target rows"],
+        ["related"],
+        ["target rows", "related"],
+        ["target rows", "function"],
+    ):
         print(runs.groupby(groups).mean(numeric_only=True).round(2).to_string())
     print(runs.groupby("target rows")[["expected gain", "true gain"]].sem().round(2))
     few, total = runs[runs["target rows"] == 5], runs.mean(numeric_only=True)
     # Three standard errors below 95%.
     assert few["best covered"].mean() >= 0.87 and few["correlation covered"].mean() >= 0.87
     assert total["best covered"] >= 0.8 and total["correlation covered"] >= 0.8
-    assert 0.6 < total["expected gain"] / total["true gain"] < 1.6
+    assert 0.7 < total["expected gain"] / total["true gain"] < 1.3
