@@ -40,6 +40,7 @@ nav:
       - Categorical inputs: categorical.md
       - Multi-objective, constraints and batches: objectives.md
       - Lab batches from spreadsheets: lab.md
+      - The design to make, and whether to go on: status.md
       - Transfer learning and descriptors: knowledge.md
       - Hierarchical spaces, rules and active learning: spaces.md
       - Outliers, edits, failures and early stopping: untidy.md

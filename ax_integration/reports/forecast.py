@@ -23,9 +23,10 @@ from botorch_gpplus.policy.prospects import Prospects
 from botorch_gpplus.policy.rollouts import Result, Rollouts
 
 NUM_STEPS = 20
-# The band leaves this share of the futures out at each end. It takes 19 rollouts to place that.
-TAIL = 0.05
-MIN_ROLLOUTS = 19
+# The band leaves this share of the rollouts out at each end. They take the model's form for
+# granted, so in simulated campaigns the truth falls outside two or three times as often.
+TAIL = 0.025
+MIN_ROLLOUTS = 10
 
 
 def forecast(
@@ -42,8 +43,8 @@ def forecast(
 
     - `best`: the median of what `cost_trace` will call `best_value`. That is the best feasible
       reading of the target, or the hypervolume. It is NaN while most rollouts have none.
-    - `lower` and `upper`: a band that holds nine rollouts in ten. An end is infinite if it may
-      well be that nothing feasible is found.
+    - `lower` and `upper`: a band that should hold the outcome about nine times in ten. An end is
+      infinite if it may well be that nothing feasible is found.
     - `best_target_only`: the median if all of the money goes to the target.
 
     With tolerances, values and constraints are those of the designs as they are made.
@@ -51,8 +52,8 @@ def forecast(
     Args:
         client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
         budget: The further spend. The strategy's own `budget` and `patience` do not limit it.
-        rollouts: The number of simulated futures. The time grows with it, and with the trials
-            that `budget` buys.
+        rollouts: The number of simulated futures. With fewer than the default, the band is too
+            narrow. The time grows with it, and with the trials that `budget` buys.
         progress: Whether to show a progress bar.
         name: Which campaign, if `client` is a database that holds several.
 
@@ -113,9 +114,7 @@ def _gains_so_far(outlook: Outlook) -> Tensor:
 
 def _feasible_gains(opt_config: MetricObjectives, readings: Tensor) -> Tensor:
     """Of those of the `n x m` readings that meet every constraint."""
-    lower, upper = readings.new_tensor([*opt_config.limits.values()]).view(-1, 2).T
-    limited = readings[:, len(opt_config.objectives) :]
-    return opt_config.signed(readings[((lower <= limited) & (limited <= upper)).all(-1)])
+    return opt_config.signed(readings[opt_config.is_feasible(readings)])
 
 
 class _Score:
@@ -154,7 +153,7 @@ class _Score:
             reached = {count: self._reached(results[:count]) for count in set(counts)}
             curves.append([reached[count] for count in counts])
         # Of n sorted rollouts, the k-th is above a new one with a chance of k / (n + 1).
-        beyond = int(TAIL * (len(futures) + 1) * SLACK) - 1
+        beyond = max(0, int(TAIL * (len(futures) + 1) * SLACK) - 1)
         values = np.sort(curves, axis=0)[[beyond, len(futures) // 2, -1 - beyond]]
         if not self.is_single:
             return values

@@ -194,7 +194,8 @@ class ModelCards:
         ((metric, _),) = self.outcome.weights
         target = self.trial_data.settings.target_source
         records = measuring(self.trial_data.training_trials, self.outcome)
-        designs = replicates([record for record in records if record.source == target])
+        # A limit or a verdict is no value to compare a prediction with.
+        designs = replicates([r for r in records if r.source == target and metric not in r.typed])
         labels = sum(self.encoder.levels.get(column, 0) for column in self.encoder.design_dims)
         refits = len(designs) > 1 and MIN_RESULTS < len(self.records) < ROWS_PER_LABEL * labels
         rows = []

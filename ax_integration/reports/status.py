@@ -14,7 +14,8 @@ from ax_integration import hooks
 from ax_integration.adapter.best_point import recommended
 from ax_integration.adapter.node import fitted_adapter
 from ax_integration.adapter.suspects import Suspects
-from ax_integration.data.records import State
+from ax_integration.data.objectives import Outcome
+from ax_integration.data.records import NO_TRIAL, Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.reports.outlook import (
     NEEDS_RESULTS,
@@ -169,9 +170,7 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
     suspects = Suspects(trial_data, surrogates)
     several = len(names) > 1
     compromise = None
-    best = None
-    if len(names) == 1 and (record := recommended(trial_data, surrogates)):
-        best = as_best_trial(trial_data, record)
+    record = None if several else recommended(trial_data, surrogates)
     predicted: dict[str, PredictedBest | None] = dict.fromkeys(names)
     gains: dict[str, float | None] = dict.fromkeys(names)
     if outlook is not None:
@@ -190,13 +189,14 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         "Spent": f"{shown(spent)}{left}." + " That includes the running trials." * bool(running),
         "Trials": f"{len(done)} completed, {_counted(failed, 'failed')}, "
         f"{_counted(running, 'running')}.",
-        "Best result": _best_text(trial_data, names, best, suspects),
+        "Best result": _best_text(trial_data, names, record, suspects),
     }
     if suspects.trials:
         answers["Suspects"] = (
             f"The other results contradict {trials_text(suspects.trials)}. Check for a typing "
             "error. A suspect counts once a trial at or beside its design confirms it."
         )
+    answers |= _corrections(trial_data, words)
     if compromise is not None:
         answers["Compromise"] = _predicted_text(names, compromise, outlook)
     for i, name in enumerate(names):
@@ -215,7 +215,7 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         remaining,
         running,
         failed,
-        best,
+        None if record is None else as_best_trial(trial_data, record),
         predicted if several else predicted[names[0]],
         gains if several else gains[names[0]],
         pd.concat(trust, names=["objective"]) if several else trust[names[0]],
@@ -235,16 +235,35 @@ def _sought(trial_data: TrialData, names: list[str], objective: int) -> str:
     return f"({distance})**2" if opt_config.powers[objective] == 2 else f"abs({distance})"
 
 
+def _corrections(trial_data: TrialData, names: dict[Outcome, str]) -> dict[str, str]:
+    """The answers on readings that count for other values than those that were recorded."""
+    outside: dict[str, list[int]] = {}
+    for record, metric in trial_data.out_of_bounds:
+        outside.setdefault(names.get(Outcome.of(metric), metric), []).append(record.trial_index)
+    sentences = []
+    for name, indices in outside.items():
+        trials = set(indices) - {NO_TRIAL}
+        places = [trials_text(trials)] * bool(trials) + ["the history"] * (NO_TRIAL in indices)
+        sentences.append(f"{name} counts as at its bound in {' and '.join(places)}.")
+    answers = {"Out of bounds": sentences, "Drift": map(str, trial_data.offsets)}
+    return {question: text for question, parts in answers.items() if (text := " ".join(parts))}
+
+
 def _counted(indices: list[int], word: str) -> str:
     return f"{len(indices)} {word}" + (f" ({trials_text(indices)})" if indices else "")
 
 
 def _best_text(
-    trial_data: TrialData, names: list[str], best: BestTrial | None, suspects: Suspects
+    trial_data: TrialData, names: list[str], best: Record | None, suspects: Suspects
 ) -> str:
     if best is not None:
         where = settings_text(best.parameters)
-        value = f"{_sought(trial_data, names, 0)} = {shown(best.value)}"
+        opt_config = trial_data.opt_config
+        result: str | float = opt_config.values(best.measurements)[0]
+        for metric in best.typed:
+            if opt_config.objectives[0] == Outcome.of(metric) and not opt_config.set_points:
+                result = best.shown(metric)
+        value = f"{_sought(trial_data, names, 0)} = {shown(result)}"
         return f"{value} in trial {best.trial_index}, at {where}."
     if front := [record.trial_index for record in sound_front(trial_data, suspects)]:
         return f"The Pareto front has {trials_text(front)}."

@@ -111,9 +111,7 @@ def front_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
 
 
 def as_table(trial_data: TrialData, front: list[Record]) -> pd.DataFrame:
-    rows = [
-        r.parameters | {name: mean for name, (mean, _) in r.measurements.items()} for r in front
-    ]
+    rows = [r.parameters | {name: r.shown(name) for name in r.measurements} for r in front]
     columns = (
         None
         if rows

@@ -37,7 +37,8 @@ def _table(view: View) -> pd.DataFrame:
         "observed": get_train_targets(model, transformed=False),
         "mean": mean[:, 0],
         "std": variance[:, 0].sqrt(),
-        "z": error / std,
+        # A prediction on the side that a limit or a verdict gives is no error.
+        "z": (error / std).where(error * model.sides >= 0, 0),
         "lower": lower[:, 0],
         "upper": upper[:, 0],
         "discounted": model.discounted,

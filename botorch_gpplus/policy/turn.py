@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import takewhile
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_gpplus.acquisition.belief import Belief
@@ -48,6 +49,10 @@ class SimulatedModels(Models):
         super().__init__()
         self.belief = belief
         self._cost = cost
+
+    def joint(self, campaign: Campaign, steers: bool = False) -> Model:
+        """The model as it was before the simulated results."""
+        return self.belief.model
 
     def cost(self, campaign: Campaign) -> Cost:
         return self._cost

@@ -33,7 +33,7 @@ def forecast(table: pd.DataFrame) -> go.Figure:
     if len(values):
         band = band.clip(values.min(), values.max())
     outline = pd.concat([band["lower"], band["upper"].iloc[::-1]])
-    shade(figure, outline.index, outline, 0, name="9 futures in 10")
+    shade(figure, outline.index, outline, 0, name="likely range")
     figure.update_traces(showlegend=True)
     curves = {"best": {"name": "median", "line": {"color": colour(0)}}}
     if not table["best_target_only"].equals(table["best"]):

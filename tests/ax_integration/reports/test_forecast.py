@@ -16,7 +16,7 @@ from botorch_gpplus.policy import rollouts
 from tests.ax_integration.loop import METHOD, SINGLE, X, make_client, measure
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
-QUICK = {"rollouts": 19, "progress": False}
+QUICK = {"rollouts": 10, "progress": False}
 
 
 @pytest.fixture(autouse=True)
@@ -63,6 +63,7 @@ def test_it_starts_at_the_best_result_finds_the_optimum_and_changes_nothing(tmp_
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_running_trial_is_paid_for_and_a_limit_is_kept():
     client = with_a_gap(limits=["w >= 0.45"])
     client.attach_trial({"x": 0.5, "method": "lab"})

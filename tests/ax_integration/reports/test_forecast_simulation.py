@@ -40,7 +40,7 @@ def begun(seed, rows, kind, share):
 
 def simulate(*case):
     client, evaluate, spent = begun(*case)
-    table = forecast(client, FURTHER, rollouts=19, progress=False)
+    table = forecast(client, FURTHER, progress=False)
     run_campaign(client, evaluate, budget=spent + FURTHER, progress=False)
     truth, now, end = cost_trace(client).best_value.iloc[-1], table.best[0], table.iloc[-1]
     return {

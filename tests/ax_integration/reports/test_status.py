@@ -13,6 +13,7 @@ from ax_integration import (
     attach_results,
     campaign_status,
     cost_trace,
+    forecast,
     hooks,
     pareto_front,
     write_overview,
@@ -166,6 +167,7 @@ def test_several_objectives_are_taken_one_by_one():
     assert status.expected_gain["w"] < 0.02 and "Pareto front has trials" in str(status)
 
 
+@pytest.mark.slow
 def test_the_page_shows_the_design_its_limits_and_the_front():
     client, x = make_client([X], "-y, w", ["v <= 1.5"], **SINGLE), np.linspace(0, 1, 8)
     attach_results(client, pd.DataFrame({"x": x, "y": (x - 0.3) ** 2, "w": x, "v": 2 * x}))
@@ -176,6 +178,22 @@ def test_the_page_shows_the_design_its_limits_and_the_front():
     kinds = ["feasible"] * 2 + ["on the front"] * 4 + ["infeasible"] * 2 + ["design to make"]
     assert list(cards["ParetoFrontPlot"].df.kind) == kinds
     assert [shape.x0 for shape in cards["ConstraintPlot"].get_figure().layout.shapes] == [1.5]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
+def test_results_are_shown_as_they_were_typed():
+    options = {"outcome_bounds": {"w": (0, 100)}}
+    client = make_client([X], "-y", ["sound >= 0.5", "w >= 20"], **SINGLE | options)
+    table = pd.DataFrame({"x": np.linspace(0, 1, 6), "y": ["<0.5", 1, 2, 3, 4, 5]})
+    sound = ["pass"] * 4 + ["fail"] * 2
+    attach_results(client, table.assign(w=[103, 90, 80, 70, 60, 50], sound=sound))
+    answers = campaign_status(client).answers
+    assert answers["Best result"].startswith("y = <0.5 in trial 0")
+    assert answers["Out of bounds"] == "w counts as at its bound in trial 0."
+    assert pareto_front(client).loc[0, ["y", "sound"]].tolist() == ["<0.5", "pass"]
+    assert list(cards_of(client)["TargetCrossValidation"].df.trial_index) == [1, 2, 3, 4, 5]
+    assert forecast(client, 1, rollouts=10, progress=False).best[0] == 0.5
 
 
 def test_history_and_a_fidelity_are_sources():

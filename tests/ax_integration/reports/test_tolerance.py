@@ -35,7 +35,7 @@ def line(objective, limits, function, **options):
     return client
 
 
-@pytest.mark.parametrize("kind", ["campaign", "emulator"])
+@pytest.mark.parametrize("kind", ["campaign", pytest.param("emulator", marks=pytest.mark.slow)])
 def test_a_study_agrees_with_the_true_function(kind, tmp_path):
     unit = qmc.Sobol(2, seed=0).random(32)
     table = beam(pd.DataFrame({"x": unit[:, 0], "depth": 10 ** unit[:, 1]}))
@@ -69,7 +69,9 @@ def test_the_few_errors_have_exact_moments(inputs):
     "objective, limits, x",
     [
         ("y", ["w <= 0.72"], 0.72 - 0.05 * norm.ppf(0.99)),
-        ("-y", ["w <= 0.9", "w >= 0.27"], 0.27 + 0.05 * norm.ppf(0.99)),
+        pytest.param(
+            "-y", ["w <= 0.9", "w >= 0.27"], 0.27 + 0.05 * norm.ppf(0.99), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_design_keeps_its_distance_from_a_limit(objective, limits, x):
@@ -83,6 +85,7 @@ def test_a_design_keeps_its_distance_from_a_limit(objective, limits, x):
     assert point["x"] == pytest.approx(x, abs=0.02)
 
 
+@pytest.mark.slow
 def test_without_constraints_the_broad_peak_wins():
     def peaks(x):
         return {"y": 1.2 * np.exp(-(((x - 0.2) / 0.1) ** 2)) + np.exp(-(((x - 0.7) / 0.25) ** 2))}
@@ -92,6 +95,7 @@ def test_without_constraints_the_broad_peak_wins():
     assert best_trial(client).parameters["x"] == pytest.approx(0.7)
 
 
+@pytest.mark.slow
 def test_a_set_point_is_met_where_the_response_is_flat():
     """The response is 0.25 at x = 0.1, where it is steep, and at x = 0.77."""
     options = {"tolerances": {"x": 0.04}}
