@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import torch
-from botorch.utils.probability.utils import log_ndtr, log_phi
+from botorch.utils.probability.utils import log_ndtr
 from torch import Tensor
 
+from botorch_gpplus.outcomes.intervals import Intervals
 from botorch_gpplus.space.search_space import Space
 
 # Kernels drawn from the prior, and how many of those with the most evidence make the prediction.
@@ -14,9 +15,8 @@ NUM_DRAWS = 64
 NUM_KEPT = 8
 # The classifier's time grows with the cube of its rows, so it reads no more than these.
 MAX_ROWS = 160
-# Of expectation propagation. Its sites are updated all at once, which converges only if damped.
-SWEEPS = 30
-DAMPING = 0.5
+# Of expectation propagation.
+SWEEPS = 20
 # Caution rises steeply with the share of failed evaluations, which holds that share near a quarter.
 CAUTION = 2000
 CAUTION_POWER = 3
@@ -56,38 +56,14 @@ def propagate(covariance: Tensor, signs: Tensor) -> Sites:
         covariance: `batch x n x n`.
         signs: `n` values, 1 or −1.
     """
-    precision = covariance.new_zeros(covariance.shape[:-1])
-    shift = torch.zeros_like(precision)  # a site's mean times its precision
-    identity = torch.eye(len(signs), dtype=signs.dtype, device=signs.device)
-    for sweep in range(SWEEPS + 1):
-        root = precision.sqrt().unsqueeze(-1)
-        factor = torch.linalg.cholesky(identity + root * covariance * root.mT)
-        explained = torch.linalg.solve_triangular(factor, root * covariance, upper=False)
-        pulled = explained @ shift.unsqueeze(-1)
-        mean = (covariance @ shift.unsqueeze(-1) - explained.mT @ pulled).squeeze(-1)
-        variance = covariance.diagonal(dim1=-2, dim2=-1) - explained.square().sum(-2)
-        # The cavity is each row's posterior without its own label.
-        cavity_variance = (1 / variance - precision).clamp_min(1e-12).reciprocal()
-        cavity_mean = cavity_variance * (mean / variance - shift)
-        spread = (1 + cavity_variance).sqrt()
-        z = signs * cavity_mean / spread
-        if sweep == SWEEPS:
-            break
-        hazard = (log_phi(z) - log_ndtr(z)).exp()
-        slope = signs * hazard / spread
-        curvature = hazard * (z + hazard) / spread.square()
-        kept = 1 - curvature * cavity_variance
-        precision = precision.lerp(curvature / kept, DAMPING)
-        shift = shift.lerp((slope + curvature * cavity_mean) / kept, DAMPING)
-    ratio = precision * cavity_variance
-    overlap = precision * cavity_mean**2 - 2 * shift * cavity_mean - shift**2 * cavity_variance
-    log_evidence = (
-        log_ndtr(z)
-        - factor.diagonal(dim1=-2, dim2=-1).log()
-        + 0.5 * (shift * mean + ratio.log1p() + overlap / (1 + ratio))
-    ).sum(-1)
-    whitener = torch.linalg.solve_triangular(factor, identity * root, upper=False)
-    return Sites(shift - (whitener.mT @ pulled).squeeze(-1), whitener, log_evidence)
+    zero = covariance.new_zeros(covariance.shape[:-1])
+    noise, readings, constant = Intervals(signs, SWEEPS).as_gaussian(covariance, zero + 1, zero)
+    factor = torch.linalg.cholesky(covariance + torch.diag_embed(noise))
+    whitener = torch.linalg.solve_triangular(factor, torch.diag_embed(zero + 1), upper=False)
+    whitened = (whitener @ readings.unsqueeze(-1)).squeeze(-1)
+    log_roots = (math.sqrt(math.tau) * factor.diagonal(dim1=-2, dim2=-1)).log()
+    log_evidence = constant - (log_roots + 0.5 * whitened.square()).sum(-1)
+    return Sites((whitener.mT @ whitened.unsqueeze(-1)).squeeze(-1), whitener, log_evidence)
 
 
 class _Kernel(NamedTuple):

@@ -81,7 +81,7 @@ def read_table(
         values if name in labels else without_unit(values, header)
         for (name, values), header in zip(table.items(), cells.columns, strict=True)
     ]
-    columns = with_numeric_columns(columns, labels, written, separator == ",")
+    columns = with_numeric_columns(columns, labels, written, results, separator == ",")
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1).infer_objects()
 
 

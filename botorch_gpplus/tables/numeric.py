@@ -16,7 +16,11 @@ _LEADING_ZERO = re.compile(r"0\d")
 
 
 def with_numeric_columns(
-    columns: list[pd.Series], labels: Labels, written: Collection[Hashable], comma_separated: bool
+    columns: list[pd.Series],
+    labels: Labels,
+    written: Collection[Hashable],
+    results: Collection[Hashable],
+    comma_separated: bool,
 ) -> list[pd.Series]:
     """The columns, with numbers in those that hold nothing else, but for words like "failed".
 
@@ -27,6 +31,7 @@ def with_numeric_columns(
         columns: A file's cells.
         labels: The columns that hold labels.
         written: The columns that we filled in, always with decimal points.
+        results: The columns that hold results.
         comma_separated: Whether the file is, which makes the point its decimal mark by default.
     """
     columns = [_without_percent(values, bool(written)) for values in columns]
@@ -61,6 +66,9 @@ def with_numeric_columns(
         # Such a column stays text, and only its doubts are settled while the file is at hand.
         may_be_labels = any(map(_is_no_number, texts))
         numbers: dict[str, Any] = {}
+        if written and columns[i].name in results:
+            # Someone typed it on our sheet, so it is not the blank of a trial that is still to run.
+            texts = {text for text in texts if text.casefold() != "n/a"}
         for text in texts:
             found = set(readings(text).values())
             if len(found) > 1:

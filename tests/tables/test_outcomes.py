@@ -54,3 +54,12 @@ def test_fail_alone_is_a_verdict_only_in_a_column_that_is_known_to_hold_them():
 def test_other_cells_are_refused(cells):
     with pytest.raises(TableError, match=r"'y' .*rows 1 "):
         read(cells)
+
+
+def test_n_a_on_our_own_sheet_is_no_blank(tmp_path):
+    path = tmp_path / "sheet.csv"
+    path.write_text("x,y\n1,2.5\n2,N/A\n")
+    options = {"names": ["x", "y"], "results": ["y"]}
+    assert np.isnan(tables.read_outcomes(tables.read_table(path, **options)["y"]).values[1])
+    with pytest.raises(TableError, match="N/A"):
+        tables.read_outcomes(tables.read_table(path, written=["x"], **options)["y"])
