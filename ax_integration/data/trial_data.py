@@ -103,7 +103,10 @@ class TrialData:
             record.cost = cost
 
     def _settle_verdicts(self) -> set[str]:
-        """The pass-or-fail metrics. Among another metric's numbers, a verdict is no result."""
+        """The pass-or-fail metrics. Among another metric's numbers, a verdict is no result.
+
+        A fail there is a run that failed, as it would have been had the numbers come first.
+        """
         records = [*self.history, *self.records]
         verdicts = [(r, name) for r in records for name, t in r.typed.items() if t.is_verdict]
         names = {name for _, name in verdicts}
@@ -111,7 +114,9 @@ class TrialData:
         self._mixed = sorted(names - pass_fail)
         for record, name in verdicts:
             if name not in pass_fail:
-                del record.measurements[name]
+                value, _ = record.measurements.pop(name)
+                if not value and name in self.opt_config.metrics and record.state is State.DONE:
+                    record.state = State.FAILED
         return pass_fail
 
     def _baseline(self, experiment: Experiment) -> Record | None:

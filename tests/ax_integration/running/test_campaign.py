@@ -45,7 +45,7 @@ def test_failures_are_recorded_and_the_campaign_goes_on():
         lambda: float("nan"),
         lambda: time.sleep(5),
         lambda: {"z": 1},
-        lambda: "ok",
+        lambda: "done",
     ]
     client = make_client()
     run_campaign(

@@ -182,6 +182,7 @@ def test_verdicts_among_numbers_are_left_out():
     attach_results(client, table(y=["no"]))
     tell(client, {"x": 0.5}, y=12.5)
     assert best_trial(client).value == 12.5
+    assert trial_data_of(client).records[0].state.name == "FAILED"
     with pytest.warns(AxOptimizationWarning, match="verdicts are left out"):
         client.get_next_trials(1)
 
