@@ -26,7 +26,7 @@ MAX_ROUNDS = 2
 MIN_STRENGTH = 0.5
 MIN_EVIDENCE = 4.0
 # Its cap is kept if that gains this much over a cap so many standard deviations down its prior.
-CAP_EVIDENCE = 1.5
+CAP_EVIDENCE = 3.0
 NO_CAP = -3.0
 # Up to this many inputs that span decades are also tried on a log scale one by one.
 MAX_SINGLE_LOGS = 3
@@ -44,6 +44,7 @@ class _Optimum(NamedTuple):
     objective: Objective
     points: Tensor
     peak: Tensor
+    cap: Tensor | None = None
 
     def chains(self, warm_up: int, generator: torch.Generator) -> Chains:
         chains = Chains(self.objective, self.points, generator)
@@ -99,7 +100,7 @@ def initialize(
         # An outlier can lead a small table's fit astray, which then has to start again.
         is_large = _is_large(optimum.objective)
         start, steps = (optimum.points, fewer) if is_large else (None, iterations)
-        optimum = _maximize_with_warp(model, start, count, steps, generator)
+        optimum = _maximize_with_warp(model, start, count, steps, generator, optimum.cap)
     chains = optimum.chains(warm_up, generator)
     doubts = chains.objective.outlier_mask
     if not doubts.any():
@@ -107,7 +108,7 @@ def initialize(
     outliers = review(chains.objective, chains.points).verdict(doubts)
     if not torch.equal(outliers, doubts):
         mask_outliers(model, outliers)
-        optimum = _maximize_with_warp(model, chains.points, count, fewer, generator)
+        optimum = _maximize_with_warp(model, chains.points, count, fewer, generator, optimum.cap)
         chains = optimum.chains(warm_up, generator)
     if not outliers.any() or chains.objective.is_big:
         return chains
@@ -132,9 +133,13 @@ def _restore_together(
         return None
     apart = peak + judge.log_gross(outliers).where(doubtful, 0).sum(-1)
     warp = Warp(*model.response.warp.split(1, -1))
+    piles = model.response.piles
     mask_outliers(model, outliers & ~doubtful)
+    # A row at a limit has a chance and not a density, so fits with other limits don't compare.
+    is_comparable = (model.response.piles == piles).flatten(-3).all(-1)
     together = _maximize_with_warp(model, None, count, iterations, generator)
     is_sound = (together.peak > apart + _needed(together.objective.size)) & doubtful.any(-1)
+    is_sound &= is_comparable
     if torch.equal(is_sound, doubtful.any(-1)):
         return together
     model.response.set_warp(warp)
@@ -184,8 +189,12 @@ def _maximize_with_warp(
     count: int,
     iterations: int,
     generator: torch.Generator,
+    cap: Tensor | None = None,
 ) -> _Optimum:
-    """Optimise from `points`, or from random ones, and give the model the warp that was found."""
+    """Optimise from `points`, or from random ones, and give the model the warp that was found.
+
+    The warp's cap converges slowly, so it starts from an earlier optimum's `cap` if there is one.
+    """
     search = None
     if model.response.learn_warp:
         X, y, zero = training_table(model)
@@ -209,7 +218,10 @@ def _maximize_with_warp(
     starts[..., size:] = objective.current()[..., :1, size:]
     if points is not None:
         starts[..., :size] = points
+    is_cap = objective.entries_of("search.cap")
+    starts = starts if cap is None else cap.where(is_cap, starts)
     points, values = _ascend(objective, starts, iterations, generator, points is None)
+    cap = (best_of(points, values) * is_cap).sum(-1, keepdim=True)
     strengths = _strengths(objective, points, values)
     keep = strengths.abs().amax((-3, -2, -1)) > MIN_STRENGTH
     if keep.any():
@@ -224,7 +236,7 @@ def _maximize_with_warp(
             points = points.where(keep[..., None, None], plain)
     model.response.set_warp(search.warp(strengths * keep[..., None, None, None]))
     model.adapt()
-    return _Optimum(Objective(model, sampling=True), points[..., :size], values.amax(-1))
+    return _Optimum(Objective(model, sampling=True), points[..., :size], values.amax(-1), cap)
 
 
 def _needed(size: int) -> float:

@@ -170,9 +170,8 @@ class Objective(Parameters):
             X = self.inputs()
             systems.extend(self._systems(X, self._readings(X)))
         rank = len(self.batch_shape)
-        return partial(
-            held_out, *(torch.cat(p, rank) for p in zip(*systems, strict=True)), self.sides
-        )
+        covariance, noise, residual = (torch.cat(p, rank) for p in zip(*systems, strict=True))
+        return partial(held_out, covariance, noise, residual, self.sides)
 
     def _other_terms(self, readings: Readings) -> list[Tensor]:
         """All that the loaded points add to the likelihood, but for standard normal priors."""

@@ -106,7 +106,7 @@ class _WarpedPaths(MatheronPath):
 
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
         (model,) = self.of_model
-        values = super().forward(x, **kwargs)
+        values: Any = super().forward(x, **kwargs)
         if model.response.is_warped:
             values = model.response.warp_at(x).moments(values, model.noise_parts(x).learnt)[0]
         line = Line.of(model)

@@ -26,7 +26,7 @@ class Scale:
 
     def __init__(self, model: LatentVariableGP) -> None:
         self.model = model.eval()
-        transform = getattr(model, "outcome_transform", None)
+        transform: Any = getattr(model, "outcome_transform", None)
         straight = transform is None or transform._is_linear
         self.is_linear = straight and model.response.is_gaussian
         # `Standardize` reads a flag from the device in every call, so its line is taken once.

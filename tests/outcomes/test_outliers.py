@@ -232,3 +232,15 @@ def test_rows_in_a_steep_corner_bear_each_other_out():
     Y = (2 + 15 * c) / (1 + d) * (1 + 6 * (-7 * a - 7 * b).exp())
     Y = Y * (0.08 * torch.randn(45, 1, generator=generator)).exp()
     assert discounted(fit(LatentVariableGP(X, Y))) == []
+
+
+def test_a_wrong_sign_below_a_floor_is_not_taken_back():
+    X = torch.quasirandom.SobolEngine(3, scramble=True, seed=0).draw(60).double()
+    noise = 12 * torch.randn(60, 1, generator=torch.Generator().manual_seed(0))
+    Y = (110 * X[:, :1] * X[:, 1:2].sqrt() - 15 + noise).clamp_min(0)
+    worst = int(Y.argmax())
+    Y[worst] *= -1
+    with pytest.warns(OutlierWarning):
+        model = fit(LatentVariableGP(X, Y))
+    assert discounted(model) == [worst]
+    assert model.posterior(X, observation_noise=True).rsample().min() == 0
