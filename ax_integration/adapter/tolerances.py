@@ -1,7 +1,6 @@
 """The user's tolerances, checked, as the scatter of the model's columns."""
 
 import numbers
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -43,7 +42,7 @@ def tolerances_of(trial_data: TrialData) -> Tolerances | None:
 
 
 def scatter(
-    encoder: Encoder, deviations: Mapping[str, Any], reliability: float = DEFAULT_RELIABILITY
+    encoder: Encoder, deviations: Any, reliability: float = DEFAULT_RELIABILITY
 ) -> Tolerances:
     """`deviations` has each input's standard deviation, in its own units."""
     numeric = {encoder.names[i]: i for i in encoder.design_dims if encoder.axes[i].labels is None}

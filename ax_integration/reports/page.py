@@ -30,7 +30,8 @@ p { color: #555; margin: 0.2em 0 0.7em; font-size: 0.9em }
 table { border-collapse: collapse; width: 100% }
 table + table { margin-top: 0.8em }
 th, td { padding: 0.3em 0.6em 0.3em 0; text-align: left; border-top: 1px solid #eee }
-@media (max-width: 30em) { table { font-size: 13px } section { padding: 0.6em } }
+@media (max-width: 30em) { table { font-size: 12.5px } section { padding: 0.6em }
+                           th, td { padding-right: 0.3em } }
 """
 CONFIG = {"showSendToCloud": False, "displaylogo": False, "responsive": True}
 # A card has its own title, so its plot does without the room that Plotly leaves for one.

@@ -207,7 +207,7 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
         )
     design = compromise if several else predicted[names[0]]
     answers["Advice"] = _advice_text(trial_data, remaining, design)
-    if outlook is not None and len(trial_data.results()) < FEW_RESULTS:
+    if outlook is not None and sum(map(trial_data.is_eligible, trial_data.records)) < FEW_RESULTS:
         answers["Caution"] = "The target has few results, so these answers are rough."
     return CampaignStatus(
         experiment.name if experiment.has_name else "Campaign",
