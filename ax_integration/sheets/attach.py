@@ -1,7 +1,7 @@
 """Adding a table of past results to an experiment."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -20,10 +20,12 @@ from ax_integration.sheets.entries import (
     finish_trials,
     needed_metrics,
     read_entries,
+    rows_text,
     start_trials,
     warn_of_bounds,
     warn_of_outsiders,
 )
+from ax_integration.sheets.results import signature_of
 from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
 from ax_integration.space.encoder import Encoder
 from ax_integration.space.reading import known_labels, read_table
@@ -43,11 +45,12 @@ def attach_results(
     sheet: str | None = None,
     name: str | None = None,
 ) -> list[int]:
-    """Attach each row as a new, completed trial, and return their indices.
+    """Attach each row as a new, finished trial, and return their indices.
 
     Nothing is attached if any row is bad. Rows that are not run yet are left out, and a warning
-    says how many. A row outside today's bounds or constraints teaches the model, but can't be the
-    best result. Results of suggested trials go to `record_results`.
+    says how many. A result of "failed" makes a failed trial. A row outside today's bounds or
+    constraints teaches the model, but can't be the best result. Results of suggested trials go to
+    `record_results`.
 
     Args:
         client: A `Client` or an `AxClient` with a `gpplus_strategy`, or a campaign's location.
@@ -72,6 +75,7 @@ def attach_results(
             warn_of_outsiders(trial_data, entries)
             warn_of_bounds(experiment, trial_data, entries)
             _warn_of_running_trials(trial_data, rows, entries)
+            _warn_of_copies(experiment, trial_data, entries)
             # If they stayed in a client whose database has failed, a retry would add them twice.
             on_failure.callback(internals.undoer(experiment))
             trials = start_trials(experiment, entries)
@@ -107,12 +111,33 @@ def _rows_that_ran(
 def _check_metrics(experiment: Experiment, table: pd.DataFrame, entries: list[Entry]) -> None:
     needed = needed_metrics(experiment)
     present = [name for name in needed if name in table.columns]
-    empty = [entry.results.keys().isdisjoint(needed) for entry in entries]
+    empty = [entry.status is None for entry in entries]
     remedy = "Those rows have only metrics that are tracked. Fill them in, or drop them."
     tables.refuse(table[present[0]], empty, "has missing values", remedy)
     for name in (name for name in needed if name not in present):
         message = f"table has no column {name!r}, so its rows teach only the other metrics."
         warnings.warn(message, AxOptimizationWarning, stacklevel=3)
+
+
+def _warn_of_copies(experiment: Experiment, trial_data: TrialData, entries: list[Entry]) -> None:
+    """They are not left out, because a true repeat may read the same."""
+    known = {_run(record.parameters, record.reported) for record in trial_data.records}
+    rows = []
+    for entry in entries:
+        results = {signature_of(experiment, name): pair for name, pair in entry.results.items()}
+        if results and _run(entry.point, results) in known:
+            rows.append(entry.row)
+    if rows:
+        message = (
+            f"{rows_text(rows)} have the same settings and results as earlier trials. They are "
+            "attached as repeats, so a table that was attached before counts twice."
+        )
+        warnings.warn(message, AxOptimizationWarning, stacklevel=3)
+
+
+def _run(point: Mapping[str, Any], results: Mapping[str, tuple[float, float]]) -> Hashable:
+    means = frozenset((metric, mean) for metric, (mean, _) in results.items())
+    return frozenset(point.items()), means
 
 
 def _warn_of_running_trials(

@@ -75,5 +75,15 @@ def changed_results(entry: Entry, record: Record, trial: BaseTrial) -> list[str]
     return names
 
 
+def replaces_a_result(entry: Entry, record: Record, trial: BaseTrial) -> bool:
+    """Whether a recorded number would be lost."""
+    for name in (*entry.results, *entry.failures):
+        old = recorded(name, record, trial)[0]
+        new = entry.results[name][0] if name in entry.results else math.nan
+        if not (math.isnan(old) or is_same_result(new, old, trial)):
+            return True
+    return False
+
+
 def changes_status(entry: Entry, trial: BaseTrial) -> bool:
     return entry.status not in (None, trial.status)

@@ -17,6 +17,8 @@ def named_control(trial_data: TrialData, index: int, fixed: Mapping[str, Any]) -
     records = [record for record in trial_data.records if record.trial_index == index]
     if len(records) != 1:
         raise SettingsError(f"control is {index}, which is not the index of a trial of one design.")
+    if records[0].state is State.FAILED:
+        raise SettingsError(f"The control, trial {index}, failed, so it can't show a drift.")
     if not records[0].allowed:
         raise SettingsError(f"The control, trial {index}, is outside today's search space.")
     if not _fits(records[0], fixed):

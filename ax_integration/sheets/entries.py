@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
 from ax_integration.data.bounds import is_outside
+from ax_integration.data.records import Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.data.typed import Typed, note, typed_at
 from ax_integration.settings import GPPlusSettings, SettingsError
@@ -72,12 +74,12 @@ def read_entries(
     table: pd.DataFrame,
     sem: Mapping[str, str],
     others: Sequence[str] = (),
-    pass_fail: Mapping[str, bool | None] | None = None,
+    records: Sequence[Record | None] = (),
 ) -> list[Entry]:
     """An entry for each row.
 
-    `others` are columns that are known to be no metric. `pass_fail` says of each metric whether it
-    holds verdicts, if that has been settled already.
+    `others` are columns that are known to be no metric. `records` has each row's trial, if the
+    table names any.
     """
     settings = trial_data.settings
     today = trial_data.encoder
@@ -93,11 +95,18 @@ def read_entries(
         [*experiment.parameters, *sem.values(), *others],
         "table",
     )
+    records = records or [None] * len(table)
     columns = {}
+    failures = {}
     for name in names:
         metric = signature_of(experiment, name)
-        kind = pass_fail[name] if pass_fail else holds_verdicts(trial_data, metric, table[name])
-        columns[name] = read_column(trial_data, metric, table[name], points, kind)
+        cells = _without(table[name], _says(table[name], "failed"))
+        replaced = {r.trial_index for r in compress(records, ~tables.is_pending(cells)) if r}
+        pass_fail = holds_verdicts(trial_data, metric, cells, replaced)
+        words = ["failed", "fail"] if pass_fail is False else ["failed"]
+        failures[name] = _says(table[name], *words)
+        cells = _without(cells, failures[name])
+        columns[name] = read_column(trial_data, metric, cells, points, pass_fail)
     means = {name: column.values for name, column in columns.items()}
     errors = {name: np.full(len(table), np.nan) for name in means}
     for name, column in sem.items():
@@ -105,13 +114,36 @@ def read_entries(
             raise SettingsError(f"sem names the metric {name!r}. {tables.suggestion(name, means)}")
         errors[name] = tables.read_results(tables.column_of(table, column))
         tables.refuse(table[column], errors[name] < 0, "has negative standard errors", "")
+    needed = needed_metrics(experiment)
     entries = []
     for i, (row, point) in enumerate(zip(table.index.tolist(), points, strict=True)):
         measured = [name for name in means if not np.isnan(means[name][i])]
         results = {name: (float(means[name][i]), float(errors[name][i])) for name in measured}
         typed = {name: found for name in measured if (found := typed_at(columns[name], i))}
-        entries.append(Entry(row, encoder.completed(point), results, typed=typed))
+        entry = Entry(row, encoder.completed(point), results, typed=typed)
+        entry.failures = [name for name, says in failures.items() if says[i]]
+        entry.status = _status(entry, records[i], needed)
+        entries.append(entry)
     return entries
+
+
+def _says(cells: pd.Series, *words: str) -> np.ndarray:
+    found = [isinstance(cell, str) and tables.folded(cell) in words for cell in cells]
+    return np.array(found, dtype=bool)
+
+
+def _without(cells: pd.Series, rows: np.ndarray) -> pd.Series:
+    return cells.astype(object).mask(rows) if rows.any() else cells
+
+
+def _status(entry: Entry, record: Record | None, needed: Sequence[str]) -> TrialStatus | None:
+    if any(name in entry.failures for name in needed):
+        return TrialStatus.FAILED
+    if any(name in entry.results for name in needed):
+        return TrialStatus.COMPLETED
+    # A measurement that is only tracked may fail, and leave the trial's results standing.
+    has_results = record is not None and record.state is State.DONE
+    return TrialStatus.FAILED if entry.failures and not has_results else None
 
 
 def warn_of_bounds(experiment: Experiment, trial_data: TrialData, entries: Sequence[Entry]) -> None:

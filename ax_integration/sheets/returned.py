@@ -11,13 +11,18 @@ from ax.core.parameter import ChoiceParameter, DerivedParameter, RangeParameter
 from ax.core.trial import Trial
 from ax.core.trial_status import TrialStatus
 
-from ax_integration.data.records import Record, State
+from ax_integration.data.records import Record
 from ax_integration.data.trial_data import TrialData
-from ax_integration.sheets.changes import is_same_setting
+from ax_integration.sheets.changes import changed_settings, is_same_setting, replaces_a_result
 from ax_integration.sheets.codes import codes_of
-from ax_integration.sheets.entries import Entry, all_metrics, needed_metrics, read_entries
+from ax_integration.sheets.entries import (
+    Entry,
+    all_metrics,
+    needed_metrics,
+    read_entries,
+    rows_text,
+)
 from ax_integration.sheets.extras import ExtraRuns
-from ax_integration.sheets.results import holds_verdicts, signature_of
 from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Parameters
@@ -29,6 +34,8 @@ from botorch_gpplus.tables.reading import LOST_BY_PANDAS
 # differ from their trials in a label or by this share of a range.
 MIN_STRANGERS = 3
 STRANGE_DISTANCE = 0.25
+# One row may correct both a trial's settings and its result. This many such rows are new runs.
+MIN_TYPED_OVER = 2
 
 
 class ReturnedSheet:
@@ -75,6 +82,7 @@ class ReturnedSheet:
         entries = self._entries(table[has_result], records, sem)
         self._check_costs(entries)
         self._refuse_strangers(table[has_result], entries, records)
+        self._refuse_reuse(entries, records)
         unnamed = [entry for entry, record in zip(entries, records, strict=True) if record is None]
         earlier = iter(extras.find(unnamed))
         self.entries = [(e, r or next(earlier)) for e, r in zip(entries, records, strict=True)]
@@ -131,7 +139,8 @@ class ReturnedSheet:
         named = ~np.isnan(numbers)
         known = np.array([isinstance(trials.get(n), Trial) for n in numbers.tolist()], dtype=bool)
         remedy = (
-            "Is this another campaign's sheet, or was the campaign not saved after it went out?"
+            "Leave the index blank in a row that is an extra run. If it is none, is this another "
+            "campaign's sheet, or was the campaign not saved after it went out?"
         )
         tables.refuse(column, named & ~known, "names no trial of this campaign", remedy)
         twice = named & pd.Series(numbers).duplicated(keep=False).to_numpy()
@@ -170,33 +179,9 @@ class ReturnedSheet:
     def _entries(
         self, table: pd.DataFrame, records: list[Record | None], sem: Mapping[str, str]
     ) -> list[Entry]:
-        failures = {}
-        pass_fail = {}
-        for name in (name for name in self.metrics if name in table.columns):
-            words = [tables.folded(cell) if isinstance(cell, str) else "" for cell in table[name]]
-            cells = table[name].astype(object).mask(np.isin(words, ["failed"]))
-            replaced = {r.trial_index for r in compress(records, ~tables.is_pending(cells)) if r}
-            metric = signature_of(self.experiment, name)
-            pass_fail[name] = holds_verdicts(self.trial_data, metric, cells, replaced)
-            is_number = pass_fail[name] is False
-            failures[name] = np.isin(words, ["failed", "fail"] if is_number else ["failed"])
-            table = table.assign(**{name: cells.mask(failures[name])})
         table = self._with_suggested_settings(table, records)
         others = list(self.own.values())
-        entries = read_entries(self.experiment, self.trial_data, table, sem, others, pass_fail)
-        for row, (entry, record) in enumerate(zip(entries, records, strict=True)):
-            entry.failures = [name for name, says in failures.items() if says[row]]
-            entry.status = self._status(entry, record)
-        return entries
-
-    def _status(self, entry: Entry, record: Record | None) -> TrialStatus | None:
-        if any(name in entry.failures for name in self.needed):
-            return TrialStatus.FAILED
-        if any(name in entry.results for name in self.needed):
-            return TrialStatus.COMPLETED
-        # A measurement that is only tracked may fail, and leave the trial's results standing.
-        has_results = record is not None and record.state is State.DONE
-        return TrialStatus.FAILED if entry.failures and not has_results else None
+        return read_entries(self.experiment, self.trial_data, table, sem, others, records)
 
     def _with_suggested_settings(
         self, table: pd.DataFrame, records: list[Record | None]
@@ -235,6 +220,23 @@ class ReturnedSheet:
                 f"The settings in rows {far} are far from those of their trials, so this looks "
                 f"like another campaign's sheet. If it is not, keep the column {self.own[CHECK]!r} "
                 "that suggest_batch writes."
+            )
+
+    def _refuse_reuse(self, entries: list[Entry], records: list[Record | None]) -> None:
+        """New runs that are typed over a copy of an old sheet would erase its results."""
+        rows = [
+            entry.row
+            for entry, record in zip(entries, records, strict=True)
+            if record
+            and changed_settings(entry, record)
+            and replaces_a_result(entry, record, self.experiment.trials[record.trial_index])
+        ]
+        if len(rows) >= MIN_TYPED_OVER:
+            raise tables.TableError(
+                f"{rows_text(rows)} would replace both the settings and the results of recorded "
+                "trials, so this looks like a copy of an old sheet. Type new runs on their own "
+                f"sheet, or leave their {self.own[INDEX]!r} blank. If these are corrections, hand "
+                "in the settings first, and then the results."
             )
 
 

@@ -236,6 +236,53 @@ def test_an_extra_run_is_corrected_only_from_its_own_sheet():
     assert readings(client) == [1, 2, 4, 6]
 
 
+@pytest.mark.parametrize("new", [[7, 8], ["failed", "<8"]])
+def test_new_runs_typed_over_an_old_sheet_erase_nothing(new):
+    save_campaign(simple(), "c.json")
+    old = suggest_batch("c.json", 2).assign(x=[0.1, 0.2], y=[1, 2])
+    record_results("c.json", old)
+    copy = old.assign(x=[0.7, 0.8], y=new)
+    with pytest.raises(ValueError, match="copy of an old sheet"):
+        record_results("c.json", copy)
+    assert record_results("c.json", copy.assign(trial_index=None)).added == [2, 3]
+    assert readings("c.json")[:2] == [1, 2]
+
+
+@pytest.mark.filterwarnings("ignore:Corrected trial")
+def test_settings_and_results_are_corrected_in_turn_or_in_one_row():
+    client = simple()
+    sheet = suggest_batch(client, 2).assign(x=[0.1, 0.2], y=[1, 2])
+    record_results(client, sheet)
+    assert record_results(client, sheet.assign(x=[0.3, 0.4])).corrected == [0, 1]
+    assert record_results(client, sheet.assign(x=[0.3, 0.4], y=[3, 4])).corrected == [0, 1]
+    assert record_results(client, sheet.assign(x=[0.3, 0.5], y=[3, 5])).corrected == [1]
+    assert readings(client) == [3, 5]
+
+
+def test_an_extra_run_that_was_given_the_next_index_is_told_to_leave_it_blank():
+    with pytest.raises(ValueError, match=r"names no trial.*Leave the index blank"):
+        record_results(simple(), rows([0, 0.3, 5]))
+
+
+@pytest.mark.parametrize("location", ["c.json", "c.db"])
+def test_old_runs_that_failed_are_attached_as_failed(location):
+    save_campaign(simple(), location)
+    Path("old.csv").write_text("x;y\n0,1;Failed\n0,2;2,5\n0,3;fail\n0,4;<1\n")
+    assert attach_results(location, "old.csv") == [0, 1, 2, 3]
+    trials = hooks.experiment_of(load_campaign(location)).trials.values()
+    assert [trial.status.is_failed for trial in trials] == [True, False, True, False]
+    assert readings(location) == [None, 2.5, None, 1]
+    with pytest.raises(ValueError, match="trial 0, failed"):
+        suggest_batch(location, 2, control=0)
+
+
+def test_rows_that_are_attached_again_are_named():
+    client = simple()
+    attach_results(client, pd.DataFrame({"x": [0.1, 0.2], "y": [1, 2]}))
+    with pytest.warns(AxOptimizationWarning, match=r"Rows \[0\] have the same settings and"):
+        attach_results(client, pd.DataFrame({"x": [0.1, 0.2, 0.3], "y": [1, 2.5, 2]}))
+
+
 def test_a_tracking_metric_alone_is_kept_and_the_trial_goes_on():
     save_campaign(simple(), "c.json")
     sheet = suggest_batch("c.json", 2)
