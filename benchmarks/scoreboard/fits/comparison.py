@@ -31,7 +31,8 @@ class Comparison:
     """Every ratio is ours over the other's, so less than 1 is better."""
 
     def __init__(self, stored: Callable[[str], Results], name: str, against: str) -> None:
-        self.against, self.plain = against, name + PLAIN
+        self.against = against
+        self.plain = name + PLAIN
         self.results = {
             method: {key: result for key, result in stored(method).items() if "nrmse" in result}
             for method in (name, against, self.plain, PUBLISHED, *PEERS)
@@ -54,6 +55,15 @@ class Comparison:
     def mean(self, results: Results, problem: str, score: str) -> float:
         values = [result[score] for key, result in results.items() if key[0] == problem]
         return float(np.mean(values)) if values else np.nan
+
+    def false_alarms(self, problems: Sequence[str]) -> str:
+        """The fits of clean tables that discounted a row."""
+        counts = [
+            result["discounted"]
+            for (problem, _), result in self.ours.items()
+            if problem in problems and "discounted" in result
+        ]
+        return f"{np.count_nonzero(counts)} of {len(counts)}"
 
     def summary(self, problems: Sequence[str]) -> dict[str, object]:
         clean = [name for name in problems if name in TABLES]
@@ -79,6 +89,7 @@ class Comparison:
             "Clean: fits above 1.15 of the plain model's error": (
                 f"{(plain > 1.15).sum()} of {len(plain)}"
             ),
+            "Clean: fits with a false alarm": self.false_alarms(clean),
             f"Mistyped: error over {self.against}": self.over(self.against, mistyped),
             "Mistyped: error over clean": self.over(CLEAN, mistyped),
             "Mistyped: the same, worst table": at_worst(CLEAN, mistyped),
@@ -100,6 +111,7 @@ class Comparison:
             "Error over stock": self.over(STOCK, [name]),
             "Its worst tenth": worst_tenth(self.differences(STOCK, name)),
             "Interval score over stock": self.over(STOCK, [name], "nis"),
+            "False alarms": self.false_alarms([name]),
             "CPU s": self.mean(self.ours, name, "seconds"),
         }
 

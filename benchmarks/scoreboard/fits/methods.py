@@ -50,22 +50,26 @@ def applies(problem: str, method: str) -> bool:
     return method != PUBLISHED or problem in PAPER
 
 
-def _fit(split: Split, method: str) -> peers.Predictor:
+def _fit(split: Split, method: str) -> tuple[peers.Predictor, Result]:
+    """The predictor and, for our model, the number of rows that it discounted."""
     if method in PEERS:
-        return PEERS[method][0](split)
+        return PEERS[method][0](split), {}
     if method.endswith(PLAIN):
-        return peers.fitted(our_model(split, robust=False, learn_warp=False))
-    return peers.fitted(our_model(split, **(paper_defaults() if method == PUBLISHED else {})))
+        model = our_model(split, robust=False, learn_warp=False)
+    else:
+        model = our_model(split, **(paper_defaults() if method == PUBLISHED else {}))
+    return peers.fitted(model), {"discounted": int(model.discounted.sum())}
 
 
 def run(problem: str, method: str, seed: int) -> Result:
-    split, start = load(problem, seed), time.process_time()
+    split = load(problem, seed)
+    start = time.process_time()
     try:
-        predict = _fit(split, method)
+        predict, counts = _fit(split, method)
     except ModelFittingError:
         if method not in PEERS:
             raise
         return {"failed": True}
     seconds = time.process_time() - start
     scores = prediction_scores(split.test_Y, *predict(split.test_X)) | {"seconds": seconds}
-    return {name: float(f"{value:.4g}") for name, value in scores.items()}
+    return {name: float(f"{value:.4g}") for name, value in scores.items()} | counts
