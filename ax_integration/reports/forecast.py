@@ -23,9 +23,11 @@ from botorch_gpplus.policy.prospects import Prospects
 from botorch_gpplus.policy.rollouts import Result, Rollouts
 
 NUM_STEPS = 20
-# The band leaves this share of the rollouts out at each end. They take the model's form for
-# granted, so in simulated campaigns the truth falls outside two or three times as often.
+# The band leaves this share of the rollouts out at each end.
 TAIL = 0.025
+# All rollouts take the model's form for granted, and a gain on which they agreed often fell short
+# in simulated campaigns. So the band's bad end counts on only this share of it.
+ASSURED_SHARE = 0.25
 MIN_ROLLOUTS = 10
 
 
@@ -43,8 +45,8 @@ def forecast(
 
     - `best`: the median of what `cost_trace` will call `best_value`. That is the best feasible
       reading of the target, or the hypervolume. It is NaN while most rollouts have none.
-    - `lower` and `upper`: a band that should hold the outcome about nine times in ten. An end is
-      infinite if it may well be that nothing feasible is found.
+    - `lower` and `upper`: a band that held the outcome in about four simulated campaigns in five.
+      An end is infinite if it may well be that nothing feasible is found.
     - `best_target_only`: the median if all of the money goes to the target.
 
     With tolerances, values and constraints are those of the designs as they are made.
@@ -155,6 +157,8 @@ class _Score:
         # Of n sorted rollouts, the k-th is above a new one with a chance of k / (n + 1).
         beyond = max(0, int(TAIL * (len(futures) + 1) * SLACK) - 1)
         values = np.sort(curves, axis=0)[[beyond, len(futures) // 2, -1 - beyond]]
+        if math.isfinite(today := values[0, 0]):
+            values[0] = today + ASSURED_SHARE * (values[0] - today)
         if not self.is_single:
             return values
         return (self.opt_config.signs[0] * values) ** self.opt_config.powers[0]
