@@ -73,7 +73,6 @@ nav:
       - benchmarks/validation.md
       - benchmarks/speed.md
       - benchmarks/big-tables.md
-      - benchmarks/designs.md
       - benchmarks/robust.md
       - benchmarks/failures.md
       - benchmarks/knowledge.md
