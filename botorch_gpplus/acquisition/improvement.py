@@ -21,6 +21,9 @@ REACH = 6.0
 RESOLUTION = 1e-6
 # The expected maximum of two standard normals.
 LUCK = 1 / math.sqrt(math.pi)
+# A fail does not say by how far, so a pass keeps a chance of a few percent beside it, and a large
+# gain there would draw trial after trial. So a verdict's standard deviation counts for this share.
+VERDICT_DOUBT = 0.3
 # With more objectives the exact cells are too many, and so many directions stand in for them.
 MAX_EXACT_OBJECTIVES = 4
 NUM_DIRECTIONS = 64
@@ -67,6 +70,7 @@ class Improvement:
         mean: The mean of the Gaussians there.
         std: Their standard deviation.
         power: With 2, the improvement towards a set point is that of the squared distance.
+        doubt: The factor on each output's standard deviation in the chance of feasibility.
     """
 
     def __init__(
@@ -77,7 +81,9 @@ class Improvement:
         mean: Tensor,
         std: Tensor,
         power: int = 1,
+        doubt: Tensor | float = 1.0,
     ) -> None:
+        self.doubt = doubt
         self.power = power
         self.opt_config = opt_config.on(scale)
         self.scale = scale
@@ -174,7 +180,7 @@ class Improvement:
 
     def __call__(self, mean: Tensor, std: Tensor) -> Tensor:
         """Map the Gaussians, `n x m`, to `n` logs. Until a point is feasible, only that counts."""
-        feasibility = self.opt_config.log_feasibility(mean, std)
+        feasibility = self.opt_config.log_feasibility(mean, std * self.doubt)
         if self.cells is None:
             return feasibility
         mean, std = (part.index_select(-1, self.outputs).unsqueeze(-2) for part in (mean, std))
@@ -201,4 +207,9 @@ def improvement_on(
         signs[objectives.objective_outputs] = mean.new_tensor(objectives.signs)
         hoped = mean + LUCK * signs * is_settled * Belief(belief.model).gaussians(designs)[1]
     expected, _ = Scales(belief.scales, designs).result_moments(hoped, std)
-    return Improvement(objectives, Scales(belief.scales, designs[:1]), expected, mean, std, power)
+    verdicts = [
+        model.response.pass_fail for model in belief.fitted for _ in range(model.num_outputs)
+    ]
+    doubt = mean.new_tensor([VERDICT_DOUBT if is_verdict else 1 for is_verdict in verdicts])
+    scale = Scales(belief.scales, designs[:1])
+    return Improvement(objectives, scale, expected, mean, std, power, doubt)

@@ -79,7 +79,7 @@ def read_outcomes(
             [_word(cell) == "fail" for cell in values],
             "has 'fail', which may be a verdict or a run that gave no result",
             "For a verdict, write 'no' or 'false', or add a 'pass'. For a run that gave no "
-            "result, write 'failed' on a campaign's sheet, and elsewhere leave the cell blank.",
+            "result, write 'failed' in a campaign, and elsewhere leave the cell blank.",
         )
     if pass_fail:
         return _read_verdicts(values)

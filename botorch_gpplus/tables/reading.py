@@ -20,6 +20,7 @@ from botorch_gpplus.tables.numerals import is_in_doubt, with_numbers
 LOST_BY_PANDAS = {"None", "NA", "N/A", "n/a", "NULL", "null", "NaN", "nan"}
 # Thousands that lost their separator carry on from the hundreds, by at most this factor.
 MAX_STEP = 1.5
+UNDETECTED = ("nd", "trace", "lod", "loq", "bdl")
 
 
 def refuse_gaps(values: pd.Series, labels: Sequence[Any] = ()) -> None:
@@ -79,6 +80,8 @@ def not_numbers(values: pd.Series) -> tuple[np.ndarray, str]:
         return unparsed, "Remove the unit, so that the cells hold only numbers, all in one unit"
     if cells.spells_number(first):
         return unparsed, "Convert it to a form like -1200.5, or use pandas' decimal= and thousands="
+    if first.lower().replace(".", "").strip("< ") in UNDETECTED:
+        return unparsed, "For a result below a detection limit, write that limit, as in <0.5"
     return unparsed, "Put numbers in those cells, or drop those rows"
 
 

@@ -7,7 +7,9 @@ from dataclasses import replace
 import pytest
 import torch
 
+from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.costs import cost_from
+from botorch_gpplus.acquisition.improvement import improvement_on
 from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.policy import POLICIES
@@ -98,3 +100,19 @@ def test_a_large_batch_is_not_one_design_many_times(noise):
     batch = torch.stack([p.row for p in POLICIES["ei"].propose(campaign, allowed, Models(), 10)])
     assert len(batch) == 10 and ALLOWED.space.crowd_sizes(batch, 0.02).max() <= 6
     assert bowl(batch).min() < 0.02
+
+
+def test_a_likely_fail_is_worth_far_less_than_its_chance_of_a_pass():
+    X = rows(30, 0)
+    passes = (X[:, 0] < 0.5).double()
+    campaign = campaign_of(X, -X[:, 0], passes, limits={1: (0.5, None)})
+    gain, verdicts = campaign.readings
+    campaign = replace(campaign, readings=(gain, verdicts._replace(pass_fail=True)))
+    belief = Belief(Models().joint(campaign))
+    improvement = improvement_on(belief, campaign.objectives, X)
+    mean, std = belief.gaussians(X.new_tensor([[0.9, 0.5, 0]]))
+    z = (mean[0, 1] - improvement.opt_config.constraints[1][0]) / std[0, 1]
+    sure = improvement(mean + mean.new_tensor([0, 1e3]), std)
+    assert z < 0 and (improvement(mean, std) - sure).item() == pytest.approx(
+        torch.special.log_ndtr(z / 0.3).item()
+    )
