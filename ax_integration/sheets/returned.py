@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 from ax.core.experiment import Experiment
-from ax.core.parameter import ChoiceParameter, DerivedParameter, RangeParameter
+from ax.core.parameter import ChoiceParameter, DerivedParameter, Parameter, RangeParameter
 from ax.core.trial import Trial
 from ax.core.trial_status import TrialStatus
 
@@ -131,6 +131,14 @@ class ReturnedSheet:
                     f"table has no column {name!r}, but it has {header!r}. If that holds the "
                     f"settings that were used, call it {name!r}. If not, give it another name."
                 )
+            # A table of results alone has none of our settings' columns to rename.
+            if not table.columns.isin([*settable, self.own[CHECK]]).any():
+                continue
+            for header in (h for h in self.strays if _could_be(table[h], parameters[name])):
+                raise tables.TableError(
+                    f"table has no column {name!r}, and {header!r} could hold its settings. If it "
+                    f"does, call it {name!r}. If not, put the column {name!r} back."
+                )
 
     def _named_records(self, table: pd.DataFrame) -> list[Record | None]:
         column = table[self.own[INDEX]]
@@ -243,6 +251,16 @@ class ReturnedSheet:
 def _mentions(header: object, name: str) -> bool:
     """Whether `name` is a word of the header, as in "actual resin" and "resin_used"."""
     return bool(re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", str(header), re.IGNORECASE))
+
+
+def _could_be(cells: pd.Series, parameter: Parameter) -> bool:
+    """Whether every filled cell is a value that the parameter can have."""
+    filled = cells[~tables.is_blank(cells)]
+    if isinstance(parameter, RangeParameter):
+        numbers = pd.to_numeric(filled, errors="coerce")
+        return bool(numbers.between(parameter.lower, parameter.upper).all())
+    values = parameter.values if isinstance(parameter, ChoiceParameter) else []
+    return all(any(_shows(cell, value) for value in values) for cell in filled)
 
 
 def _shows(cell: object, setting: object) -> bool:

@@ -340,6 +340,14 @@ def test_a_renamed_setting_is_read_or_refused():
     assert account.adjusted == [0] and records(client)[0].parameters == {"x": 0.25}
 
 
+def test_a_setting_under_a_header_of_the_users_own_is_not_dropped():
+    client = simple()
+    sheet = suggest_batch(client, 2).assign(y=[1, 2]).drop(columns="x")
+    with pytest.raises(ValueError, match="'Share' could hold its settings"):
+        record_results(client, sheet.assign(Share=[0.25, 0.5]))
+    assert len(record_results(client, sheet.assign(remark="dry", minutes=40)).completed) == 2
+
+
 def test_what_is_not_recorded_is_named():
     client = simple()
     sheet = suggest_batch(client, 2)
