@@ -89,8 +89,8 @@ def test_the_default_is_the_targets_improvement_times_the_share_explained(proble
         gain = LogExpectedImprovement(model, bests[source], maximize=False)(target)
         gain = gain + source * share[0].log() - np.log(COSTS[source])
         assert_close(acquisition(row), gain, atol=1e-5, rtol=1e-5)
-    test = inputs(5)
-    mean, std = marginals(other, model.at_source(test))
+    test = model.at_source(inputs(5))
+    mean, std = marginals(other, test)
     limits = {1: (-50.0, 2.5)}
     limited = CostAwareExpectedImprovement(
         ModelListGP(model, other), COSTS, maximize=False, constraints=limits

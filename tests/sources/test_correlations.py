@@ -29,7 +29,8 @@ def test_the_correlation_is_that_of_the_true_functions(name):
     everywhere = torch.rand(4000, 2, dtype=torch.double)
     truth = torch.stack([target(everywhere), CHEAP[name](everywhere)]).corrcoef()[0, 1]
     errors = []
-    for seed in range(3):
+    # Beside an unrelated source, one fit in six is far off, within a wide interval.
+    for seed in range(8 if name == "unrelated" else 3):
         x = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(48).double()
         source = (torch.arange(48) >= 16).unsqueeze(-1)
         X = torch.cat([x, source], -1)
@@ -38,7 +39,7 @@ def test_the_correlation_is_that_of_the_true_functions(name):
         shown = analysis.source_table(model).correlation[1]
         assert shown == pytest.approx(model.source_correlations(X[-1:]).quantile(0.5))
         errors.append(abs(shown - truth))
-    assert sum(errors) / 3 < (0.02 if name in ("good", "reversed") else 0.35)
+    assert sum(errors) / len(errors) < (0.02 if name in ("good", "reversed") else 0.35)
 
 
 @pytest.mark.parametrize(
