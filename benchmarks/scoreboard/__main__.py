@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, default=1)
     add("--results", type=Path, default=RESULTS, help="what it lacks is read from the stored ones")
     add("--report", action="store_true", help="run nothing")
-    add("--docs", action="store_true", help="write the tables into the docs")
+    add("--docs", nargs="*", metavar="TABLE", help="write these tables, or all, into the docs")
     return parser
 
 
@@ -81,9 +81,10 @@ def _report(title: str, shown: list[str], options: argparse.Namespace) -> None:
         print(f"These are NOT the work tree's results. Its library is at {library_commit()}.")
     for name, table in tables.items():
         print(f"\n{name}\n{as_text(table)}")
-    if options.docs and tables:
+    if options.docs is not None and tables:
         tables[f"{title}-commits"] = pd.Series(made).to_frame("Commit of the library")
-        write_tables(tables, PAGES.parent)
+        chosen = {n: table for n, table in tables.items() if n in (options.docs or tables)}
+        write_tables(chosen, PAGES.parent)
 
 
 def main(arguments: list[str] | None = None) -> None:

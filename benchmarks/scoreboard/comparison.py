@@ -175,7 +175,17 @@ class Comparison:
             label: {peer: self.over(peer, names) for peer in PEERS}
             for label, names in spans.items()
         }
+        kinds = {kind: _of_kind(problems, kind) for kind in KINDS}
+        change = {
+            title: {
+                kind: self.over(self.against, [n for n in names if n in own])
+                for kind, own in kinds.items()
+            }
+            | {"All": self.over(self.against, names)}
+            for title, names in groups.items()
+        }
         return {
+            "campaigns-change": pd.DataFrame(change),
             "campaigns-summary": pd.DataFrame(summary),
             "campaigns": pd.DataFrame(rows).T,
             "campaigns-advice": self.advice(problems),
