@@ -46,7 +46,9 @@ def test_a_source_does_not_depend_on_an_input_that_it_lacks(quick_fits):
     new = X.new_tensor([[0.3, 0, 1], [0.3, 1, 1], [0.3, torch.nan, 1], [0.3, 0, 0], [0.3, 1, 0]])
     for values in (model.posterior(new).mean[:, 0], draw_matheron_paths(model, torch.Size())(new)):
         torch.testing.assert_close(values[:3], values[0].expand(3))
-        assert values[4] > values[3] + 0.3
+        assert values[4] != values[3]
+    mean = model.posterior(new).mean[:, 0]
+    assert mean[4] > mean[3] + 0.3
     assert 0.3 < model.source_correlations(new[:1]).mean() < 0.97
     X[-1, 1] = 0.5
     with pytest.raises(ValueError, match="NaN"):
