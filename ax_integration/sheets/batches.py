@@ -18,6 +18,7 @@ from ax.exceptions.model import ModelError
 
 from ax_integration import hooks
 from ax_integration.adapter.node import GPPlusStrategy, fitted_adapter, settings_of
+from ax_integration.adapter.tolerances import tolerances_of
 from ax_integration.data.records import BATCH, Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.reports.outlook import outlook_of
@@ -26,6 +27,7 @@ from ax_integration.sheets import internals
 from ax_integration.sheets.control import REASON, chosen_control, named_control
 from ax_integration.space.encoder import Parameters
 from ax_integration.strategy import trial_data_of
+from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.batches import WithoutWaiting, log_worth
 
 # A whole batch is planned for each value of a shared setting that is compared, so they are few.
@@ -157,7 +159,8 @@ def _merit(client: Any, option: Parameters, runs: list[GeneratorRun]) -> float:
     seeks_optimum = trial_data.settings.policy.rule.seeks_optimum
     if seeks_optimum and outlook_of(experiment, trial_data, surrogates):
         X = encoder.encode([run.arms[0].parameters for run in runs])
-        return log_worth(trial_data.campaign, encoder.space(), surrogates.models, X)
+        allowed = Allowed(encoder.space(), tolerances=tolerances_of(trial_data))
+        return log_worth(trial_data.campaign, allowed, surrogates.models, X)
     columns = encoder.columns(option)
     tried = trial_data.campaign.rows(*State)
     gaps = (tried[:, list(columns)] - tried.new_tensor(list(columns.values()))).abs()

@@ -1,6 +1,7 @@
 """What the fitted models expect of a trial, while other trials are still awaited."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,11 +17,14 @@ from torch import Tensor
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.scale import Scale, Scales
 from botorch_gpplus.models.validation import check_inputs
+from botorch_gpplus.space.lookup import Lookup
 
 # A settled point keeps this share of its noise variance, so that near twins can be factorised.
 SETTLED_NOISE = 1e-3
 # Below this, Student's t has no mean. The model's prior on the target's scale is worth as much.
 MIN_DEGREES_OF_FREEDOM = 2
+# From this many rows up, it pays to look for those that share a design.
+MANY_ROWS = 256
 
 
 def submodels(model: Model) -> list[LatentVariableGP]:
@@ -93,7 +97,6 @@ class Belief:
 
     Attributes:
         fitted: The models as they were fitted.
-        models: The same, given the pending points.
     """
 
     @torch.no_grad()
@@ -105,13 +108,24 @@ class Belief:
         self.num_outputs = model.num_outputs
         self.layout = self.fitted[0].layout
         self.pending = evaluated_inputs(self.fitted[0])[:0]
-        self.models = self.fitted
         if pending is not None and len(pending):
             self.check("X_pending", pending)
             self.pending = pending
-            self.models = [_given_its_mean(part, pending, settled) for part in self.fitted]
         self.settled = self.pending[:0] if settled is None else self.pending[settled]
-        self.scales = [Scale(part) for part in self.models]
+        self._is_settled = settled
+
+    @cached_property
+    @torch.no_grad()
+    def models(self) -> list[LatentVariableGP]:
+        """The fitted models, given the pending points."""
+        if not len(self.pending):
+            return self.fitted
+        return [_given_its_mean(part, self.pending, self._is_settled) for part in self.fitted]
+
+    @cached_property
+    @torch.no_grad()
+    def scales(self) -> list[Scale]:
+        return [Scale(part) for part in self.models]
 
     def check(self, name: str, X: Tensor) -> None:
         """Refuse rows that the model can't read. An input transform does its own checking."""
@@ -148,16 +162,32 @@ class Belief:
         return Scales(self.scales, X).result_moments(*self.gaussians(X))
 
     def insight(self, X: Tensor) -> Insight:
-        pairs = torch.stack([self.layout.at_source(X), X], -2)
         parts = []
-        for scale in self.scales:
-            mean, covariance = scale.moments(pairs)
+        for scale, (mean, covariance) in zip(self.scales, self._beside_target(X), strict=True):
             variance = covariance.diagonal(dim1=1, dim2=2).clamp_min(torch.finfo(X.dtype).tiny)
             noisy = variance[..., 1] + scale.noise(X, mean[:, 1])
             share = (covariance[:, 0, 1] / variance[..., 0]) * (covariance[:, 0, 1] / noisy)
             parts.append(torch.stack([mean[:, 0], variance[..., 0].sqrt(), share]))
         mean, std, share = torch.cat(parts, -1)
         return Insight(mean, std, share * self.measured(X))
+
+    def _beside_target(self, X: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each model's `Scale.moments` of the target at each row's design, and of the row."""
+        pairs = torch.stack([self.layout.at_source(X), X], -2)
+        if X.requires_grad or len(X) < MANY_ROWS or (on_target := self.layout.on_target(X)).all():
+            yield from (scale.moments(pairs) for scale in self.scales)
+            return
+        # A target row is read from the pair of a cheap row at the same design, if there is one.
+        cheap = (~on_target).nonzero()[:, 0]
+        twin, has_twin = Lookup(pairs[cheap, 0])(X)
+        is_needed = ~(on_target & has_twin)
+        place = is_needed.cumsum(0) - 1
+        place = place.where(is_needed, place[cheap[twin]])
+        for scale in self.scales:
+            mean, covariance = (part[place] for part in scale.moments(pairs[is_needed]))
+            mean[on_target] = mean[on_target, :1]
+            covariance[on_target] = covariance[on_target, :1, :1]
+            yield mean, covariance
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """That of a reading at each row, `n x m`, in the user's units."""

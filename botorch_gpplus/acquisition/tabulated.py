@@ -10,6 +10,7 @@ from botorch_gpplus.acquisition.belief import Belief, Insight
 from botorch_gpplus.fit.initialize import mask_outliers
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.modules.copying import copy_of
+from botorch_gpplus.space.lookup import Lookup
 
 ROWS_AT_ONCE = 256
 # A result keeps this share of its row's variance as noise, so that near twins can't divide by zero.
@@ -33,9 +34,10 @@ class TabulatedBelief(Belief):
         self.trust = belief.trust
         self._measures = belief._measures
         self.tried = belief.tried
+        self.scales = belief.scales
         self.models = [_without_doubts(model) for model in belief.models]
         self.rows = torch.cat([offered, others])
-        self._keys = _key(self.rows).sort()
+        self._lookup = Lookup(self.rows)
         blocks = self.rows.split(ROWS_AT_ONCE)
         means, stds = zip(*map(belief.gaussians, blocks), strict=True)
         self.mean = torch.cat(means)
@@ -51,9 +53,8 @@ class TabulatedBelief(Belief):
 
     def index(self, X: Tensor) -> Tensor:
         """The place in the table of each row of X. A sorted key finds those that it holds."""
-        place = torch.searchsorted(self._keys.values, _key(X)).clamp_max(len(self.rows) - 1)
-        found = self._keys.indices[place]
-        if (missed := (self.rows[found] != X).any(-1)).any():
+        found, is_held = self._lookup(X)
+        if (missed := ~is_held).any():
             found[missed] = torch.cdist(X[missed], self.rows).argmin(-1)
         return found
 
@@ -83,11 +84,6 @@ class TabulatedBelief(Belief):
 
     def noise_variance(self, X: Tensor) -> Tensor:
         return self._result_noise[self.index(X)]
-
-
-def _key(X: Tensor) -> Tensor:
-    """A number for each row, which rows on a grid seldom share."""
-    return (X * torch.arange(1, X.shape[-1] + 1).to(X).sin()).sum(-1)
 
 
 def _without_doubts(model: LatentVariableGP) -> LatentVariableGP:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_gpplus.linalg.leave_one_out import Errors
+from botorch_gpplus.modules.correlations import RadialCorrelation
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.terms import Term
 
@@ -97,8 +98,34 @@ class Solver(ABC):
         """The prior covariance within each group of `q` rows."""
         if q == 1:
             return in_groups(self.ensemble.variance(terms).unsqueeze(-1), q)
+        correlation = getattr(self.ensemble.covar_module, "correlation", None)
+        if q == 2 and isinstance(correlation, RadialCorrelation):
+            own = in_groups(self.ensemble.variance(terms).unsqueeze(-1), q)[..., 0]
+            shared = _between_neighbours(terms, correlation).movedim(-1, 0)
+            return _two_by_two(own, shared)
         terms = [Term(in_groups(a, q), None if b is None else in_groups(b, q)) for a, b in terms]
         return self.ensemble.covariance(terms, terms)
+
+
+def _between_neighbours(terms: list[Term], correlation: RadialCorrelation) -> Tensor:
+    """The covariance of rows 0 and 1, of rows 2 and 3, and so on: `... x samples x pairs`.
+
+    A matrix product for each pair would take ten times as long.
+    """
+    parts = []
+    for loadings, features in terms:
+        part = (loadings[..., ::2, :] * loadings[..., 1::2, :]).sum(-1)
+        if features is not None:
+            gaps = features[..., ::2, :] - features[..., 1::2, :]
+            part = part * correlation(gaps, torch.zeros_like(gaps[..., :1, :]))[..., 0]
+        parts.append(part)
+    return sum(parts[1:], parts[0])
+
+
+def _two_by_two(diagonal: Tensor, off: Tensor) -> Tensor:
+    """Symmetric matrices, `... x 2 x 2`, from their `... x 2` diagonals and their other entry."""
+    entries = torch.broadcast_tensors(diagonal[..., 0], off, off, diagonal[..., 1])
+    return torch.stack(entries, -1).unflatten(-1, (2, 2))
 
 
 def as_rows(X: Tensor) -> Tensor:
@@ -113,7 +140,11 @@ def in_groups(values: Tensor, q: int) -> Tensor:
 
 def inner(values: Tensor) -> Tensor:
     """The products of all pairs of rows: `... x q x k` to `... x q x q`."""
-    return values.square().sum(-1, keepdim=True) if values.shape[-2] == 1 else values @ values.mT
+    if values.shape[-2] == 1:
+        return values.square().sum(-1, keepdim=True)
+    if values.shape[-2] == 2:
+        return _two_by_two(values.square().sum(-1), (values[..., 0, :] * values[..., 1, :]).sum(-1))
+    return values @ values.mT
 
 
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:

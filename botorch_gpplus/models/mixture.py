@@ -57,6 +57,9 @@ class Mixture:
         outlier_mask: The rows that don't count, `batch x n`.
         sides: 1 or −1 where a result is only a lower or an upper limit, `batch x n`.
         approximate: Use a `BlockSolver`.
+
+    Attributes:
+        correlations: The draws of each source's correlation with the target, once worked out.
     """
 
     def __init__(
@@ -74,6 +77,7 @@ class Mixture:
         self.update: _Update | None = None
         self._update_factor: Tensor | None = None
         self._pending: _Pending | None = None
+        self.correlations: dict[tuple[float, ...], Tensor] = {}
         kind = BlockSolver if approximate else ExactSolver
         data = (self.X, y.detach().double(), outlier_mask, sides)
         self.solver = kind(self.ensemble, *data)
@@ -91,6 +95,7 @@ class Mixture:
         conditioned.update = update
         conditioned._update_factor = None
         conditioned._pending = None
+        conditioned.correlations = {}
         if not (update.X.requires_grad or update.noise.requires_grad):
             # Once, since the check of a factorisation reads from the device.
             mean, covariance = self._mixed(update.X)

@@ -19,17 +19,17 @@ def source_correlations(model: Any, X: Tensor) -> Tensor:
     layout = model.layout
     rows = model.transform_inputs(X)
     check_inputs("X", rows, layout)
-    designs = _designs(model)
     columns = list(layout.target)
     places = [tuple(place) for place in rows[:, columns].tolist()]
     is_cheap = (~layout.on_target(rows)).tolist()
-    found = {}
-    for place in set(compress(places, is_cheap)):
+    found = model.mixture.correlations
+    for place in set(compress(places, is_cheap)) - found.keys():
+        designs = _designs(model)
         own = designs.clone()
         own[..., columns] = own.new_tensor(place)
         own = _without_lacking(model, own)
         found[place] = correlations(solver, designs, own, _noise(model, own))
-    ones = designs.new_ones(count_draws(solver), *layout.batch_shape)
+    ones = model.mixture.X.new_ones(count_draws(solver), *layout.batch_shape)
     result = torch.stack([found.get(place, ones) for place in places], -1).to(X)
     return result.mT if model.num_outputs > 1 else result.unsqueeze(-1)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_gpplus.acquisition.formula import Formula
 from botorch_gpplus.optim.gradient import GradientSteps
+from botorch_gpplus.space.lookup import key_of
 from botorch_gpplus.space.search_space import Space
 from botorch_gpplus.space.success import SuccessModel
 
@@ -56,6 +57,8 @@ class LocalSearch:
         """The weighted values, and −inf for a row that is not allowed."""
         scores = torch.full_like(X[:, 0], -math.inf)
         if len(X) and len(rows := self.allowed(X).nonzero()[:, 0]):
+            if len(rows) > ROWS_AT_ONCE:  # a design's rows share work if they are scored together
+                rows = rows[key_of(self.formula.layout.at_source(X[rows])).argsort()]
             scores[rows] = torch.cat([self.weighted(part) for part in X[rows].split(ROWS_AT_ONCE)])
         return scores.masked_fill(scores.isnan(), -math.inf)
 

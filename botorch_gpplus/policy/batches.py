@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from botorch_gpplus.acquisition.belief import Belief
+from botorch_gpplus.acquisition.tolerances import belief_of
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.budget import BudgetState
 from botorch_gpplus.policy.campaign import Campaign, Proposal, State
@@ -15,7 +15,6 @@ from botorch_gpplus.policy.default import ImprovementRule
 from botorch_gpplus.policy.models import Models
 from botorch_gpplus.policy.situation import Situation
 from botorch_gpplus.policy.stopping import Exhausted, Finished, Stop, Waiting
-from botorch_gpplus.space.search_space import Space
 
 
 @dataclass(frozen=True)
@@ -49,15 +48,17 @@ class WithoutWaiting:
 
 
 @torch.no_grad()
-def log_worth(campaign: Campaign, space: Space, models: Models, X: Tensor) -> float:
+def log_worth(campaign: Campaign, allowed: Allowed, models: Models, X: Tensor) -> float:
     """The log of the summed values of the batch X, each given the rows before it.
 
-    Every batch has the best in all of `space` to beat, so that batches can be compared.
+    Every batch has the best in all of the allowed space to beat, so that batches can be compared.
     """
     model = models.joint(campaign)
+    objectives = campaign.objectives
     values = []
     for i, row in enumerate(X.split(1)):
-        belief = Belief(model, torch.cat([campaign.rows(State.PENDING), X[:i]]))
-        situation = Situation(belief, campaign.price, campaign.objectives, BudgetState(), space)
+        pending = torch.cat([campaign.rows(State.PENDING), X[:i]])
+        belief = belief_of(model, objectives, allowed.tolerances, pending)
+        situation = Situation(belief, campaign.price, objectives, BudgetState(), allowed.space)
         values.append(ImprovementRule(situation).formula.value(row))
     return float(torch.cat(values).logsumexp(0))

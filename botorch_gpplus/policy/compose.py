@@ -47,10 +47,12 @@ class StartThenRule:
     ) -> list[Proposal]:
         self.rule.check(campaign)
         proposals: list[Proposal] = []
+        turn = None
         while len(proposals) < count:
             try:
                 with no_garbage_collection:
-                    proposals.append(self._next(Turn(campaign, allowed, models)))
+                    turn = Turn(campaign, allowed, models, earlier=turn)
+                    proposals.append(self._next(turn))
             except Stop:
                 if not proposals:
                     raise

@@ -2,9 +2,9 @@
 
 import copy
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import takewhile
 
 import torch
@@ -66,14 +66,26 @@ class Turn:
         space: What to search.
         target_space: The same on the target. The best so far is the best in there.
         pool: All the rows of `space`, if they are listed or few.
+
+    Args:
+        earlier: The turn before this one in the same batch, whose work is kept where it holds.
     """
 
-    def __init__(self, campaign: Campaign, allowed: Allowed, models: Models) -> None:
+    def __init__(
+        self, campaign: Campaign, allowed: Allowed, models: Models, earlier: "Turn | None" = None
+    ) -> None:
         self.campaign = campaign
         self.allowed = allowed
         self.models = models
         self.layout = campaign.layout
         self.forced = campaign.source_column in allowed.fixed
+        if earlier is not None:  # pending trials change none of this
+            self.space: Space = earlier.space
+            self.target_space: Space = earlier.target_space
+            self.pool: Tensor | None = earlier.pool
+            self._success: Callable[[], SuccessModel | None] = earlier._success
+            return
+        self._success = cache(partial(success_model, campaign, allowed.space))
         self.space = self._on_offer()
         target = campaign.sources[campaign.target].place
         self.target_space = allowed.space.fixed({**allowed.fixed, **target})
@@ -111,9 +123,9 @@ class Turn:
         place = self.campaign.sources[source].place
         return {column: self.allowed.fixed.get(column, value) for column, value in place.items()}
 
-    @cached_property
+    @property
     def success(self) -> SuccessModel | None:
-        return success_model(self.campaign, self.allowed.space)
+        return self._success()
 
     def untried(self, X: Tensor) -> Tensor:
         return X[self.space.distance(X, self.campaign.rows(*State)) > SAME_ROW]
@@ -123,10 +135,10 @@ class Turn:
         """With a budget, cheap rows are not worth paying for once the target's have run out."""
         if self.pool is None:
             return False
-        X = self.untried(self.pool)
+        X = self.pool
         if not self.forced and self.campaign.budget_state.is_limited:
             X = X[self.layout.on_target(X)]
-        return not len(X)
+        return not any(len(self.untried(part)) for part in X.split(len(self.campaign.trials) + 1))
 
     def narrowed(self, place: Mapping[int, float]) -> "Turn":
         """The same turn with the source held at `place`, which stands in for the target."""
