@@ -9,6 +9,8 @@ from ax.core.generator_run import GeneratorRun
 from ax.core.parameter import Parameter
 from ax.core.types import TParamValue
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generators.torch.botorch_modular.acquisition import Acquisition
+from ax.generators.torch.botorch_modular.surrogate import Surrogate
 
 
 def experiment_of(client: Any) -> Experiment:
@@ -65,6 +67,12 @@ def properties(owner: Experiment | BaseTrial) -> dict[str, Any]:
     return owner._properties
 
 
-def set_class(instance: GenerationStrategy | Experiment, kind: type) -> None:
+def outcomes_in_use(acquisition: Acquisition) -> list[int] | None:
+    """The places among its surrogate's outcomes of those that it has kept; None for all."""
+    kept = acquisition._subset_idcs
+    return None if kept is None else kept.tolist()
+
+
+def set_class(instance: GenerationStrategy | Experiment | Surrogate, kind: type) -> None:
     """Ax makes and decodes only its own classes, and has no hook to use another."""
     instance.__class__ = kind

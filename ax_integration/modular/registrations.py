@@ -11,11 +11,11 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import (
     LIKELIHOOD_REGISTRY,
     REVERSE_LIKELIHOOD_REGISTRY,
-    register_acquisition,
     register_acquisition_function,
     register_kernel,
     register_model,
 )
+from ax.storage.json_store.registry import CORE_ENCODER_REGISTRY
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
@@ -25,7 +25,11 @@ from torch import Tensor
 
 from ax_integration.modular.label_codes import LabelCodes, parameter_columns
 from ax_integration.modular.stored_parts import register_parts
-from ax_integration.modular.tracking import TrackingAwareAcquisition
+from ax_integration.modular.tracking import (
+    TrackingAwareSurrogate,
+    make_tracking_aware,
+    stored_as_plain,
+)
 from ax_integration.settings import SettingsError
 from botorch_gpplus import (
     CompositeAcquisition,
@@ -48,6 +52,7 @@ def _model_inputs(
     search_space_digest: SearchSpaceDigest,
     surrogate: Surrogate,
 ) -> dict[str, Any]:
+    make_tracking_aware(surrogate)
     digest = search_space_digest
     options = dict(model_config.model_options)
     if digest.hierarchical_dependencies or dataset.feature_names != digest.feature_names:
@@ -210,7 +215,7 @@ register_model(LatentVariableGP)
 register_model(MultiSourceGP)
 register_acquisition_function(CostAwareExpectedImprovement)
 register_acquisition_function(CompositeAcquisition)
-register_acquisition(TrackingAwareAcquisition)
+CORE_ENCODER_REGISTRY[TrackingAwareSurrogate] = stored_as_plain
 register_kernel(LatentKernel)
 LIKELIHOOD_REGISTRY[SourceLikelihood] = SourceLikelihood.__name__
 REVERSE_LIKELIHOOD_REGISTRY[SourceLikelihood.__name__] = SourceLikelihood

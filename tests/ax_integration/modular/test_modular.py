@@ -1,12 +1,13 @@
 """The models and acquisition functions inside Ax's Modular BoTorch generator."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from ax.adapter.cross_validation import cross_validate
-from ax.adapter.registry import Generators, Mixed_transforms
+from ax.adapter.registry import Generators, MBM_X_trans, Mixed_transforms
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.parameter import ParameterType, RangeParameter
@@ -14,7 +15,7 @@ from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
-from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+from ax.generators.torch.botorch_modular.surrogate import ModelConfig, Surrogate, SurrogateSpec
 from ax.service.ax_client import AxClient, ObjectiveProperties
 from ax.storage.json_store.decoder import object_from_json
 from ax.storage.json_store.encoder import object_to_json
@@ -25,7 +26,6 @@ from botorch.models.transforms import Normalize
 from gpytorch.priors import NormalPrior
 
 from ax_integration import gpplus_strategy, hooks
-from ax_integration.modular import TrackingAwareAcquisition
 from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
@@ -136,7 +136,7 @@ def tracked(model, everywhere, kind=LogExpectedImprovement, **options):
 
 
 def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric():
-    """Once Ax has mended this, `TrackingAwareAcquisition` is no longer needed."""
+    """Once Ax has mended this, `TrackingAwareSurrogate` is no longer needed."""
     with pytest.raises(NotImplementedError, match="block designs"):
         ask(tracked(SingleTaskGP, everywhere=False))
 
@@ -149,12 +149,41 @@ def test_ax_fails_to_build_expected_improvement_beside_a_tracking_metric():
         (qLogExpectedImprovement, False),
     ],
 )
-def test_with_our_class_it_works_and_the_metric_is_still_predicted(kind, everywhere, tmp_path):
-    client = tracked(LatentVariableGP, everywhere, kind, acquisition_class=TrackingAwareAcquisition)
+def test_with_our_model_it_works_and_the_metric_is_still_predicted(kind, everywhere, tmp_path):
+    client = tracked(LatentVariableGP, everywhere, kind)
     client.save_to_json_file(path := tmp_path / "a.json")
     client = Client.load_from_json_file(path)
     assert ask(client)[0]["x"] == pytest.approx(0.3, abs=0.35)
     assert client.predict([{"x": 1.0}])[0]["hardness"][0] == pytest.approx(-1, abs=0.3)
+
+
+def test_such_a_strategy_of_format_3_goes_on():
+    path = Path(__file__).parents[2] / "fixtures" / "own-generator-3.json"
+    assert ask(Client.load_from_json_file(path))[0]["x"] == pytest.approx(0.3, abs=0.35)
+
+
+def test_the_best_value_is_the_objectives_beside_a_constraint_and_a_tracking_metric(monkeypatch):
+    seen = []
+    original = qLogExpectedImprovement.__init__
+
+    def noting(self, model, best_f, **options):
+        seen.append(float(best_f))
+        original(self, model, best_f, **options)
+
+    monkeypatch.setattr(qLogExpectedImprovement, "__init__", noting)
+    options = {"limits": ["w <= 5"], "transforms": MBM_X_trans}
+    client = tracked(LatentVariableGP, False, qLogExpectedImprovement, **options)
+    ask(client)
+    data = hooks.experiment_of(client).lookup_data().df
+    assert seen == [pytest.approx(-data[data.metric_name == "y"]["mean"].min())]
+
+
+def test_a_surrogate_that_the_user_made_is_stored_as_axs_own():
+    surrogate = Surrogate(SurrogateSpec([ModelConfig(LatentVariableGP)]))
+    client = tracked(LatentVariableGP, False, surrogate=surrogate, surrogate_spec=None)
+    ask(client)
+    assert type(object_from_json(object_to_json(surrogate))) is Surrogate
+    assert len(surrogate.training_data) == 2
 
 
 def test_botorchs_input_constructors_are_its_own():
