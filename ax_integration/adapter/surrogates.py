@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import compress
 
 from ax.exceptions.core import AxOptimizationWarning, DataRequiredError
+from torch import Tensor
 
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, Record
@@ -40,23 +41,23 @@ class Surrogates:
             names = [name for name, _ in outcome.weights]
             raise DataRequiredError(f"No trial has reported {names}.")
         model = self.models.of(trial_data.campaign, readings)
-        self._announce(trial_data, readings, model)
+        self._announce(trial_data, readings, model.discounted)
         return model
 
     def warn_of_outliers(self, trial_data: TrialData) -> None:
         """Those of the models that a suggestion has fitted."""
         campaign = trial_data.campaign
         for readings in filter(None, (*campaign.readings, cost_overruns(campaign))):
-            if (model := self.models.at_hand(campaign, readings)) is not None:
-                self._announce(trial_data, readings, model)
+            if (outliers := self.models.discounted(campaign, readings)) is not None:
+                self._announce(trial_data, readings, outliers)
 
-    def _announce(self, trial_data: TrialData, readings: Readings, model: LatentVariableGP) -> None:
-        if not model.discounted.any():
+    def _announce(self, trial_data: TrialData, readings: Readings, outliers: Tensor) -> None:
+        if not outliers.any():
             return
         name = " + ".join(metric for metric, _ in readings.terms)
         name = name or str(trial_data.settings.cost_metric)
         measured = compress([*trial_data.history, *trial_data.records], readings.measured.tolist())
-        records = list(compress(measured, model.discounted.tolist()))
+        records = list(compress(measured, outliers.tolist()))
         trials = [r.trial_index for r in records if r.trial_index != NO_TRIAL]
         rows = Counter(r.source for r in records if r.trial_index == NO_TRIAL)
         found = [f"trial {index}" for index in trials]

@@ -39,7 +39,7 @@ class Chains:
         objective: Objective,
         points: Tensor,
         generator: torch.Generator,
-        step: float = FIRST_STEP,
+        step: Tensor | float = FIRST_STEP,
     ) -> None:
         self.objective = objective
         indices = points.new_tensor(objective.jump_indices).unsqueeze(-1)
@@ -48,7 +48,7 @@ class Chains:
         self.generator = torch.Generator(points.device).manual_seed(seed)
         self.points = points
         self.value, self.gradient = self.objective.value_and_gradient(points)
-        self.step = points.new_full((*points.shape[:-1], 1), step)
+        self.step = step * points.new_ones(*points.shape[:-1], 1)
         self.mass = self._curvature()
 
     def _draw(self, like: Tensor, normal: bool = False) -> Tensor:

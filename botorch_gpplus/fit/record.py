@@ -1,6 +1,6 @@
 """A fit as a value: all that a model has learnt, apart from the model."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -20,14 +20,14 @@ class ChainRecord(NamedTuple):
     Attributes:
         cold_rows: The number of rows at the last fit from scratch.
         rows: The number at the last fit of any kind. Later rows are yet to be judged.
-        log_density: The best chain's.
+        log_density: The best chain's. For a batch of models it may be a list, like the next.
         step: The chains' typical step size.
     """
 
     cold_rows: int = 0
     rows: int = 0
-    log_density: float = 0.0
-    step: float = 0.0
+    log_density: Any = 0.0
+    step: Any = 0.0
 
     def write(self, state: State, prefix: str, like: Tensor) -> None:
         """Add its fields to a state dict."""
@@ -37,8 +37,9 @@ class ChainRecord(NamedTuple):
     @classmethod
     def take(cls, state: State, prefix: str) -> Self:
         """Take its fields out of a state dict."""
-        kinds = cls.__annotations__.items()
-        return cls(*(kind(state.pop(f"{prefix}chains.{name}", 0)) for name, kind in kinds))
+        found = (state.pop(f"{prefix}chains.{name}", torch.zeros(())) for name in cls._fields)
+        cold_rows, rows, log_density, step = found
+        return cls(int(cold_rows), int(rows), log_density.tolist(), step.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,27 @@ class Fit:
             self.columns == own.columns
             and _shapes(self.draws, rank) == _shapes(own.draws, rank)
             and _shapes(self.scales) == _shapes(own.scales)
+        )
+
+    def of_output(self, place: int, model: Any) -> "Fit":
+        """The part that belongs to one of several outputs. `model` is a model of that one alone."""
+        own = type(self).of(model)
+
+        def part(name: str, value: Tensor) -> Tensor:
+            if value.ndim > own.scales[name].ndim:
+                return value[place]
+            is_by_column = name.startswith("outcome_transform") and value.ndim
+            return value[..., [place]] if is_by_column else value
+
+        outliers = self.outliers[place]
+        chains = self.chains
+        return replace(
+            own,
+            draws={name: value[place] for name, value in self.draws.items()},
+            warp=self.warp[place],
+            outliers=outliers[outliers[:, -1].isfinite()],  # the others only pad the batch
+            scales={name: part(name, value) for name, value in self.scales.items()},
+            chains=chains._replace(log_density=chains.log_density[place], step=chains.step[place]),
         )
 
     def state_dict(self) -> State:

@@ -92,8 +92,8 @@ class Sampler:
         record = ChainRecord(
             cold_rows=cold_rows,
             rows=rows,
-            log_density=float(chains.value.amax(-1).mean()),
-            step=float(chains.step.log().mean().exp()),
+            log_density=chains.value.amax(-1).tolist(),
+            step=chains.step.log().mean((-2, -1)).exp().tolist(),
         )
         calibration = chains.objective.calibration_values(trace)
         return replace(Fit.of(model), calibration=calibration, chains=record)

@@ -51,8 +51,10 @@ def resume(
         return None
     if not objective.is_big:
         samples = _resampled(objective, samples, is_new, generator)
-    chains = Chains(objective, samples[..., -count:, :], generator, last.step)
-    if not chains.value.amax(-1).mean() > last.log_density - MAX_FALL - MAX_FALL_PER_ROW * rows:
+    step = samples.new_tensor(last.step)[..., None, None]
+    chains = Chains(objective, samples[..., -count:, :], generator, step)
+    fall = samples.new_tensor(last.log_density) - chains.value.amax(-1)
+    if not (fall < MAX_FALL + MAX_FALL_PER_ROW * rows).all():
         return None
     chains.replace_stragglers()
     return chains, samples

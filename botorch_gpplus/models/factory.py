@@ -20,29 +20,30 @@ def model_for(
     target_source: int | None,
     **options: Any,
 ) -> LatentVariableGP:
-    """An unfitted model of one response.
+    """An unfitted model of one response, or of a batch of them.
 
     Args:
         X: `n x d` inputs.
-        y: `n` results.
-        variance: Their `n` noise variances, with NaN for those that are to be learnt.
+        y: `n` results, or `n x m`.
+        variance: Their noise variances, with NaN for those that are to be learnt.
         levels: The number of codes in each categorical column, the source's included.
         source_dim: The source's column, if there is one.
         target_source: The code of the source that counts as the truth.
         options: The model's other arguments. With `calibration_priors` it is a `CalibrationGP`.
-            `censored` has `n` entries, like y.
+            `censored` has the shape of y.
     """
+    Y = y.unsqueeze(-1) if y.ndim == 1 else y
     calibrates = "calibration_priors" in options
     if options.get("censored") is not None:
-        options["censored"] = options["censored"].unsqueeze(-1)
+        options["censored"] = options["censored"].reshape_as(Y)
     if options.get("pass_fail"):
         variance = None
     options |= {"cat_dims": [i for i in levels if i != source_dim], "num_levels": levels}
     if variance is not None and not variance.isnan().all():
-        options["train_Yvar"] = variance.unsqueeze(-1)
+        options["train_Yvar"] = variance.reshape_as(Y)
         if variance.isnan().any():
             options["likelihood"] = SourceLikelihood(partly_observed=True)
     if source_dim is None:
-        return LatentVariableGP(X, y.unsqueeze(-1), **options)
+        return LatentVariableGP(X, Y, **options)
     options |= {"source_dim": source_dim, "target_source": target_source}
-    return (CalibrationGP if calibrates else MultiSourceGP)(X, y.unsqueeze(-1), **options)
+    return (CalibrationGP if calibrates else MultiSourceGP)(X, Y, **options)

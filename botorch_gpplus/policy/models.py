@@ -1,9 +1,10 @@
-"""One model for each output, fitted when it is needed and warm-started from the last fit."""
+"""The models of a campaign's outputs, fitted when needed and warm-started from the last fit."""
 
 import hashlib
 import math
 import warnings
 from contextlib import suppress
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -39,6 +40,10 @@ FALLBACK_FLOOR = 1e-3
 COST_MARGIN = 2
 # Reported costs this near to their price, as a log ratio, leave nothing to learn.
 SAME_COST = 1e-9
+# With more rows a fit's time is arithmetic, of which a batch of outputs saves nothing.
+MAX_ROWS_IN_BATCH = 100
+# Outputs that are fitted as one batch.
+Outputs = tuple[Readings, ...]
 
 
 class LastFit(NamedTuple):
@@ -56,13 +61,18 @@ class LastFit(NamedTuple):
 
 
 class _Fitted(NamedTuple):
+    """A model of some outputs, and by their place among those, the models of one of them."""
+
     identity: object
     table: Tensor
     model: LatentVariableGP
+    parts: dict[int, LatentVariableGP]
 
 
 class Models:
     """Only a fit that steered a suggestion warm-starts the next, so a look changes no campaign.
+
+    Neighbouring outputs of a campaign that were measured at the same rows are fitted as one batch.
 
     Args:
         robust: Whether a model may discount outliers.
@@ -70,7 +80,7 @@ class Models:
         warning: The class of the warning that a fit had to be tried again.
 
     Attributes:
-        last_fits: By the terms of each output. They may be stored, and given to other `Models`.
+        last_fits: By the terms of each batch. They may be stored, and given to other `Models`.
     """
 
     def __init__(
@@ -88,56 +98,85 @@ class Models:
 
     def of(self, campaign: Campaign, readings: Readings, steers: bool = False) -> LatentVariableGP:
         """The model of one output. `steers` says that a suggestion is to rest on it."""
-        key = readings.terms
-        if self.at_hand(campaign, readings) is None:
+        outputs, place = _batch_with(campaign, readings)
+        models = self._models(campaign, outputs, steers)
+        if len(models) == len(outputs):
+            return models[place]
+        whole = self._latest[_key(outputs)]
+        if place not in whole.parts:
+            part = self.build(campaign, readings)
+            hold(part, Fit.of(whole.model).of_output(place, part))
+            whole.parts[place] = part
+        return whole.parts[place]
+
+    def joint(self, campaign: Campaign, steers: bool = False) -> Model:
+        """The model of all the campaign's outputs.
+
+        It has a part for each output. One that `steers` has one for each batch, which is quicker.
+        """
+        if steers:
+            batches = _batches(campaign)
+            models = [m for outputs in batches for m in self._models(campaign, outputs, steers)]
+        else:
+            models = [self.of(campaign, readings) for readings in campaign.readings]
+        return ModelListGP(*models) if len(models) > 1 else models[0]
+
+    def discounted(self, campaign: Campaign, readings: Readings) -> Tensor | None:
+        """Which of the measured rows their model takes for outliers, if it is fitted already."""
+        outputs, place = _batch_with(campaign, readings)
+        if (known := self._at_hand(campaign, outputs)) is not None:
+            return known.model.discounted.view(len(outputs), -1)[place]
+        known = self._at_hand(campaign, (readings,))
+        return None if known is None else known.model.discounted
+
+    def _models(self, campaign: Campaign, outputs: Outputs, steers: bool) -> list[LatentVariableGP]:
+        """One for all the outputs. If that can't be fitted, one for each."""
+        key = _key(outputs)
+        if (latest := self._at_hand(campaign, outputs)) is None:
             seed = campaign.seed_for(campaign.num_results)
             try:
-                model = self._fitted(campaign, readings, seed)
+                model = self._fitted(campaign, outputs, seed)
             except NUMERICAL_ERRORS as error:
+                if len(outputs) > 1:
+                    return [self._models(campaign, (alone,), steers)[0] for alone in outputs]
                 message = f"The model fit failed ({error}); retrying with more noise."
-                warnings.warn(message, self.warning, stacklevel=2)
-                model = self.build(campaign, readings, FALLBACK_FLOOR)
+                warnings.warn(message, self.warning, stacklevel=3)
+                model = self.build(campaign, *outputs, floor=FALLBACK_FLOOR)
                 fit(model, seed + 1)
-                return model
-            table = _table(campaign, readings)
-            self._latest[key] = _Fitted(_identity(campaign, readings), table, model)
-        latest = self._latest[key]
+                return [model]
+            latest = _Fitted(_identity(campaign, outputs), _table(campaign, outputs), model, {})
+            self._latest[key] = latest
         if steers and self._steering.get(key) is not latest:
             self._steering[key] = latest
-            setting = self._setting(campaign, readings)
+            setting = self._setting(campaign, outputs)
             self.last_fits[key] = LastFit(setting, _digest_of(latest.table), Fit.of(latest.model))
-        return latest.model
+        return [latest.model]
 
-    def _fitted(self, campaign: Campaign, readings: Readings, seed: int) -> LatentVariableGP:
+    def _fitted(self, campaign: Campaign, outputs: Outputs, seed: int) -> LatentVariableGP:
         """From the last fit if that is of any use, and else from scratch."""
-        last = self.last_fits.get(readings.terms)
-        if last is not None and last.setting == self._setting(campaign, readings):
-            model = self.build(campaign, readings)
+        last = self.last_fits.get(_key(outputs))
+        if last is not None and last.setting == self._setting(campaign, outputs):
+            model = self.build(campaign, *outputs)
             with suppress(RuntimeError, *NUMERICAL_ERRORS):  # a stored fit may not load
-                if last.rows == _digest_of(_table(campaign, readings)) and last.fit.suits(model):
+                if last.rows == _digest_of(_table(campaign, outputs)) and last.fit.suits(model):
                     hold(model, last.fit)
                 else:
                     fit(model, seed, last.fit)
                 return model
-        model = self.build(campaign, readings)
+        model = self.build(campaign, *outputs)
         fit(model, seed)
         return model
 
-    def _setting(self, campaign: Campaign, readings: Readings) -> str:
-        parts = (_identity(campaign, readings), self.robust, self.learn_warp is not False)
+    def _setting(self, campaign: Campaign, outputs: Outputs) -> str:
+        parts = (_identity(campaign, outputs), self.robust, self.learn_warp is not False)
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def at_hand(self, campaign: Campaign, readings: Readings) -> LatentVariableGP | None:
-        """The model of these very readings, if it has been fitted already."""
-        known = self._latest.get(readings.terms)
-        if known is None or known.identity != _identity(campaign, readings):
+    def _at_hand(self, campaign: Campaign, outputs: Outputs) -> _Fitted | None:
+        """The fit of these very readings, if it has been made already."""
+        known = self._latest.get(_key(outputs))
+        if known is None or known.identity != _identity(campaign, outputs):
             return None
-        return known.model if torch.equal(known.table, _table(campaign, readings)) else None
-
-    def joint(self, campaign: Campaign, steers: bool = False) -> Model:
-        """The model of all the campaign's outputs."""
-        models = [self.of(campaign, readings, steers) for readings in campaign.readings]
-        return ModelListGP(*models) if len(models) > 1 else models[0]
+        return known if torch.equal(known.table, _table(campaign, outputs)) else None
 
     def cost(self, campaign: Campaign) -> Cost:
         """The price of a trial, corrected by the costs that trials have reported."""
@@ -153,9 +192,10 @@ class Models:
         return Cost(predict, campaign.price.is_recordable)
 
     def build(
-        self, campaign: Campaign, readings: Readings, floor: float | None = None
+        self, campaign: Campaign, *outputs: Readings, floor: float | None = None
     ) -> LatentVariableGP:
         """An unfitted model. With a `floor` on its noise, it ignores any stated variances."""
+        readings = outputs[0]
         layout = campaign.layout
         rows = readings.measured
         X = campaign.X[rows]
@@ -174,15 +214,17 @@ class Models:
             options["target_fidelity"] = layout.target_fidelity
         if floor is not None:
             options["likelihood"] = SourceLikelihood(floor=floor)
-        if readings.censored is not None:
-            options["censored"] = readings.censored[rows]
+        if any(own.censored is not None for own in outputs):
+            options["censored"] = torch.column_stack([own.sides for own in outputs])[rows]
         if readings.bounds:
             options["outcome_bounds"] = readings.bounds
         if readings.pass_fail:
             options["pass_fail"] = True
-        variance = readings.variance[rows] if floor is None else None
+        Y = torch.column_stack([own.mean for own in outputs])[rows]
+        variance = torch.column_stack([own.variance for own in outputs])[rows]
+        stated = variance if floor is None else None
         sources = (layout.source_dim, layout.target_source)
-        return model_for(X, readings.mean[rows], variance, layout.levels, *sources, **options)
+        return model_for(X, Y, stated, layout.levels, *sources, **options)
 
 
 def cost_overruns(campaign: Campaign) -> Readings | None:
@@ -195,13 +237,45 @@ def cost_overruns(campaign: Campaign) -> Readings | None:
     return Readings((), ratios, unknown) if (ratios.abs() > SAME_COST).any() else None
 
 
-def _identity(campaign: Campaign, readings: Readings) -> object:
-    return campaign.columns.identity, readings.bounds, readings.pass_fail
+def _batches(campaign: Campaign) -> list[Outputs]:
+    """The campaign's outputs in order, with those together that one model can hold."""
+
+    def kind(readings: Readings) -> object:
+        rows = readings.measured
+        if rows.sum() > MAX_ROWS_IN_BATCH:
+            return object()
+        is_stated = rows & ~readings.variance.isnan()
+        return rows.tolist(), is_stated.tolist(), readings.bounds or None, readings.pass_fail
+
+    return [tuple(outputs) for _, outputs in groupby(campaign.readings, kind)]
 
 
-def _table(campaign: Campaign, readings: Readings) -> Tensor:
-    columns = [readings.mean, readings.variance.nan_to_num(-1), readings.sides]
-    return torch.column_stack([campaign.X, *columns])[readings.measured]
+def _batch_with(campaign: Campaign, readings: Readings) -> tuple[Outputs, int]:
+    """The outputs that are fitted with these readings, and their place among them."""
+    for outputs in _batches(campaign):
+        for place, own in enumerate(outputs):
+            if own.terms == readings.terms and _is_same(campaign, own, readings):
+                return outputs, place
+    return (readings,), 0
+
+
+def _is_same(campaign: Campaign, first: Readings, second: Readings) -> bool:
+    if _identity(campaign, (first,)) != _identity(campaign, (second,)):
+        return False
+    return torch.equal(_table(campaign, (first,)), _table(campaign, (second,)))
+
+
+def _key(outputs: Outputs) -> Terms:
+    return tuple(term for readings in outputs for term in readings.terms)
+
+
+def _identity(campaign: Campaign, outputs: Outputs) -> object:
+    return campaign.columns.identity, outputs[0].bounds, outputs[0].pass_fail
+
+
+def _table(campaign: Campaign, outputs: Outputs) -> Tensor:
+    columns = [c for own in outputs for c in (own.mean, own.variance.nan_to_num(-1), own.sides)]
+    return torch.column_stack([campaign.X, *columns])[outputs[0].measured]
 
 
 def _digest_of(table: Tensor) -> str:
