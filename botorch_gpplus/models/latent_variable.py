@@ -36,7 +36,7 @@ from botorch_gpplus.models.mixture import Mixture, append_rows
 from botorch_gpplus.models.noise import Noise, by_source, expected_noise
 from botorch_gpplus.models.posterior import WarpedPosterior
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
-from botorch_gpplus.modules.copying import copy_of
+from botorch_gpplus.modules.copying import alias_of, copy_of
 from botorch_gpplus.modules.descriptors import condense
 from botorch_gpplus.modules.ensemble import Ensemble
 from botorch_gpplus.modules.layout import Layout
@@ -420,8 +420,9 @@ class LatentVariableGP(SingleTaskGP):
         return super().fantasize(X, sampler, observation_noise, **kwargs)
 
     def get_fantasy_model(
-        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None, shares: bool = False
     ) -> Self:
+        """A fantasy that `shares` this model's modules is quick to make, but only to be read."""
         validation.check_inputs("X", inputs, self.layout)
         validation.check_finite("Y", targets.unsqueeze(-1))
         mixture = self.mixture
@@ -432,7 +433,7 @@ class LatentVariableGP(SingleTaskGP):
         # The copy shares what it is about to replace, since that may carry gradients.
         shared = [mixture, self.train_inputs, self.train_targets, self.likelihood]
         shared += [self._original_train_inputs]
-        fantasy = copy_of(self, shared)
+        fantasy = alias_of(self) if shares else copy_of(self, shared)
         fantasy.train_targets = append_rows(self.train_targets, targets, -1)
         X = append_rows(self.train_inputs[0], inputs, -2)
         fantasy.train_inputs = (X.expand(*fantasy.train_targets.shape, -1),)
@@ -440,7 +441,7 @@ class LatentVariableGP(SingleTaskGP):
             with assembly.exact_noise:
                 noise = (given if noise is None else noise).expand(targets.shape[-given.ndim :])
                 fantasy.likelihood = self.likelihood.get_fantasy_likelihood(noise=noise)
-        else:
+        elif not shares:
             fantasy.likelihood = copy_of(self.likelihood)
         if self.response.is_warped:
             warp = self.response.warp_at(inputs)

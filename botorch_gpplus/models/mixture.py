@@ -34,13 +34,15 @@ class _Pending(NamedTuple):
     """What every new row needs of the same k later observations.
 
     Attributes:
-        mean: Theirs before they were made, `k`.
-        deviations: Each sample's mean less that, over the root of their number, `samples x k`.
+        mean: Theirs before they were made, `batch x k`.
+        deviations: Each sample's mean less that, over the root of their number.
+        whitener: The inverse of the Cholesky factor of their covariance, with the noise.
         condition: The solver's `beside` them.
     """
 
     mean: Tensor
     deviations: Tensor
+    whitener: Tensor
     condition: Callable[[Tensor], Conditional]
 
 
@@ -97,15 +99,21 @@ class Mixture:
         conditioned._pending = None
         conditioned.correlations = {}
         if not (update.X.requires_grad or update.noise.requires_grad):
-            # Once, since the check of a factorisation reads from the device.
-            mean, covariance = self._mixed(update.X)
-            noisy = covariance + torch.diag_embed(update.noise)
-            conditioned._update_factor = psd_safe_cholesky(noisy)
-            if mean.ndim == 1 and isinstance(self.solver, ExactSolver):
-                shift = self.solver(update.X.unsqueeze(0)).shift[0]
-                deviations = _deviations(shift + self.ensemble.mean(update.X))
-                conditioned._pending = _Pending(mean, deviations, self.solver.beside(update.X))
+            conditioned._factorise(update)  # once, since its check reads from the device
         return conditioned
+
+    def _factorise(self, update: _Update) -> None:
+        X = update.X
+        noise = torch.diag_embed(update.noise)
+        if X.shape[:-2] != self.batch_shape or not isinstance(self.solver, ExactSolver):
+            self._update_factor = psd_safe_cholesky(self._mixed(X)[1] + noise)
+            return
+        means, covariance = (part[0] for part in self._samples(X.unsqueeze(0), None))
+        self._update_factor = psd_safe_cholesky(covariance + noise)
+        identity = torch.diag_embed(torch.ones_like(update.noise))
+        whitener = torch.linalg.solve_triangular(self._update_factor, identity, upper=False)
+        condition = self.solver.beside(X)
+        self._pending = _Pending(means.mean(-2), _deviations(means), whitener, condition)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_pending": None}  # a local function can't be pickled
@@ -135,7 +143,10 @@ class Mixture:
             return mean.to(X.dtype), covariance.to(X.dtype)
         seen = self.update
         seen_mean, factor, mean, cross, covariance = self._beside_update(X.double())
-        gain = torch.linalg.solve_triangular(factor, cross, upper=False)
+        if self._pending is None:
+            gain = torch.linalg.solve_triangular(factor, cross, upper=False)
+        else:  # a solve would copy the factor for each group of rows
+            gain = torch.einsum("...jk,...kq->...jq", self._pending.whitener, cross)
         surprise = (seen.y - seen_mean).unsqueeze(-1)
         shift = gain.mT @ torch.linalg.solve_triangular(factor, surprise, upper=False)
         mean = mean + shift.squeeze(-1)
@@ -191,7 +202,7 @@ class Mixture:
 
     def _mixed(self, X: Tensor, pending: _Pending | None = None) -> tuple[Tensor, Tensor]:
         """Given the training rows alone. The covariance has a column for each `pending` row too."""
-        further = 0 if pending is None else len(pending.mean)
+        further = 0 if pending is None else pending.mean.shape[-1]
         shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
         rank = len(self.batch_shape)
         (q, d) = X.shape[-2:]
@@ -207,18 +218,20 @@ class Mixture:
         covariance = X.new_empty(*mean.shape, q + further)
         for start in range(0, len(groups), size):
             rows = slice(start, start + size)
-            mean[rows], covariance[rows] = self._group(groups[rows], pending)
+            means, covariance[rows] = self._samples(groups[rows], pending)
+            mean[rows] = means.mean(-2)
         mean = mean.view(X.shape[:-1]).movedim(last, own)
         return mean, covariance.view(*X.shape[:-1], q + further).movedim(last, own)
 
-    def _group(self, X: Tensor, pending: _Pending | None) -> tuple[Tensor, Tensor]:
-        """Moments of `groups x batch x q x d`."""
+    def _samples(self, X: Tensor, pending: _Pending | None) -> tuple[Tensor, Tensor]:
+        """Each sample's means at `groups x batch x q x d`, and the mixture's covariance."""
         shift, within, prior = (self.solver if pending is None else pending.condition)(X)
         means = shift + in_groups(self.ensemble.mean(as_rows(X)).unsqueeze(-1), X.shape[-2])[..., 0]
         between = scatter(means) + torch.diag_embed(ROUNDING * prior.mean(-2))
         if pending is not None:
-            between = torch.cat([between, _deviations(means).mT @ pending.deviations], -1)
-        return means.mean(-2), within.mean(-3) + between
+            further = torch.einsum("...sq,...sk->...qk", _deviations(means), pending.deviations)
+            between = torch.cat([between, further], -1)
+        return means, within.mean(-3) + between
 
 
 def _deviations(means: Tensor) -> Tensor:

@@ -25,3 +25,11 @@ def copy_of(module: AnyModule, shared: Iterable[Any] = ()) -> AnyModule:
         for buffer in part.buffers(recurse=False):
             ready[id(buffer)] = buffer.detach().clone()
     return copy.deepcopy(module, ready | {id(value): value for value in shared})
+
+
+def alias_of(module: AnyModule) -> AnyModule:
+    """A module with the very same parts, any of which can be exchanged for it alone."""
+    alias = copy.copy(module)
+    for name in ("_modules", "_buffers", "_parameters"):
+        vars(alias)[name] = vars(module)[name].copy()
+    return alias
