@@ -39,6 +39,8 @@ SPELLINGS = {
     r"\bsuggest_batch\b": f"`{PROGRAM} suggest`",
     r"(?<=[ `])(sheet|name)=(?=[`.,'\" ])": r"--\1",
     r"\bas name:": "as --name:",
+    r"\brevert=True\b": "--revert",
+    r"\bfixed_parameters\b": "--fixed",
 }
 
 
@@ -65,15 +67,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logging.disable(logged)
     print(answer)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if message not in " ".join(answer.splitlines()):
+        if _spelt(message) not in " ".join(answer.splitlines()):
             _say(f"Warning: {message}")
     return 0
 
 
 def _say(message: str) -> None:
+    print(_spelt(message), file=sys.stderr)
+
+
+def _spelt(message: str) -> str:
     for pattern, spelling in SPELLINGS.items():
         message = re.sub(pattern, spelling, message)
-    print(message, file=sys.stderr)
+    return message
 
 
 def _reason(error: Exception) -> str:
@@ -118,9 +124,14 @@ def _suggest(options: argparse.Namespace) -> str:
 def _record(options: argparse.Namespace) -> str:
     sem = _named("--sem", options.sem)
     account = record_results(
-        options.campaign, options.table, sem, sheet=options.sheet, name=options.name
+        options.campaign,
+        options.table,
+        sem,
+        sheet=options.sheet,
+        name=options.name,
+        revert=options.revert,
     )
-    return repr(account)
+    return _spelt(repr(account))
 
 
 def _status(options: argparse.Namespace) -> str:
@@ -197,7 +208,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TRIAL",
         help="one row repeats an earlier trial, or this one, to show any drift",
     )
-    _add_table(command("record", _record, "Record the results that were typed into a sheet."))
+    record = command("record", _record, "Record the results that were typed into a sheet.")
+    _add_table(record)
+    record.add_argument(
+        "--revert", action="store_true", help="go back to values that were corrected since"
+    )
     command("status", _status, "Say what is spent, what is best, and what more may gain.")
     report = command("report", _report, "Write the campaign's overview as one web page.")
     report.add_argument("page", help="the .html file to write")

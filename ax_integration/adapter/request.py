@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
 from torch import Tensor
 
 from ax_integration.adapter.tolerances import tolerances_of
@@ -12,11 +13,10 @@ from ax_integration.space.candidates import Candidates
 from ax_integration.space.encoder import Parameters
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.campaign import State
-from botorch_gpplus.space.search_space import Space
 from botorch_gpplus.tables import suggestion
 
-# The points that are drawn to see whether the rules allow any.
-NUM_PROBES = 64
+# A longer list of numbers is given by its first two and its last.
+MAX_LISTED = 8
 
 
 class Request:
@@ -30,7 +30,7 @@ class Request:
             parameter = encoder.search_space.parameters.get(name)
             if parameter is None or not parameter.validate(value):
                 known = encoder.search_space.parameters if parameter is None else None
-                hint = suggestion(name, known) if known else f"It must fit {parameter}."
+                hint = suggestion(name, known) if known else _what_fits(parameter)
                 raise SettingsError(f"fixed_parameters has {name!r}: {value!r}. {hint}")
         self.trial_data = trial_data
         self.fixed = encoder.branches.with_parents(fixed)
@@ -53,7 +53,7 @@ class Request:
             X = self.candidates.X
             what = "None of the candidates is"
         else:
-            X = _some_of(space.fixed(encoder.at(settings.target_source)))
+            X = space.fixed(encoder.at(settings.target_source)).probes()
             what = "No design was found that is"
         if not encoder.on_target(X).any():
             where = "" if settings.source is None else " on the target source"
@@ -64,7 +64,7 @@ class Request:
             return
         if settings.source not in self.fixed:
             space = space.useful_to(encoder.at_target)
-        if not len(_some_of(space.fixed(self.allowed.fixed))):
+        if not len(space.fixed(self.allowed.fixed).probes()):
             raise SettingsError(
                 f"With fixed_parameters {self.fixed}, forbid leaves nothing: {settings.forbid}."
             )
@@ -83,6 +83,15 @@ class Request:
         return encoder.completed(encoder.decode(row) | exact)
 
 
-def _some_of(space: Space) -> Tensor:
-    listed = space.enumerated()
-    return space.sample(NUM_PROBES, seed=0) if listed is None else listed
+def _what_fits(parameter: Parameter | None) -> str:
+    if isinstance(parameter, RangeParameter):
+        kind = "a whole number" if parameter.python_type is int else "a number"
+        return f"It must be {kind} from {parameter.lower:.12g} to {parameter.upper:.12g}."
+    if isinstance(parameter, FixedParameter):
+        return f"It must be {parameter.value!r}."
+    if not isinstance(parameter, ChoiceParameter):
+        return "It follows from other parameters."
+    texts = [f"{v:.12g}" if isinstance(v, float) else repr(v) for v in parameter.values]
+    if parameter.is_numeric and len(texts) > MAX_LISTED:
+        texts = [*texts[:2], "...", texts[-1]]
+    return f"It must be one of {', '.join(texts)}."

@@ -51,6 +51,9 @@ def write_overview(client: Any, path: str | os.PathLike[str], *, name: str | Non
     Example:
         >>> write_overview(client, "campaign.html")
     """
+    file = Path(path).expanduser()
+    if file.suffix.lower() not in (".html", ".htm") and file.is_file() and file.stat().st_size:
+        raise FileExistsError(f"{file} is no page, and may hold results. End the name in .html.")
     client = reading(client, name)
     page = CampaignOverview().compute(hooks.experiment_of(client), hooks.strategy_of(client))
     text = (
@@ -62,7 +65,7 @@ def write_overview(client: Any, path: str | os.PathLike[str], *, name: str | Non
         # A plot is drawn before the cards after it have taken their places in the grid.
         '<script>dispatchEvent(new Event("resize"))</script></body></html>'
     )
-    write_atomically(Path(path).expanduser(), text.encode())
+    write_atomically(file, text.encode())
 
 
 def _section(card: AnalysisCard) -> str:

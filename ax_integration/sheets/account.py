@@ -8,7 +8,6 @@ from typing import Any
 from ax.core.base_trial import BaseTrial
 
 from ax_integration.data.records import Record, State
-from ax_integration.data.typed import Typed
 from ax_integration.reports.text import trials_text
 from ax_integration.sheets.changes import (
     changed_results,
@@ -21,6 +20,7 @@ from ax_integration.sheets.changes import (
 )
 from ax_integration.sheets.entries import Entry, rows_text
 from ax_integration.sheets.returned import ReturnedSheet
+from ax_integration.sheets.superseded import value_text
 
 
 @dataclass(repr=False)
@@ -34,9 +34,10 @@ class Account:
         adjusted: Trials that were run with other settings than the suggested ones.
         tracked: Trials that got only metrics that are tracked, and so are not completed.
         corrected: Trials whose recorded values were changed.
+        superseded: Trials whose rows have values that were corrected since, and are left out.
         unchanged: Trials that were recorded like this already.
         running: Trials on the sheet that still have no result.
-        corrections: A sentence for each trial that was corrected.
+        corrections: A sentence for each trial that was corrected, or whose correction was kept.
         notes: A sentence for each part of the table that was not used.
     """
 
@@ -46,6 +47,7 @@ class Account:
     adjusted: list[int] = field(default_factory=list)
     tracked: list[int] = field(default_factory=list)
     corrected: list[int] = field(default_factory=list)
+    superseded: list[int] = field(default_factory=list)
     unchanged: list[int] = field(default_factory=list)
     running: list[int] = field(default_factory=list)
     corrections: list[str] = field(default_factory=list)
@@ -74,6 +76,15 @@ def review(sheet: ReturnedSheet) -> tuple[Account, list[tuple[Entry, Record | No
     for record in sheet.waiting:
         group = account.running if record.state is State.PENDING else account.unchanged
         group.append(record.trial_index)
+    for index, texts in sheet.superseded.items():
+        account.superseded.append(index)
+        account.corrections.append(
+            f"Not recorded for trial {index}: {', '.join(texts)}, which was corrected since."
+        )
+    if sheet.superseded:
+        account.corrections.append(
+            "This looks like an older copy. To go back to its values, pass revert=True."
+        )
     trials = sheet.experiment.trials
     news = [
         (entry, record)
@@ -128,7 +139,7 @@ def _enter(account: Account, entry: Entry, record: Record, trial: BaseTrial) -> 
 
 
 def _corrections(entry: Entry, record: Record, trial: BaseTrial) -> list[str]:
-    """What the row replaces, with each old value in full, since it is kept nowhere else."""
+    """What the row replaces, with each old value in full."""
     parts = []
     for name in changed_results(entry, record, trial):
         old = recorded(name, record, trial)[0]
@@ -152,10 +163,4 @@ def _corrections(entry: Entry, record: Record, trial: BaseTrial) -> list[str]:
 
 
 def _change(name: str, old: Any, new: Any) -> str:
-    return f"{name} from {_text(old)} to {_text(new)}"
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, Typed):
-        return value.text
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    return f"{name} from {value_text(old)} to {value_text(new)}"

@@ -122,7 +122,7 @@ def read_entries(
         typed = {name: found for name in measured if (found := typed_at(columns[name], i))}
         entry = Entry(row, encoder.completed(point), results, typed=typed)
         entry.failures = [name for name, says in failures.items() if says[i]]
-        entry.status = _status(entry, records[i], needed)
+        entry.status = status_of(entry, records[i], needed)
         entries.append(entry)
     return entries
 
@@ -136,7 +136,8 @@ def _without(cells: pd.Series, rows: np.ndarray) -> pd.Series:
     return cells.astype(object).mask(rows) if rows.any() else cells
 
 
-def _status(entry: Entry, record: Record | None, needed: Sequence[str]) -> TrialStatus | None:
+def status_of(entry: Entry, record: Record | None, needed: Sequence[str]) -> TrialStatus | None:
+    """What the entry's trial becomes, or None if it stays as it is."""
     if any(name in entry.failures for name in needed):
         return TrialStatus.FAILED
     if any(name in entry.results for name in needed):

@@ -17,6 +17,7 @@ from ax_integration.sheets.changes import (
     recorded,
 )
 from ax_integration.sheets.entries import Entry
+from ax_integration.sheets.superseded import former_results, was_corrected, without_superseded
 
 # In an extra run's `run_metadata`: the indices of the suggested trials on its sheet.
 SHEET_OF_EXTRA = "gpplus_extra_run"
@@ -63,6 +64,8 @@ class ExtraRuns:
         ]
         correctable = [i for i, theirs in self.unnamed.items() if theirs and theirs == self.sheet]
         self._pair(entries, found, repeatable, _by_both, self._is_repeated)
+        corrected = [i for i in repeatable if was_corrected(self.records[i], self.trials[i])]
+        self._pair(entries, found, corrected, _by_results, self._is_older_copy)
         self._pair(entries, found, correctable, _by_settings, self._has_same_settings)
         self._pair(entries, found, correctable, _by_results, self._has_same_results)
         return found
@@ -91,7 +94,12 @@ class ExtraRuns:
 
     def _outline_of_run(self, index: int) -> tuple[Hashable, list[Hashable]]:
         record = self.records[index]
-        return _outline(record.parameters, record.reported, self.trials[index].status.is_failed)
+        trial = self.trials[index]
+        settings, outcomes = _outline(record.parameters, record.reported, trial.status.is_failed)
+        for name, mean in former_results(trial):
+            metric = self.signatures.get(name, name)
+            outcomes.append("failed" if mean is None else (metric, _rounded(mean, RESULT_DIGITS)))
+        return settings, list(dict.fromkeys(outcomes))
 
     def _outline_of_row(self, entry: Entry) -> tuple[Hashable, list[Hashable]]:
         results = {self.signatures.get(name, name): pair for name, pair in entry.results.items()}
@@ -112,6 +120,10 @@ class ExtraRuns:
             for name, pair in entry.results.items()
             for new, old in zip(pair, recorded(name, record, trial), strict=True)
         )
+
+    def _is_older_copy(self, entry: Entry, record: Record) -> bool:
+        current, superseded = without_superseded(entry, record, self.trials[record.trial_index])
+        return bool(superseded) and self._is_repeated(current, record)
 
     def _has_same_settings(self, entry: Entry, record: Record) -> bool:
         return not changed_settings(entry, record)

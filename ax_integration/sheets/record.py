@@ -25,6 +25,7 @@ from ax_integration.sheets.entries import (
 )
 from ax_integration.sheets.extras import SHEET_OF_EXTRA
 from ax_integration.sheets.returned import ReturnedSheet
+from ax_integration.sheets.superseded import note_cells
 from ax_integration.storage.access import changing
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import tables
@@ -37,13 +38,15 @@ def record_results(
     *,
     sheet: str | None = None,
     name: str | None = None,
+    revert: bool = False,
 ) -> Account:
     """Finish trials by their `trial_index`, and return an account of what was done.
 
     A row's settings are taken as those that were really used. A blank result leaves its trial as
     it is, "failed" marks it as failed, and a row without an index is an extra run. Handing in a
-    sheet again changes nothing, but a changed value corrects the old one, with a warning. In a
-    table without any index, a new value is a replicate. If any row is bad, nothing is recorded.
+    sheet again changes nothing, but a changed value corrects the old one, with a warning. A value
+    that was corrected since is left out, so an older copy of the sheet undoes nothing. In a table
+    without any index, a new value is a replicate. If any row is bad, nothing is recorded.
 
     A result may also be a limit such as "<0.5", or a verdict such as "pass" or "fail".
 
@@ -53,6 +56,7 @@ def record_results(
         sem: For a metric, the column of its standard errors, which may have gaps.
         sheet: The tab to read, in a workbook that has several.
         name: The campaign's name, in a database that holds several.
+        revert: Whether to go back to values that were corrected since.
 
     Example:
         >>> print(record_results("primer.json", "week3.xlsx"))
@@ -60,17 +64,22 @@ def record_results(
     with changing(client, name) as campaign:
         experiment = hooks.experiment_of(campaign)
         trial_data = trial_data_of(campaign)
-        returned = ReturnedSheet(experiment, trial_data, table, sem or {}, sheet)
+        returned = ReturnedSheet(experiment, trial_data, table, sem or {}, sheet, revert)
         account, news = review(returned)
         revisions = [(entry, record) for entry, record in news if record is not None]
         extras = [entry for entry, record in news if record is None]
+        changed = {record.trial_index for _, record in revisions}
         check_room(experiment, len(extras))
         warn_of_outsiders(trial_data, [entry for entry, _ in news])
         warn_of_bounds(experiment, trial_data, [entry for entry, _ in news])
+        for entry, record in returned.entries:
+            if record is not None and (entry.failures or record.trial_index in changed):
+                note_cells(experiment.trials[record.trial_index], entry, record)
         _revise(campaign, revisions)
         finished = [(experiment.trials[record.trial_index], entry) for entry, record in revisions]
         for trial, entry in zip(start_trials(experiment, extras), extras, strict=True):
             give_code(trial)
+            note_cells(trial, entry, None)
             trial.update_run_metadata({SHEET_OF_EXTRA: returned.suggested})
             if returned.batch is not None:
                 trial.update_run_metadata({BATCH: returned.batch})

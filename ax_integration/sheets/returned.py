@@ -24,6 +24,7 @@ from ax_integration.sheets.entries import (
 )
 from ax_integration.sheets.extras import ExtraRuns
 from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
+from ax_integration.sheets.superseded import without_superseded
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Parameters
 from ax_integration.space.reading import known_labels, printed, read_table
@@ -45,6 +46,7 @@ class ReturnedSheet:
         entries: Each row that has a result, with its trial's record; None for a new extra run.
         suggested: The trials that its rows name, but for extra runs.
         batch: Theirs, if they are all of one.
+        superseded: By trial, the cells that `entries` leave out, unless they are to `revert` it.
         waiting: The records of the rows that have an index and no result.
         retyped: The indices of those of them whose settings differ.
         unused: The rows that have neither an index nor a result.
@@ -60,6 +62,7 @@ class ReturnedSheet:
         given: tables.Table,
         sem: Mapping[str, str],
         tab: str | None = None,
+        revert: bool = False,
     ) -> None:
         self.experiment = experiment
         self.trial_data = trial_data
@@ -82,10 +85,23 @@ class ReturnedSheet:
         entries = self._entries(table[has_result], records, sem)
         self._check_costs(entries)
         self._refuse_strangers(table[has_result], entries, records)
-        self._refuse_reuse(entries, records)
         unnamed = [entry for entry, record in zip(entries, records, strict=True) if record is None]
         earlier = iter(extras.find(unnamed))
-        self.entries = [(e, r or next(earlier)) for e, r in zip(entries, records, strict=True)]
+        found = [record or next(earlier) for record in records]
+        self.superseded: dict[int, list[str]] = {}
+        if not revert:
+            entries = list(map(self._current, entries, found))
+        self._refuse_reuse(entries, records)
+        self.entries = list(zip(entries, found, strict=True))
+
+    def _current(self, entry: Entry, record: Record | None) -> Entry:
+        if record is None:
+            return entry
+        entry, texts = without_superseded(entry, record, self.experiment.trials[record.trial_index])
+        if texts:
+            self.superseded[record.trial_index] = texts
+            entry.point = self.trial_data.encoder.completed(entry.point)
+        return entry
 
     def _table(self, given: tables.Table, sem: Mapping[str, str], tab: str | None) -> pd.DataFrame:
         index = self.own[INDEX]

@@ -23,6 +23,8 @@ __all__ = ["Location", "changing", "identity_of", "load_campaign", "reading", "s
 Location = str | os.PathLike[str]
 # A mistyped URL must not pass for a path, which messages show in full.
 _URL = re.compile(r"\w[\w+]+:/|.*://")
+# How each SQLite file begins.
+_SQLITE = b"SQLite format 3\0"
 
 
 def save_campaign(client: Any, location: Location, *, name: str | None = None) -> None:
@@ -127,12 +129,25 @@ def open_store(location: Location) -> Store:
             raise SettingsError(f"{place} is a folder. A campaign is kept in a file.")
         if place.suffix.lower() == ".json":
             return JsonStore(place)
+        _check_is_database(place)
     try:
         from ax_integration.storage.database import SqlStore
     except ImportError as error:
         message = "A database needs the `sql` extra. For a JSON file, end the name in .json."
         raise ImportError(message) from error
     return SqlStore(place)
+
+
+def _check_is_database(path: Path) -> None:
+    if not path.is_file():
+        return
+    with path.open("rb") as file:
+        start = file.read(len(_SQLITE))
+    if start not in (_SQLITE, b""):
+        raise SettingsError(
+            f"{path} is not a campaign, which is a .json file or a SQLite database. The campaign "
+            "comes first, and any sheet or page after it."
+        )
 
 
 def _loaded(store: Store, name: str | None) -> Client:

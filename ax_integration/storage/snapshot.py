@@ -54,4 +54,5 @@ def _problem(experiment: Experiment) -> str:
 def _trial(trial: BaseTrial) -> str:
     arms = [(arm.name, arm.parameters) for arm in trial.arms]
     notes = (trial.run_metadata, trial.stop_metadata, hooks.properties(trial))
-    return repr((trial.status, trial.status_reason, arms, notes))
+    abandoned = [arm.name for arm in trial.abandoned_arms]
+    return repr((trial.status, trial.status_reason, arms, abandoned, notes))

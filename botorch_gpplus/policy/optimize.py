@@ -19,9 +19,6 @@ from botorch_gpplus.space.forbidden import Forbidden
 from botorch_gpplus.space.search_space import Constraint, Space
 from botorch_gpplus.space.success import SuccessModel
 
-# If a draw of this many points finds none that the rules allow, they are taken to leave nothing.
-NUM_PROBES = 64
-
 
 def optimize_acqf_multi_source(
     acq_function: SourceAcquisition,
@@ -111,7 +108,7 @@ def optimize_acqf_multi_source(
         if not i or batch:
             left = batch.space_after(chosen) if batch else space
             listed = None if candidates is None else _listed(candidates, left, space, fixed)
-        if not i and forbid and not len(left.sample(NUM_PROBES, 0) if listed is None else listed):
+        if not i and forbid and not len(left.probes() if listed is None else listed):
             raise ValueError(f"No point was found that the forbid rules allow: {forbid.rules}.")
         if candidates is not None and candidates.dtype == torch.float32:
             taken = torch.cat([taken, taken.float().to(taken)])  # as they would be listed

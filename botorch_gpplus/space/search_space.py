@@ -20,6 +20,8 @@ Constraint = tuple[Tensor, Tensor, float]
 MAX_NEIGHBOURS = 32
 # Scoring this many points costs about as much as a local search, so a smaller space is listed.
 MAX_ENUMERATED = 4096
+# So many points are drawn to see whether the rules allow any.
+NUM_PROBES = 64
 # How many points are tried when rules leave too few of the first ones.
 MAX_DRAWS = 2**15
 # A draw is this many times larger than needed if constraints will reject some of it.
@@ -139,6 +141,11 @@ class Space:
         if self.dependents is not None:
             X = self.blanked(X).unique(dim=0)
         return X[self.feasible(X)]
+
+    def probes(self) -> Tensor:
+        """Some feasible points. If there are none, the rules are taken to leave nothing."""
+        listed = self.enumerated()
+        return self.sample(NUM_PROBES, seed=0) if listed is None else listed
 
     def snap(self, X: Tensor) -> Tensor:
         """The nearest rows within the bounds and on the allowed values."""

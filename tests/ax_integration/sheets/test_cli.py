@@ -49,6 +49,8 @@ def test_help(command, name):
         ("suggest c.json 2 a.csv --fixed x=nan", "nan"),
         ("suggest c.json 2 a.csv --fixed x=0.1 --fixed x=0.2", "twice"),
         ("suggest c.json 2 a.csv --fixed xx=0.5", "Did you mean 'x'"),
+        ("suggest c.json 2 a.csv --fixed x=7", "--fixed has 'x': 7.0. It must be a number from 0"),
+        ("record old.csv c.json", "The campaign comes first"),
         ("report c.json c.json", ".html"),
     ],
 )
@@ -59,6 +61,16 @@ def test_a_refusal_is_one_line_and_changes_nothing(command, line, cause):
     status, out, err = command(line)
     assert (status, out, len(err.splitlines())) == (1, "", 1) and cause in err
     assert {path: path.read_bytes() for path in Path().glob("[!.]*")} == before
+
+
+def test_an_older_sheet_is_taken_only_on_request(command):
+    command("suggest c.json 1")
+    for name, value in (("old", 95), ("new", 9.5)):
+        Path(f"{name}.csv").write_text(f"trial_index,y\n0,{value}\n")
+        command(f"record c.json {name}.csv")
+    status, out, err = command("record c.json old.csv")
+    assert (status, err) == (0, "") and "trial 0: y = 95," in out and "pass --revert" in out
+    assert "from 9.5 to 95" in command("record c.json old.csv --revert")[1]
 
 
 def test_a_url_that_is_out_of_place_is_not_repeated(command):
