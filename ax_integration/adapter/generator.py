@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ax.exceptions.core import (
@@ -17,6 +18,7 @@ from botorch import exceptions
 
 from ax_integration.adapter.request import Request
 from ax_integration.adapter.surrogates import Surrogates
+from ax_integration.adapter.suspects import Suspects
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.space.candidates import Candidates
@@ -62,8 +64,11 @@ class GPPlusGenerator(Generator):
         trial_data.warn_of_omissions()
         request = Request(trial_data, fixed, self._candidates(trial_data, fixed))
         models = self.surrogates.models
+        campaign = trial_data.campaign
+        if campaign.patience is not None and len(trial_data.guided) >= campaign.patience:
+            campaign = replace(campaign, stalled=Suspects(trial_data, self.surrogates).stalled())
         try:
-            proposals = policy.propose(trial_data.campaign, request.allowed, models, count)
+            proposals = policy.propose(campaign, request.allowed, models, count)
         except tuple(AX_ERRORS) as error:
             raise AX_ERRORS[type(error)](str(error)) from None
         except NotAllowedError:

@@ -56,12 +56,24 @@ class Suspects:
     def trials(self) -> list[int]:
         return sorted({record.trial_index for record in self.records})
 
-    def warn_if_better(self) -> None:
-        """Of each suspect that is not checked yet, and would be the best or on the front."""
+    @property
+    def hopefuls(self) -> list[int]:
+        """The suspects that are not checked yet, and would be the best or on the front."""
         checked = [d.record for d in self._doubts if d.is_checked and not d.is_confirmed]
         leaders = [record.parameters for record in self.trial_data.front(without=checked)]
         unchecked = [doubt.record for doubt in self._doubts if not doubt.is_checked]
-        for index in sorted({r.trial_index for r in unchecked if r.parameters in leaders}):
+        return sorted({r.trial_index for r in unchecked if r.parameters in leaders})
+
+    def stalled(self) -> int:
+        """The model's trials since the last better result. A hopeful counts once it is checked."""
+        front = self.trial_data.front(without=self.records)
+        latest = max((record.trial_index for record in front), default=-1)
+        hopefuls = self.hopefuls
+        indices = [record.trial_index for record in self.trial_data.guided]
+        return sum(index > latest and index not in hopefuls for index in indices)
+
+    def warn_if_better(self) -> None:
+        for index in self.hopefuls:
             message = (
                 f"Trial {index} would be better, but the other results contradict it, so it is "
                 "left out. It is a typing error or a narrow optimum: check its value, or run the "

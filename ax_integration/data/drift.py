@@ -1,13 +1,16 @@
 """Taking each batch's offset out of its results."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import compress
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ax_integration.data.bounds import OutcomeBounds
+from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import Record
 from ax_integration.space.encoder import Encoder
 from botorch_gpplus.outcomes.limits import piles
@@ -24,6 +27,7 @@ class Offset(NamedTuple):
     source: Any
     trials: list[int]
     value: float
+    error: float
 
     def __str__(self) -> str:
         where = "" if self.source is None else f" on {self.source!r}"
@@ -32,6 +36,18 @@ class Offset(NamedTuple):
             f"The batch of trial {self.trials[0]} read {self.metric}{where} "
             f"{abs(self.value):.3g} too {direction}, and is corrected for that."
         )
+
+
+def level_error(offsets: Sequence[Offset], outcome: Outcome, source: Any) -> float:
+    """The standard error that the corrections leave in the level of a source's `outcome`.
+
+    A batch's results share their offset's error, so more of them don't average it out.
+    """
+    variance = 0.0
+    for metric, weight in outcome.weights:
+        errors = [o.error for o in offsets if (o.metric, o.source) == (metric, source)]
+        variance += weight**2 * fmean([error**2 for error in errors] or [0])
+    return math.sqrt(variance)
 
 
 def remove_drift(
@@ -71,10 +87,11 @@ def _remove(
     for record in compress(records, is_inside):
         if record.batch is not None and record.batch in offsets:
             mean, error = record.measurements[metric]
-            record.measurements[metric] = (min(max(mean - offsets[record.batch], low), high), error)
+            corrected = mean - offsets[record.batch].value
+            record.measurements[metric] = (min(max(corrected, low), high), error)
             trials[record.batch].append(record.trial_index)
     source = records[0].source
-    return [Offset(metric, source, sorted({*own}), offsets[b]) for b, own in trials.items()]
+    return [Offset(metric, source, sorted({*own}), *offsets[b]) for b, own in trials.items()]
 
 
 def _rows(records: list[Record], metric: str, encoder: Encoder, columns: list[int]) -> Rows:

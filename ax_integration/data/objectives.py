@@ -189,6 +189,14 @@ class MetricObjectives(ObjectivesAndConstraints):
         triples = zip(self.gains(measurements), self.signs, self.thresholds, strict=True)
         return all(limit is None or gain >= sign * limit for gain, sign, limit in triples)
 
+    def is_broken(self, span_of: Callable[[str], Span]) -> bool:
+        """Whether a constraint that was measured may not hold."""
+        return any(
+            end < low or end > high
+            for outcome, (low, high) in self.limits.items()
+            for end in outcome.span(span_of)
+        )
+
     def is_met(self, span_of: Callable[[str], Span]) -> bool:
         """Whether every constraint was measured, and holds wherever in its span a result lies."""
         return all(

@@ -4,7 +4,7 @@ import math
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import cached_property, partial
 from itertools import chain, compress
 
@@ -18,7 +18,7 @@ from ax_integration.data.bounds import OutcomeBounds
 from ax_integration.data.campaign import columns_of, readings_of, source_name, sources_of, trial_of
 from ax_integration.data.costs import TrialCosts
 from ax_integration.data.curves import carry_to_the_end
-from ax_integration.data.drift import remove_drift
+from ax_integration.data.drift import level_error, remove_drift
 from ax_integration.data.history import read_history
 from ax_integration.data.objectives import MetricObjectives, Outcome
 from ax_integration.data.penalties import penalties
@@ -211,7 +211,9 @@ class TrialData:
 
     def readings(self, outcome: Outcome) -> Readings:
         records = [*self.history, *self.records]
-        return readings_of(outcome, records, self.bounds, outcome.metric in self.pass_fail)
+        readings = readings_of(outcome, records, self.bounds, outcome.metric in self.pass_fail)
+        error = level_error(self.offsets, outcome, self.settings.target_source)
+        return readings._replace(level_error=error)
 
     @cached_property
     def campaign(self) -> Campaign:
@@ -233,17 +235,18 @@ class TrialData:
             settings.budget or math.inf,
             reported,
             settings.patience,
-            stalled=0 if settings.patience is None else self._stalled(),
             awaits=self.opt_config.awaits,
             source_name=partial(source_name, self.encoder),
         )
 
-    def _stalled(self) -> int:
-        """The model's trials since the last better result. An edit of the problem starts afresh."""
-        latest = max((record.trial_index for record in self.front()), default=-1)
+    @property
+    def guided(self) -> list[Record]:
+        """The finished trials that the model has chosen since the last edit of the problem."""
         today = self.fingerprint
-        later = [r for r in self.having(State.DONE, State.FAILED) if r.trial_index > latest]
-        return sum(r.phase == "model" and r.notes.get("problem", today) == today for r in later)
+        finished = self.having(State.DONE, State.FAILED)
+        return [
+            r for r in finished if r.phase == "model" and r.notes.get("problem", today) == today
+        ]
 
     def is_eligible(self, record: Record) -> bool:
         """Whether it is a finished trial of the target, inside today's search space."""
@@ -262,7 +265,15 @@ class TrialData:
         """One result for each design, with the mean of its replicates."""
         left_out = set(map(id, without))
         eligible = [r for r in self.records if self.is_eligible(r) and id(r) not in left_out]
-        results = [record for record in map(pooled, replicates(eligible)) if self.is_result(record)]
+        return self._sound(map(pooled, replicates(eligible)))
+
+    def single_results(self, without: Collection[Record] = ()) -> list[Record]:
+        """One result for each trial, as it was read."""
+        left_out = set(map(id, without))
+        return self._sound(record for record in self.records if id(record) not in left_out)
+
+    def _sound(self, records: Iterable[Record]) -> list[Record]:
+        results = list(filter(self.is_result, records))
         return [record for record in results if not self._may_be_worse(record)] or results
 
     def _may_be_worse(self, record: Record) -> bool:

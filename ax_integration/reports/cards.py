@@ -84,7 +84,7 @@ class CostTracePlot(_TraceAnalysis):
         sound = trace[~trace["outlier"]]
         costs = dict(zip(sound["trial_index"], sound["cumulative_cost"], strict=True))
         eligible = [r for r in trial_data.records if trial_data.is_eligible(r)]
-        missed = [r for r in eligible if r.trial_index in costs and not trial_data.is_result(r)]
+        missed = [r for r in eligible if r.trial_index in costs and opt_config.is_broken(r.span)]
         if opt_config.limits and missed:
             figure.add_scatter(
                 x=[costs[record.trial_index] for record in missed],

@@ -106,7 +106,7 @@ def _gains_so_far(outlook: Outlook) -> Tensor:
     """`n x objectives`, of the results that count."""
     trial_data = outlook.trial_data
     opt_config = trial_data.opt_config
-    results = trial_data.results(without=Suspects(trial_data, outlook.surrogates).records)
+    results = trial_data.single_results(without=Suspects(trial_data, outlook.surrogates).records)
     if outlook.tolerances is not None and results:
         X = trial_data.encoder.encode([record.parameters for record in results])
         return _feasible_gains(opt_config, outlook.prospects.belief.marginals(X)[0])

@@ -1,5 +1,6 @@
 """What the models expect of the target, in the user's names and units."""
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -133,11 +134,7 @@ class Outlook:
     @torch.no_grad()
     def _described(self, row: Tensor, objectives: str | list[str]) -> PredictedBest:
         X = row.unsqueeze(0)
-        rows = []
-        for view in self.views.values():
-            ends = stats.t.interval(0.95, degrees_of_freedom(view.model))
-            lower, upper = view.quantiles(X, X.new_tensor(ends)).flatten().tolist()
-            rows.append({"mean": view.predict(X)[0].item(), "lower": lower, "upper": upper})
+        rows = [self._interval(X, o) for o, name in self.names.items() if name in self.views]
         outcomes = pd.DataFrame(rows, pd.Index(list(self.views), name="metric"))
         study = None if self.tolerances is None else self.study(row, self.tolerances)
         if study is None:
@@ -148,6 +145,16 @@ class Outlook:
         is_safe = bool(self.prospects.is_safe(X))
         parameters = self._parameters(row)
         return PredictedBest(parameters, mean, lower, upper, feasibility, is_safe, outcomes, study)
+
+    def _interval(self, X: Tensor, outcome: Outcome) -> dict[str, float]:
+        """At one row, with the doubt of few results and of any drift correction."""
+        view = self.views[self.names[outcome]]
+        mean, std = (float(moment) for moment in view.predict(X))
+        reach = float(stats.t.ppf(0.975, degrees_of_freedom(view.model)))
+        if std and (error := self.trial_data.readings(outcome).level_error):
+            reach = math.hypot(reach, stats.norm.ppf(0.975) * error / std)
+        lower, upper = view.quantiles(X, X.new_tensor([-reach, reach])).flatten().tolist()
+        return {"mean": mean, "lower": lower, "upper": upper}
 
     def study(self, row: Tensor, tolerances: Tolerances) -> ToleranceStudy:
         errors = normal_errors(tolerances.num_inputs, NUM_PARTS).to(row)

@@ -22,6 +22,7 @@ MARKERS = {
     "feasible": {"color": colour(0, 0.6), "size": 8},
     "on the front": {"color": colour(0), "size": 11},
     "infeasible": {"color": colour(1), "size": 8, "symbol": "x"},
+    "incomplete": {"color": colour(0, 0.6), "size": 8, "symbol": "circle-open"},
     "design to make": {"color": colour(2), "size": 15, "symbol": "star"},
 }
 LIMIT = {"color": colour(1), "dash": "dash", "width": 1.5}
@@ -84,7 +85,9 @@ class ResultCards:
     def _kind(self, record: Record) -> str:
         if record.trial_index in self.front:
             return "on the front"
-        return "feasible" if self.trial_data.is_result(record) else "infeasible"
+        if self.opt_config.is_broken(record.span):
+            return "infeasible"
+        return "feasible" if self.trial_data.is_result(record) else "incomplete"
 
     def _plot(self, card: str, title: str, subtitle: str, other: Outcome) -> Iterator[AnalysisCard]:
         pair = (other, self.opt_config.objectives[0])

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from ax.exceptions.core import DataRequiredError, UnsupportedError
-from botorch.utils.multi_objective import Hypervolume, is_non_dominated
+from botorch.utils.multi_objective import Hypervolume
 
 from ax_integration import hooks
 from ax_integration.adapter.best_point import recommended, why_no_best
@@ -147,11 +146,9 @@ def trace_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
     records = [r for r in trial_data.records if r.state is not State.PENDING and r.ran]
     suspects = Suspects(trial_data, surrogates)
     outliers = {(r.trial_index, r.arm_name) for r in suspects.outliers}
-    left_out = {(r.trial_index, r.arm_name) for r in suspects.records}
-    counts = [
-        trial_data.is_result(r) and (r.trial_index, r.arm_name) not in left_out for r in records
-    ]
-    results = list(compress(records, counts))
+    results = trial_data.single_results(without=suspects.records)
+    counted = set(map(id, results))
+    counts = [id(record) in counted for record in records]
     if len(opt_config.objectives) > 1:
         values = _hypervolumes(trial_data, results)
     else:
@@ -187,5 +184,12 @@ def _hypervolumes(trial_data: TrialData, results: list[Record]) -> list[float]:
     opt_config = trial_data.opt_config
     gains = torch.tensor([opt_config.gains(r.measurements) for r in results], dtype=torch.double)
     reference = opt_config.reference_point(gains)
-    seen = (gains[: i + 1] for i in range(len(gains)))
-    return [Hypervolume(reference).compute(Y[is_non_dominated(Y)]) for Y in seen]
+    front = gains[:0]
+    volumes: list[float] = []
+    for gain in gains:
+        if (front >= gain).all(-1).any():
+            volumes.append(volumes[-1])
+            continue
+        front = torch.cat([front[(front > gain).any(-1)], gain.unsqueeze(0)])
+        volumes.append(Hypervolume(reference).compute(front))
+    return volumes

@@ -255,7 +255,7 @@ class Driver:
 
     def _show(self) -> None:
         if not self.bar.disable:
-            progress.show(self.bar, trial_data_of(self.client))
+            progress.show(self.bar, self.client)
 
 
 @contextlib.contextmanager

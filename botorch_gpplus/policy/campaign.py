@@ -62,6 +62,7 @@ class Readings(NamedTuple):
         censored: For each, −1 if the result is at most its mean, 1 if at least, and else 0.
         bounds: The least and the greatest possible result, by the source's code in the layout.
         pass_fail: Whether the results are 1 for a pass and 0 for a fail.
+        level_error: A standard error that the target's results share, as after a drift correction.
     """
 
     terms: Terms
@@ -70,6 +71,7 @@ class Readings(NamedTuple):
     censored: Tensor | None = None
     bounds: Mapping[int, tuple[float, float]] | None = None
     pass_fail: bool = False
+    level_error: float = 0.0
 
     @property
     def sides(self) -> Tensor:

@@ -66,12 +66,19 @@ class Rows(NamedTuple):
         return pd.Series(self.batch).groupby(self.designs).transform("nunique").to_numpy()
 
 
-def batch_offsets(rows: Rows, categorical: Collection[int]) -> dict[int, float]:
+class Estimate(NamedTuple):
+    """The posterior mean and standard deviation of an offset."""
+
+    value: float
+    error: float
+
+
+def batch_offsets(rows: Rows, categorical: Collection[int]) -> dict[int, Estimate]:
     """The offset of each batch that shares a design with another. Empty if none has drifted."""
     if not len(rows.y):
         return {}
     batches = rows.take(rows.runs > 1).batches
-    offsets: dict[int, float] = {}
+    offsets: dict[int, Estimate] = {}
     for some in np.array_split(batches, max(1, math.ceil(len(batches) / MAX_BATCHES))):
         chosen = _fewer(rows.take(np.isin(rows.batch, [NO_BATCH, *some])))
         table = np.column_stack(chosen).astype(float)
@@ -87,7 +94,7 @@ def _fewer(rows: Rows) -> Rows:
 
 
 @lru_cache(maxsize=256)  # each call on a campaign reads its results several times
-def _offsets(content: bytes, width: int, categorical: tuple[int, ...]) -> dict[int, float]:
+def _offsets(content: bytes, width: int, categorical: tuple[int, ...]) -> dict[int, Estimate]:
     table = np.frombuffer(content).reshape(-1, width)
     rows = Rows(table[:, :-3], table[:, -3], table[:, -2], table[:, -1].astype(int))
     # A design that is run again on its own and reads otherwise may just have been lucky before.
@@ -103,8 +110,8 @@ def _offsets(content: bytes, width: int, categorical: tuple[int, ...]) -> dict[i
     return offsets
 
 
-def _posterior(rows: Rows, categorical: tuple[int, ...]) -> tuple[float, dict[int, float]]:
-    """The log Bayes factor of drift over none, and the offsets' posterior means given drift."""
+def _posterior(rows: Rows, categorical: tuple[int, ...]) -> tuple[float, dict[int, Estimate]]:
+    """The log Bayes factor of drift over none, and the offsets given drift."""
     by_batch = pd.Series(rows.y).groupby(rows.batch)
     unit = math.sqrt(((rows.y - by_batch.transform("mean")) ** 2).mean())
     if not unit:
@@ -127,10 +134,14 @@ def _posterior(rows: Rows, categorical: tuple[int, ...]) -> tuple[float, dict[in
     gain = 1 + prior * precision.clip(0)
     log_drift = log_steady + 0.5 * (prior * pull**2 / gain - np.log(gain)).sum(-1)
     total = logsumexp(log_drift)
-    weighted = (np.exp(log_drift - total)[..., None] * prior * pull / gain).sum(0)
-    offsets = unit * (axes @ weighted[..., None]).sum((0, 1))[:, 0]
+    weights = np.exp(log_drift - total)[..., None]
+    means = (axes @ (prior * pull / gain)[..., None])[..., 0]
+    variances = (axes**2 @ (prior / gain)[..., None])[..., 0]
+    offsets = (weights * means).sum((0, 1, 2))
+    errors = np.sqrt((weights * (variances + (means - offsets) ** 2)).sum((0, 1, 2)))
+    estimates = map(Estimate, (unit * offsets).tolist(), (unit * errors).tolist())
     log_evidence = total - math.log(len(DRIFTS)) - logsumexp(log_steady)
-    return float(log_evidence), dict(zip(rows.batches.tolist(), offsets.tolist(), strict=True))
+    return float(log_evidence), dict(zip(rows.batches.tolist(), estimates, strict=True))
 
 
 def _kernels(rows: Rows, categorical: tuple[int, ...]) -> np.ndarray:

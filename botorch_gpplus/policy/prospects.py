@@ -199,7 +199,15 @@ class Prospects:
     def log_feasibility(self, X: Tensor) -> Tensor:
         """That the noise-free outcomes meet every constraint, with the doubt of few results."""
         mean, std = self.belief.gaussians(X)
-        return self._limits.log_feasibility(mean, std * self._widening)
+        doubt = std * self._widening
+        if any(readings.level_error for readings in self.campaign.readings):
+            _, spread = Scales(self.belief.scales, X).result_moments(mean, std)
+            doubt = torch.hypot(doubt, std * self._level_errors / spread)
+        return self._limits.log_feasibility(mean, doubt)
+
+    @cached_property
+    def _level_errors(self) -> Tensor:
+        return self.designs.new_tensor([part.level_error for part in self.campaign.readings])
 
     @cached_property
     @torch.no_grad()

@@ -39,13 +39,19 @@ def test_the_evidence_and_the_offsets_are_those_of_the_dense_model(monkeypatch):
     means = [unit * size**2 * Z.T @ np.linalg.solve(C, y) for C, size in drifting]
     evidence, offsets = drift._posterior(rows, ())
     assert evidence == pytest.approx(logsumexp(logs) - logsumexp(without) - np.log(3), abs=1e-5)
-    assert list(offsets.values()) == pytest.approx(np.exp(logs - logsumexp(logs)) @ means, abs=1e-6)
+    weights = np.exp(logs - logsumexp(logs))
+    values, errors = np.transpose(list(offsets.values()))
+    assert values == pytest.approx(weights @ means, abs=1e-6)
+    within = [s**2 - s**4 * np.diag(Z.T @ np.linalg.solve(C, Z)) for C, s in drifting]
+    variance = weights @ (unit**2 * np.array(within) + (means - values) ** 2)
+    assert errors == pytest.approx(variance**0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_only_drift_that_a_control_shows_is_taken_out(seed):
     offsets = [0.6, -0.5, 0.1, -0.2]
-    assert list(batch_offsets(weeks(offsets, seed), []).values()) == pytest.approx(offsets, abs=0.1)
+    found = batch_offsets(weeks(offsets, seed), [])
+    assert [offset.value for offset in found.values()] == pytest.approx(offsets, abs=0.1)
     assert batch_offsets(weeks(offsets, seed, control=False), []) == {}
     for noise in (0, 0.05, 0.5):
         assert batch_offsets(weeks([0] * 4, seed, noise), []) == {}
@@ -68,4 +74,4 @@ def test_many_large_batches_are_judged_in_parts(monkeypatch):
     monkeypatch.setattr(drift, "MAX_BATCHES", 4)
     offsets = np.tile([0.5, -0.5], 4)
     found = batch_offsets(weeks(offsets, 0, size=500), [])
-    assert list(found.values()) == pytest.approx(offsets, abs=0.1)
+    assert [offset.value for offset in found.values()] == pytest.approx(offsets, abs=0.1)

@@ -1,9 +1,14 @@
 """A mistyped result in a campaign."""
 
+import io
+
 import numpy as np
 import pytest
+from tqdm import tqdm
 
 from ax_integration import CampaignOverview, best_trial, campaign_status, cost_trace, hooks
+from ax_integration.data.trial_data import TrialData
+from ax_integration.running import progress
 from botorch_gpplus.fit import OutlierWarning
 from tests.ax_integration.loop import SINGLE, X, make_client, run, tell
 
@@ -12,8 +17,8 @@ def bowl(point):
     return {"y": 5 + 4 * (point["x"] - 0.3) ** 2}
 
 
-def with_a_wild_best():
-    client = make_client((X,), **SINGLE)
+def with_a_wild_best(**options):
+    client = make_client((X,), **SINGLE, **options)
     client.mark_trial_abandoned(client.attach_trial({"x": 0.01}))  # so rows are not trial indices
     for i, x in enumerate(np.linspace(0, 1, 12).tolist()):
         tell(client, {"x": x}, y=bowl({"x": x})["y"] / (10 if i == 9 else 1))
@@ -65,3 +70,27 @@ def test_a_mistyped_constraint_makes_no_design_feasible():
     for i, x in enumerate(np.linspace(0, 1, 11).tolist()):
         tell(client, {"x": x}, y=x, w=(20 + 10 * x) / (10 if i == 8 else 1))
     assert best_trial(client).trial_index == client.get_best_parameterization()[2] == 5
+
+
+@pytest.mark.filterwarnings("ignore::botorch_gpplus.fit.OutlierWarning")
+def test_a_suspect_does_not_renew_the_patience():
+    client = make_client((X,), **SINGLE | {"initial": 0, "patience": 2})
+    for x in np.linspace(0, 1, 11).tolist():  # one of them is the optimum
+        tell(client, {"x": x}, **bowl({"x": x}))
+    run(client, 1, lambda point: {"y": bowl(point)["y"] / 10})
+    assert len(run(client, 5, bowl)) == 1
+
+
+@pytest.mark.filterwarnings("ignore::botorch_gpplus.fit.OutlierWarning")
+def test_patience_lasts_until_a_suspect_is_checked(monkeypatch):
+    monkeypatch.setattr(TrialData, "guided", property(lambda self: self.records[10:11]))
+    client = with_a_wild_best(patience=1)
+    (check,) = run(client, 5, bowl)
+    assert check["x"] == pytest.approx(9 / 11, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::botorch_gpplus.fit.OutlierWarning")
+def test_the_progress_bar_leaves_it_out():
+    with tqdm(file=io.StringIO()) as bar:
+        progress.show(bar, with_a_wild_best())
+        assert bar.postfix == "best 5.003, trials: 12, suspects: 1"

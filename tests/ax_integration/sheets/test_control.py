@@ -12,6 +12,7 @@ from ax.exceptions.core import AxOptimizationWarning
 from ax_integration import (
     attach_results,
     best_trial,
+    campaign_status,
     cli,
     hooks,
     load_campaign,
@@ -55,6 +56,16 @@ def test_weekly_sheets_with_a_control(tmp_path):
     assert trial_data.campaign.readings[0].mean.tolist() == pytest.approx(loss(sheets), abs=0.05)
     assert readings(client) == sheets.y.to_dict()
     assert record_results(path, sheets).unchanged == list(range(18))
+
+
+def test_the_status_doubts_a_level_that_rests_on_offsets():
+    """Both weeks read high, and nothing but the size of their difference warns of that."""
+    client = spreading()
+    for offset in (0.7, 0.1):
+        week(client, offset, control=True)
+    best = campaign_status(client).predicted_best
+    assert best.mean - loss(best.parameters) == pytest.approx(0.4, abs=0.1)
+    assert best.lower < loss(best.parameters) < best.upper
 
 
 @pytest.mark.parametrize("offset, control", [(0, True), (0.5, False)])
