@@ -24,10 +24,8 @@ from botorch_gpplus.policy.rollouts import Result, Rollouts
 
 NUM_STEPS = 20
 # The band leaves this share of the rollouts out at each end.
-TAIL = 0.025
-# All rollouts take the model's form for granted, and a gain on which they agreed often fell short
-# in simulated campaigns. So the band's bad end counts on only this share of it.
-ASSURED_SHARE = 0.25
+TAIL = 0.05
+NUM_ROLLOUTS = 40
 MIN_ROLLOUTS = 10
 
 
@@ -35,7 +33,7 @@ def forecast(
     client: Any,
     budget: float,
     *,
-    rollouts: int = 40,
+    rollouts: int = NUM_ROLLOUTS,
     progress: bool = True,
     name: str | None = None,
 ) -> pd.DataFrame:
@@ -45,7 +43,7 @@ def forecast(
 
     - `best`: the median of what `cost_trace` will call `best_value`. That is the best feasible
       reading of the target, or the hypervolume. It is NaN while most rollouts have none.
-    - `lower` and `upper`: a band that held the outcome in about four simulated campaigns in five.
+    - `lower` and `upper`: a band that holds the outcome about nine times in ten.
       An end is infinite if it may well be that nothing feasible is found.
     - `best_target_only`: the median if all of the money goes to the target.
 
@@ -54,8 +52,8 @@ def forecast(
     Args:
         client: A `Client`, an `AxClient` or a location, with a `gpplus_strategy`.
         budget: The further spend. The strategy's own `budget` and `patience` do not limit it.
-        rollouts: The number of simulated futures. With fewer than the default, the band is too
-            narrow. The time grows with it, and with the trials that `budget` buys.
+        rollouts: The number of simulated futures. With fewer than 19, the band is too narrow.
+            The time grows with it, and with the trials that `budget` buys.
         progress: Whether to show a progress bar.
         name: Which campaign, if `client` is a database that holds several.
 
@@ -70,18 +68,26 @@ def forecast(
         raise UnsupportedError(f"forecast does not run acquisition={settings.acquisition!r}.")
     if (outlook := client_outlook(client)) is None:
         raise DataRequiredError(f"There is no model to forecast with yet. {NEEDS_RESULTS}")
+    outlook.trial_data.opt_config.check_baseline()
+    return forecast_of(outlook, budget, rollouts, progress)
+
+
+def forecast_of(
+    outlook: Outlook, budget: float, rollouts: int, progress: bool, compares: bool = True
+) -> pd.DataFrame:
+    """Unless it `compares`, no rollout runs on the target alone."""
     trial_data = outlook.trial_data
-    trial_data.opt_config.check_baseline()
     campaign = trial_data.campaign
+    policy = trial_data.settings.policy
     allowed = Request(trial_data, {}, outlook.candidates).allowed
     futures = Rollouts(Prospects(campaign, allowed, outlook.surrogates.models))
     mixed = []
     alone = []
     worlds = futures.worlds(rollouts)
     for world in tqdm(worlds, "forecast", rollouts, leave=False, disable=not progress):
-        mixed.append(futures.run(settings.policy, world, budget, target_only=False))
-        if campaign.cheap_sources:
-            alone.append(futures.run(settings.policy, world, budget, target_only=True))
+        mixed.append(futures.run(policy, world, budget, target_only=False))
+        if compares and campaign.cheap_sources:
+            alone.append(futures.run(policy, world, budget, target_only=True))
     spends = np.linspace(0, float(budget), NUM_STEPS + 1)
     score = _Score(trial_data.opt_config, _gains_so_far(outlook), mixed)
     worst, best, luckiest = score.quantiles(mixed, spends)
@@ -157,8 +163,6 @@ class _Score:
         # Of n sorted rollouts, the k-th is above a new one with a chance of k / (n + 1).
         beyond = max(0, int(TAIL * (len(futures) + 1) * SLACK) - 1)
         values = np.sort(curves, axis=0)[[beyond, len(futures) // 2, -1 - beyond]]
-        if math.isfinite(today := values[0, 0]):
-            values[0] = today + ASSURED_SHARE * (values[0] - today)
         if not self.is_single:
             return values
         return (self.opt_config.signs[0] * values) ** self.opt_config.powers[0]

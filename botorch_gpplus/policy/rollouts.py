@@ -17,9 +17,10 @@ from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.campaign import Campaign, State
 from botorch_gpplus.policy.compose import Policy
 from botorch_gpplus.policy.models import Models
-from botorch_gpplus.policy.prospects import REALISED_DOUBT, Prospects
+from botorch_gpplus.policy.prospects import Prospects
 from botorch_gpplus.policy.stopping import Stop
 from botorch_gpplus.policy.turn import SimulatedModels, success_model
+from botorch_gpplus.policy.worlds import surprises
 
 # The rollouts choose among this many designs, or fewer if their rows on all sources would be more.
 NUM_DESIGNS = 320
@@ -29,8 +30,6 @@ POOL = 4096
 NUM_CENTRES = 8
 # This share of them is spread. The chance of each other one grows with its expected improvement.
 SPREAD_SHARE = 0.2
-# The standard deviation of the log of the factor by which the model's doubt is off.
-DOUBT_SPREAD = 0.6
 
 
 class Result(NamedTuple):
@@ -85,9 +84,6 @@ class Rollouts:
         self.chances = torch.ones_like(self.offered[:, 0])
         if success is not None:
             self.chances = success.log_chance(self.offered).exp()
-        joint = self.belief.covariance[: len(self.offered)].movedim(-1, 0)
-        sizes, directions = torch.linalg.eigh(joint)
-        self.roots = directions * sizes.clamp_min(0).sqrt().unsqueeze(-2)
 
     def _designs(self, prospects: Prospects, count: int) -> Tensor:
         """Target rows that stand for all that a search could find."""
@@ -126,31 +122,17 @@ class Rollouts:
         unit = torch.rand(shape, generator=self.generator, dtype=torch.double, device="cpu")
         return unit.to(self.campaign.X)
 
-    def _normal(self, *shape: int) -> Tensor:
-        normal = torch.randn(shape, generator=self.generator, dtype=torch.double, device="cpu")
-        return normal.to(self.campaign.X)
-
     @torch.no_grad()
     def worlds(self, count: int) -> Iterator[World]:
-        """They come in opposite pairs.
-
-        The best of hundreds of draws lies where the model overstates its doubt most, so the errors
-        are scaled to the `REALISED_DOUBT`, which differs from world to world.
-        """
         belief = self.belief
         size = len(self.offered)
-        outputs = belief.num_outputs
         scales = Scales(belief.scales, self.offered)
         unmeasured = belief.measured(self.offered) == 0
-        error = belief.mean[:size]
-        for i in range(count):
-            if i % 2:
-                error = -error
-            else:
-                widths = REALISED_DOUBT * (DOUBT_SPREAD * self._normal(outputs)).exp()
-                error = widths * (self.roots @ self._normal(outputs, size, 1))[..., 0].T
-            noise = belief.noise[:size].sqrt() * self._normal(*error.shape)
-            values = belief.mean[:size] + error + noise
+        outputs = [
+            surprises(model, self.offered, noise, count, self.generator)
+            for model, noise in zip(belief.fitted, belief.noise[:size].T, strict=True)
+        ]
+        for values in belief.mean[:size] + torch.stack(outputs, -1):
             yield World(
                 values.masked_fill(unmeasured, math.nan),
                 scales.to_results(values).masked_fill(unmeasured, math.nan),

@@ -12,7 +12,7 @@ from ax_integration.reports.outlook import client_outlook
 from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.tabulated import TabulatedBelief
 from botorch_gpplus.analysis import plots
-from botorch_gpplus.policy import rollouts
+from botorch_gpplus.policy import rollouts, worlds
 from tests.ax_integration.loop import METHOD, SINGLE, X, make_client, measure
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -114,3 +114,19 @@ def test_what_cannot_be_forecast_is_refused():
         forecast(make_client(acquisition="learn"), 10)
     with pytest.raises(ValueError, match="budget must be a positive"):
         forecast(make_client(), 0)
+
+
+def test_worlds_have_the_posteriors_moments_and_each_its_own_size(monkeypatch):
+    monkeypatch.setattr(worlds, "degrees_of_freedom", lambda _: 10**6)
+    (model,) = client_outlook(with_a_gap(learn_warp=False)).prospects.belief.fitted
+    rows = torch.tensor([[0.1, 0], [0.3, 0], [0.35, 0], [0.3, 1]], dtype=torch.double)
+    _, covariance = model.mixture.moments(rows)
+    noise = model.noise_at(rows).detach()
+    found = worlds.surprises(model, rows, noise, 48_000, torch.Generator().manual_seed(0))
+    expected = covariance + noise.diag()
+    std = expected.diagonal().sqrt()
+    assert (found.mean(0) / std).abs().max() < 0.03
+    assert ((found.T.cov() - expected) / std.outer(std)).abs().max() < 0.08
+    monkeypatch.setattr(worlds, "degrees_of_freedom", lambda _: 3)
+    wide = worlds.surprises(model, rows, noise, 48_000, torch.Generator().manual_seed(0))
+    assert wide[:, 1].abs().quantile(0.95) > 1.1 * found[:, 1].abs().quantile(0.95)
