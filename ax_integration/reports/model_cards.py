@@ -15,6 +15,7 @@ from ax_integration.adapter.surrogates import measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, Record, replicates
 from ax_integration.reports.outlook import Outlook
+from ax_integration.reports.text import shown
 from ax_integration.reports.trust import agreement_at, source_trust
 from botorch_gpplus import analysis
 from botorch_gpplus.analysis import plots
@@ -37,6 +38,8 @@ MAX_DRAWN_DESIGNS = 32
 # Each of so many folds is then fitted from scratch.
 ROWS_PER_LABEL = 10
 NUM_FOLDS = 8
+# So many designs stand for all the new ones.
+NEW_DESIGNS = 256
 
 
 class _Labelled(NamedTuple):
@@ -185,10 +188,21 @@ class ModelCards:
             "TargetCrossValidation",
             f"Cross-validation of {self.name} on the target",
             f"Each design is predicted without its own target trials; {inside.sum()} of "
-            f"{len(table)} lie in their 95% interval.",
+            f"{len(table)} lie in their 95% interval. At a new design, expect an error of about "
+            f"{shown(float(f'{self.expected_error(table):.2g}'))}.",
             table,
             figure,
         )
+
+    def expected_error(self, held_out: pd.DataFrame) -> float:
+        """The root mean squared error to expect of a reading at a new design of the target.
+
+        A held-out design is harder than a new one if its label has few other rows, and easier if
+        the trials crowd together. So its error is scaled by the model's own doubt of each.
+        """
+        error = (held_out["observed"] - held_out["mean"]).pow(2).mean()
+        _, std = self.subject.view.predict(self.outlook.spread(NEW_DESIGNS), noise=True)
+        return float(error * float(std.square().mean()) / held_out["std"].pow(2).mean()) ** 0.5
 
     def _held_out(self) -> pd.DataFrame:
         ((metric, _),) = self.outcome.weights

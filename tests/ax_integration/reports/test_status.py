@@ -18,6 +18,8 @@ from ax_integration import (
     pareto_front,
     write_overview,
 )
+from ax_integration.reports.outlook import client_outlook
+from botorch_gpplus.policy import prospects
 from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -265,3 +267,17 @@ def test_the_page_in_a_browser(client, tmp_path):
             for plot in tab.locator(".plotly-graph-div").all():
                 assert plot.locator(".trace").count()
         assert events == [page.as_uri(), page.as_uri(), cards.as_uri()]
+
+
+def test_an_unrelated_source_adds_nothing_to_the_expected_gain(monkeypatch):
+    x = np.r_[0.1, 0.2, 0.3, 0.4, 0.5, np.linspace(0, 1, 15)]
+    table = pd.DataFrame({"x": x, "method": ["lab"] * 5 + ["cheap"] * 15})
+    table["y"] = np.r_[x[:5] ** 2, np.cos(31.4 * x[5:])]
+    attach_results(client := make_client([X, METHOD], "y"), table)
+    outlook = client_outlook(client)
+    monkeypatch.setattr(prospects, "DOUBTFUL", 0.999)
+    model = outlook.prospects._without_doubtful_sources(0, outlook.prospects.belief)
+    assert model.layout.on_target(model.train_inputs[0]).tolist() == [True] * 5
+    gain = outlook.expected_gain(0)
+    monkeypatch.setattr(prospects, "DOUBTFUL", 0)
+    assert 0 < gain <= outlook.expected_gain(0)
