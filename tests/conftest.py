@@ -1,14 +1,18 @@
 import logging
+import math
 import warnings
 
 import pytest
 import torch
 
 from benchmarks.data import MissingDataError
+from botorch_gpplus import progress
 from botorch_gpplus.fit import OutlierWarning, effort
 from botorch_gpplus.policy import default
 
 torch.set_num_threads(1)
+# Or what a test prints would depend on how busy the computer is.
+progress.DELAY_SECONDS = math.inf
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from ax_integration import hooks
 from ax_integration.reports.overview import CampaignOverview
 from ax_integration.reports.status import answers_html, readable_trust
 from ax_integration.storage.access import reading
+from botorch_gpplus import progress
 from botorch_gpplus.files import write_atomically
 
 STYLE = """
@@ -40,6 +41,7 @@ SAVED_HEIGHT = 170
 DEFAULT_HEIGHT = 450
 
 
+@progress.shown("Writing the overview")
 def write_overview(client: Any, path: str | os.PathLike[str], *, name: str | None = None) -> None:
     """Write the cards of `CampaignOverview` as one page, which opens offline and sends nothing.
 

@@ -30,6 +30,7 @@ from ax_integration.reports.text import percent, settings_text, shown, trials_te
 from ax_integration.reports.trust import weakest_trust
 from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
+from botorch_gpplus import progress
 from botorch_gpplus.policy.budget import SLACK
 
 LINE_LENGTH = 100
@@ -114,6 +115,7 @@ def readable_trust(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns=["lower", "upper"])
 
 
+@progress.shown("Judging the campaign")
 def campaign_status(client: Any, *, name: str | None = None) -> CampaignStatus:
     """Where the campaign stands. Print it, or read its attributes. All intervals are of 95%.
 

@@ -17,6 +17,7 @@ from ax_integration.running.progress import quiet_ax
 from ax_integration.settings import SettingsError, check_count, check_positive
 from ax_integration.storage.access import Location, is_location, opened, reading
 from ax_integration.strategy import settings_of, trial_data_of
+from botorch_gpplus.progress import shown
 
 __all__ = ["CampaignError", "run_campaign"]
 
@@ -89,6 +90,8 @@ def run_campaign(
         if save_to is not None:
             store = stack.enter_context(checkpoint(client, save_to))
         stack.enter_context(quiet_ax)
+        if not progress:
+            stack.enter_context(shown("", hide=True))
         bar = stack.enter_context(tqdm(disable=not progress, bar_format="starting"))
         if budget is not None:
             settings_of(hooks.strategy_of(client)).budget = float(budget)

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from botorch_gpplus import progress
 from botorch_gpplus.analysis.responses import for_each_response
 from botorch_gpplus.analysis.view import Subject, View, view_of
 from botorch_gpplus.limits import check_size
@@ -20,6 +21,7 @@ LEAST_CORRELATION = 1e-3
 
 
 @for_each_response
+@progress.shown("Sobol indices")
 def sobol(
     subject: Subject,
     bounds: Mapping[Any, tuple[float, float]] | None = None,

@@ -11,6 +11,7 @@ import torch
 from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
+from botorch_gpplus import progress
 from botorch_gpplus.calibration.measurements import Measurements, log_prior
 from botorch_gpplus.modules.calibration import LOGIT_LIMIT
 
@@ -170,6 +171,7 @@ class Population:
     def sweep(self) -> Tensor:
         """Move ζ alone, then with one response's nuisances, then all nuisances. Returns ζ."""
         self.sweeps += 1
+        progress.step("drawing the parameters")
         for move in (self.own_moves[0], self.joint_moves[self.sweeps % len(self.joint_moves)]):
             points, ratio = move.propose(self.points)
             emulations = self._emulate(points)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_gpplus import progress
 from botorch_gpplus.calibration.findings import LEVELS, MAX_DISAGREEMENT, CalibrationWarning
 from botorch_gpplus.calibration.measurements import Measurements
 from botorch_gpplus.calibration.misfit import find_misfit, hidden_bias, widen
@@ -34,6 +35,7 @@ def _thinned(trace: list[Tensor]) -> Tensor:
 
 
 @torch.no_grad()
+@progress.shown("Calibrating")
 def draw_parameters(
     models: Sequence[Any], generator: torch.Generator, more_rounds: int = 0
 ) -> None:

@@ -16,7 +16,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
-from botorch_gpplus import analysis, tables
+from botorch_gpplus import analysis, progress, tables
 from botorch_gpplus.analysis.view import View
 from botorch_gpplus.emulator import file as emulator_file
 from botorch_gpplus.emulator.dataset import Dataset, read_dataset
@@ -119,6 +119,7 @@ class Emulator:
         return self._data.index[found.cpu().numpy()]
 
     @classmethod
+    @progress.shown("Fitting the emulator")
     def fit(
         cls,
         table: tables.Table,
@@ -248,6 +249,7 @@ class Emulator:
                 lacks = self._data.lacks()[X[:, i].astype(int)]
         return self._data.X.new_tensor(X)
 
+    @progress.shown("Predicting")
     def predict(self, table: tables.Table, observation_noise: bool = True) -> pd.DataFrame:
         """Predict the response for each row of a table.
 
@@ -280,6 +282,7 @@ class Emulator:
             parts[view.response] = pd.DataFrame(moments.T, table.index, names)
         return pd.concat(parts, axis=1) if self._listed else next(iter(parts.values()))
 
+    @progress.shown("Cross-validating")
     def cross_validate(self, folds: int = 5, seed: int = 0) -> dict[Any, Any]:
         """Score the predictions of held-out target rows, with a new fit for each fold.
 

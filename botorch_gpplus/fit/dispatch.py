@@ -43,7 +43,7 @@ def fit(
     if start is not None:
         working.train().load_state_dict(start.state_dict())
     working.adapt()
-    with progress.shown(working.train_targets.shape[-1]):
+    with progress.shown(f"Fitting {working.train_targets.shape[-1]:,} rows"):
         for _ in range(max_attempts - 1):
             with suppress(ModelFittingError):
                 return _run(fitter, working, generator)

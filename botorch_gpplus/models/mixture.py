@@ -11,6 +11,7 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botorch_gpplus import progress
 from botorch_gpplus.linalg import BlockSolver, ExactSolver
 from botorch_gpplus.linalg.solver import Conditional, as_rows, in_groups
 from botorch_gpplus.models.prediction import LazyCovariance, Prediction
@@ -200,6 +201,7 @@ class Mixture:
 
         return covariance
 
+    @progress.shown("Predicting")
     def _mixed(self, X: Tensor, pending: _Pending | None = None) -> tuple[Tensor, Tensor]:
         """Given the training rows alone. The covariance has a column for each `pending` row too."""
         further = 0 if pending is None else pending.mean.shape[-1]
@@ -217,6 +219,8 @@ class Mixture:
         mean = X.new_empty(groups.shape[:-1])
         covariance = X.new_empty(*mean.shape, q + further)
         for start in range(0, len(groups), size):
+            if start:
+                progress.step("predicting")
             rows = slice(start, start + size)
             means, covariance[rows] = self._samples(groups[rows], pending)
             mean[rows] = means.mean(-2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_gpplus.acquisition.formula import Formula
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.optim.local import REPEAT_RADIUS, SAME_ROW, LocalSearch
+from botorch_gpplus.optim.shortlist import Shortlist
 from botorch_gpplus.space.search_space import Space
 from botorch_gpplus.space.success import SuccessModel
 
@@ -22,6 +23,13 @@ NUM_SPARE = 8
 # The lower fidelities that are tried, as shares of the way from the cheapest to the target. They
 # crowd the cheap end, where cost and bias change fastest.
 RUNGS = (0.0, 0.05, 0.15, 0.35, 0.65)
+# A later point of a batch scores at most about this many rows of a list again. Where the rows are
+# only samples of a space, fewer will do, and the best of them take a step uphill.
+MAX_RESCORED = 4096
+MAX_RESCORED_NEAR = 24
+NUM_WINNERS = 4
+# The points of a batch that get a whole search, which adds new rows to the shortlist.
+FRESH_SEARCHES = (4, 16, 64, 256)
 
 
 class Found(NamedTuple):
@@ -36,6 +44,11 @@ class Found(NamedTuple):
     def best(self, count: int = 1) -> "Found":
         """The best rows, in order. There are fewer if the search found fewer."""
         return self.among(self.scores.topk(min(count, len(self.scores))).indices)
+
+    def joined(self, rows: Tensor, scores: Tensor) -> "Found":
+        """With those of these rows whose scores are finite."""
+        scores = torch.cat([self.scores, scores])
+        return Found(torch.cat([self.rows, rows]), scores).among(scores.isfinite())
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +65,8 @@ class Search:
         success: Weighs a value by the chance that the trial works. Failed points are not chosen.
         num_restarts: Local searches for the target, and as many for the other sources together.
         raw_samples: The random points from which those start, shared out in the same way.
+        shortlists: What earlier searches have scored, by the kind of formula and the bounds. The
+            searches for one batch share them, and must have the same candidates and constraints.
     """
 
     space: Space
@@ -62,6 +77,7 @@ class Search:
     success: SuccessModel | None = None
     num_restarts: int = NUM_RESTARTS
     raw_samples: int = RAW_SAMPLES
+    shortlists: dict[object, Shortlist] = field(default_factory=dict)
 
     @cached_property
     def _taken(self) -> Tensor:
@@ -69,34 +85,81 @@ class Search:
 
     @cached_property
     def _listed(self) -> Tensor | None:
-        """Every row that may be chosen, if they are given or few."""
-        X = self.space.enumerated() if self.candidates is None else self.candidates
-        return None if X is None else self._with_repeats(self._untried(X))
+        """Every row, if they are given or few."""
+        return self.space.enumerated() if self.candidates is None else self.candidates
 
     def _with_repeats(self, X: Tensor) -> Tensor:
         return X if self.repeats is None else torch.cat([X, self.repeats])
 
     def _untried(self, X: Tensor) -> Tensor:
         radius = REPEAT_RADIUS if self.candidates is None else SAME_ROW
-        return X[self.space.distance(X, self._taken) > radius]
+        return X[self.space.is_apart(X, self._taken, radius)]
 
     def offers_target(self, layout: Layout) -> bool:
-        X = self._listed
-        if X is None:
+        if self._listed is None:
             X = self.space.snap(layout.at_source(self.space.bounds[:1]))
+        else:
+            X = self._listed[layout.on_target(self._listed)]
+            parts = map(self._untried, X.split(len(self._taken) + 1))
+            X = self._with_repeats(next((part for part in parts if len(part)), X[:0]))
         return bool(layout.on_target(X).any())
 
     def run(self, formula: Formula, allowed: Callable[[Tensor], Tensor]) -> Found:
         """Maximise `formula` over the rows that `allowed` marks."""
         local = LocalSearch(formula, allowed, self.success, self._taken)
-        X = self._listed
-        if X is None:
-            X = self._with_repeats(self._explore(local))
-        scores = local.scores(X)
+        key = (type(formula), *self.space.bounds.flatten().tolist())
+        shortlist = self.shortlists.setdefault(key, Shortlist())
+        shortlist.searches += 1
+        if len(shortlist.rows) and len((found := self._continued(local, shortlist)).rows):
+            return found
+        if self._listed is None:
+            X = self._with_repeats(self._explore(local, shortlist))
+            scores = local.scores(X)
+        else:
+            listed = self._untried(self._listed)
+            X = self._with_repeats(listed)
+            scores = local.scores(X)
+            if not len(shortlist.rows):
+                shortlist.add(listed, scores[: len(listed)], formula.layout.on_target(listed))
         if self.candidates is None:
             wary = scores.masked_fill(local.is_beside_failure(X, self.space), -math.inf)
             scores = wary if wary.isfinite().any() else scores
         return Found(X, scores).among(scores.isfinite())
+
+    def _continued(self, local: LocalSearch, shortlist: Shortlist) -> Found:
+        """A later point of a batch: the best of the rows that are known, and of some near those."""
+        layout = local.formula.layout
+
+        def score(X: Tensor) -> Tensor:
+            if self.candidates is None:
+                return local.scores_of_new(X, self.space)
+            return local.scores(X, self.space.is_apart(X, self._taken, SAME_ROW))
+
+        is_listed = self._listed is not None
+        found = Found(*shortlist.rescored(score, MAX_RESCORED if is_listed else MAX_RESCORED_NEAR))
+        if not len(found.rows):
+            return found
+        if not is_listed:
+            if shortlist.searches in FRESH_SEARCHES:
+                X = self._explore(local, shortlist)
+                found = found.joined(X, score(X))
+            else:
+                starts = found.best(NUM_WINNERS).rows
+                X = local.nearby(starts, self._at_fidelities(starts, layout))
+                scores = score(X)
+                near = Found(X, scores).among(scores.isfinite()).best(NUM_SPARE)
+                shortlist.add(*near, layout.on_target(near.rows))
+                found = found.joined(*near)
+        if self.repeats is not None and len(X := self.repeats):
+            is_safe = ~local.is_beside_failure(X, self.space)
+            found = found.joined(X, local.scores(X, is_safe))
+        return found
+
+    def _at_fidelities(self, X: Tensor, layout: Layout) -> Space:
+        """The space, in which a fidelity takes only the values that it has in X."""
+        if (column := layout.fidelity_dim) is None:
+            return self.space
+        return replace(self.space, choices={**self.space.choices, column: X[:, column].unique()})
 
     def _by_source(self, layout: Layout) -> list[Space]:
         """The space at each source on offer, and at a few values of a fidelity."""
@@ -114,7 +177,7 @@ class Search:
         rungs = self.space.snap(rows)[:, column].unique().tolist()
         return [space.fixed({column: rung}) for space in spaces for rung in rungs]
 
-    def _explore(self, local: LocalSearch) -> Tensor:
+    def _explore(self, local: LocalSearch, shortlist: Shortlist) -> Tensor:
         """New rows: local optima, and the best random points in case those are repeats."""
         layout = local.formula.layout
         generator = torch.Generator().manual_seed(self.seed)
@@ -134,13 +197,13 @@ class Search:
                 raise ValueError("No point was found that satisfies the parameter constraints.")
             if len(X) and len(X := X[local.allowed(X)]):
                 scores = local.scores_of_new(X, space)
+                shortlist.add(X, scores, layout.on_target(X))
                 ranked = X[scores.argsort(descending=True)]
                 starts.append(ranked[: math.ceil(self.num_restarts / sharing)])
                 found.append(ranked[:NUM_SPARE] if scores.isfinite().any() else X)
         if starts:
             X = torch.cat(starts)
-            whole = self.space
-            if (column := layout.fidelity_dim) is not None:
-                whole = replace(whole, choices={**whole.choices, column: X[:, column].unique()})
-            found.append(local.improved(X, whole))
+            X = local.improved(X, self._at_fidelities(X, layout))
+            shortlist.add(X, torch.full_like(X[:, 0], -math.inf), layout.on_target(X))
+            found.append(X)
         return self._untried(torch.cat(found))

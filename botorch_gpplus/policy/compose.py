@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from botorch_gpplus import progress
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.campaign import Campaign, Proposal
 from botorch_gpplus.policy.fallback import at_random, until_measured
@@ -42,6 +43,7 @@ class StartThenRule:
     start: Step
     rule: type[Rule]
 
+    @progress.shown("Suggesting")
     def propose(
         self, campaign: Campaign, allowed: Allowed, models: Models, count: int
     ) -> list[Proposal]:
@@ -49,6 +51,7 @@ class StartThenRule:
         proposals: list[Proposal] = []
         turn = None
         while len(proposals) < count:
+            progress.step(f"trial {len(proposals) + 1} of {count}")
             try:
                 with no_garbage_collection:
                     turn = Turn(campaign, allowed, models, earlier=turn)

@@ -9,10 +9,12 @@ from botorch.exceptions import OptimizationWarning
 from botorch.optim.parameter_constraints import get_constraint_tolerance
 from torch import Tensor
 
+from botorch_gpplus import progress
 from botorch_gpplus.acquisition.belief import evaluated_inputs, submodels
 from botorch_gpplus.limits import check_size
 from botorch_gpplus.modules.dependents import Dependents
 from botorch_gpplus.optim.search import NUM_RESTARTS, RAW_SAMPLES, Search
+from botorch_gpplus.optim.shortlist import Shortlist
 from botorch_gpplus.policy.acquisition_functions import SourceAcquisition
 from botorch_gpplus.space.batch import BatchConstraints
 from botorch_gpplus.space.forbidden import Forbidden
@@ -20,6 +22,7 @@ from botorch_gpplus.space.search_space import Constraint, Space
 from botorch_gpplus.space.success import SuccessModel
 
 
+@progress.shown("Suggesting")
 def optimize_acqf_multi_source(
     acq_function: SourceAcquisition,
     bounds: Tensor | None = None,
@@ -102,7 +105,9 @@ def optimize_acqf_multi_source(
     pending = acq_function.X_pending
     chosen = evaluated[:0]
     values = evaluated[:0, 0]
+    shared: dict[object, Shortlist] = {}
     for i in range(q):
+        progress.step(f"point {i + 1} of {q}")
         waiting = chosen if pending is None else torch.cat([pending, chosen])
         taken = torch.cat([evaluated, waiting])
         if not i or batch:
@@ -114,7 +119,7 @@ def optimize_acqf_multi_source(
             taken = torch.cat([taken, taken.float().to(taken)])  # as they would be listed
         rule = acq_function.rule_with(waiting, left.fixed(target))
         search = Search(left, taken, seed + i, listed, None, success, num_restarts, raw_samples)
-        point, value = rule.search(search).best()
+        point, value = rule.search(search if batch else replace(search, shortlists=shared)).best()
         chosen = torch.cat([chosen, point])
         values = torch.cat([values, value])
     if batch and len(chosen) < q:

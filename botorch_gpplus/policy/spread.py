@@ -67,7 +67,7 @@ def design_rows(turn: Turn, source: int) -> Tensor:
         sobol = space.sample(max(LOOK_AHEAD, 4 * len(campaign.trials)), seed)
         return turn.untried(torch.cat([shared[space.contains(shared)], sobol]))
     X = shuffled(_listed_rows(turn, turn.pool, source), seed)
-    is_new = space.distance(X, shared) > SAME_ROW
+    is_new = space.is_apart(X, shared, SAME_ROW)
     return turn.untried(X[is_new.to(torch.int8).argsort(stable=True)])
 
 

@@ -16,11 +16,12 @@ from botorch_gpplus.acquisition.costs import Cost
 from botorch_gpplus.acquisition.tolerances import belief_of
 from botorch_gpplus.optim.local import SAME_ROW
 from botorch_gpplus.optim.search import Search
+from botorch_gpplus.optim.shortlist import Shortlist
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.campaign import Campaign, State
 from botorch_gpplus.policy.models import Models
 from botorch_gpplus.policy.situation import Situation
-from botorch_gpplus.space.search_space import Space
+from botorch_gpplus.space.search_space import REPORTED_ROUNDING, Space
 from botorch_gpplus.space.success import SuccessModel
 
 # A cheap source that has failed this often, and never worked, is given up.
@@ -84,8 +85,10 @@ class Turn:
             self.target_space: Space = earlier.target_space
             self.pool: Tensor | None = earlier.pool
             self._success: Callable[[], SuccessModel | None] = earlier._success
+            self._shortlists: dict[object, Shortlist] = earlier._shortlists
             return
         self._success = cache(partial(success_model, campaign, allowed.space))
+        self._shortlists = {}
         self.space = self._on_offer()
         target = campaign.sources[campaign.target].place
         self.target_space = allowed.space.fixed({**allowed.fixed, **target})
@@ -128,7 +131,7 @@ class Turn:
         return self._success()
 
     def untried(self, X: Tensor) -> Tensor:
-        return X[self.space.distance(X, self.campaign.rows(*State)) > SAME_ROW]
+        return X[self.space.is_apart(X, self.campaign.rows(*State), SAME_ROW)]
 
     @cached_property
     def is_exhausted(self) -> bool:
@@ -145,13 +148,16 @@ class Turn:
         turn = copy.copy(self)
         turn.space = turn.target_space = self.space.fixed(place)
         if self.pool is not None:
-            turn.pool = self.pool[turn.space.contains(self.pool)]
+            held = self.pool.new_tensor(list(place.values()))
+            gaps = (self.pool[:, list(place)] - held).abs()
+            turn.pool = self.pool[(gaps <= REPORTED_ROUNDING).all(-1)]
         return turn
 
     def moved(self, column: int, coordinate: float) -> "Turn":
         """The target's designs, on the source that stands in for it at this `coordinate`."""
         turn = self.narrowed(self.campaign.sources[self.campaign.target].place)
         turn.space = turn.target_space = turn.space.fixed({column: coordinate})
+        turn._shortlists = {}
         if turn.pool is not None:
             turn.pool = turn.pool.clone()
             turn.pool[:, column] = coordinate
@@ -186,4 +192,5 @@ class Turn:
         listed = None if self.allowed.candidates is None else self.pool
         seed = campaign.seed_for(len(campaign.trials))
         tried = torch.cat([campaign.history, taken])
-        return Search(self.space, tried, seed, listed, repeats, self.success)
+        search = Search(self.space, tried, seed, listed, repeats, self.success)
+        return replace(search, shortlists=self._shortlists)

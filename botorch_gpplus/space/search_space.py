@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_gpplus.modules.dependents import Dependents
 from botorch_gpplus.space.forbidden import Forbidden
+from botorch_gpplus.space.lookup import key_of
 from botorch_gpplus.space.subsets import Subsets
 
 Constraint = tuple[Tensor, Tensor, float]
@@ -41,6 +42,10 @@ REPORTED_ROUNDING = 1e-7
 LOG_RADII = (-2, -0.5)
 # Distances are computed in blocks of this many pairs, which is 32 MB.
 MAX_PAIRS = 2**22
+# Up to this many pairs, it is quickest to compare them all.
+FEW_PAIRS = 2**14
+# The relative rounding that is allowed for in a row's key.
+KEY_ROUNDING = 1e-14
 
 
 def _cancel(first: Tensor, second: Tensor) -> bool:
@@ -331,6 +336,19 @@ class Space:
         others = (others / scale).nan_to_num()
         parts = (X / scale).nan_to_num().split(max(1, MAX_PAIRS // len(others)))
         return torch.cat([torch.cdist(part, others, p=math.inf).amin(-1) for part in parts])
+
+    def is_apart(self, X: Tensor, others: Tensor, radius: float) -> Tensor:
+        """Whether each row's `distance` to `others` exceeds a small radius, in linear time."""
+        if len(X) * len(others) <= FEW_PAIRS:
+            return self.distance(X, others) > radius
+        # Rows within the radius have keys that are near too, and few others have.
+        unit = self._units(exact_steps=True)
+        scaled = (X / unit).nan_to_num().double()
+        own = key_of(scaled)
+        keys = key_of(others / unit).sort().values
+        reach = X.shape[-1] * (radius + KEY_ROUNDING * (1 + scaled.abs().amax(-1)))
+        is_near = torch.searchsorted(keys, own - reach) < torch.searchsorted(keys, own + reach)
+        return (~is_near).masked_scatter(is_near, self.distance(X[is_near], others) > radius)
 
     def crowd_sizes(self, X: Tensor, radius: float) -> Tensor:
         """How many rows of X lie within that `distance` of each, itself included."""

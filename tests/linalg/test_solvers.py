@@ -103,13 +103,12 @@ def big_table():
 
 
 def test_an_emulator_finds_a_slip_shows_progress_and_is_saved(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "MIN_ROWS", 100)
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     table = big_table()
     table.loc[77, "y"] *= 10
     with pytest.warns(Warning, match=r"rows \[77\]"):
         emulator = Emulator.fit(table, source="method", target_source="lab", seed=0)
-    assert emulator.model.is_approximate and "Fitting 200 rows" in capsys.readouterr().err
+    assert emulator.model.is_approximate and "Fitting the emulator" in capsys.readouterr().err
     assert analysis.suspect_rows(emulator).index[0] == 77
     assert analysis.source_table(emulator).loc["cheap", "bias"] == pytest.approx(-5, abs=0.05)
     emulator.save(tmp_path / "big.json")
