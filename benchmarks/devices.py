@@ -83,14 +83,14 @@ def emulate(rows, device):
 
 
 def ask_ax(rows, device):
-    """The regret of a suggestion under a rule."""
+    """The regret of the better of two suggestions, under a rule and a limit on a second metric."""
     client = Client()
     client.configure_experiment([RangeParameterConfig(name, (0, 1), "float") for name in "ab"])
-    client.configure_optimization("y")
+    client.configure_optimization("y", ["total <= 1.5"])
     client.set_generation_strategy(gpplus_strategy(device=device, seed=0, forbid=["a * b > 1"]))
-    attach_results(client, table(rows))
-    (point,) = client.get_next_trials(1).values()
-    return -response(torch.tensor([[point["a"], point["b"]]])).item()
+    attach_results(client, table(rows).assign(total=lambda known: known["a"] + known["b"]))
+    points = client.get_next_trials(2).values()
+    return -response(torch.tensor([[point["a"], point["b"]] for point in points])).max().item()
 
 
 def score_candidates(rows, device):

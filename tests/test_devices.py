@@ -8,6 +8,8 @@ from torch.distributions import AffineTransform, Beta, Gamma, Normal, Transforme
 from benchmarks import devices
 from botorch_gpplus.calibration import population, posterior
 from botorch_gpplus.modules.calibration import with_tensors
+from tests.ax_integration.loop import make_client, run
+from tests.models.test_data import whole_path
 
 second_device = pytest.importorskip(
     "tests.second_device", reason="This torch has no backends in Python.", exc_type=ImportError
@@ -19,7 +21,7 @@ WAITS = {
     devices.fit_and_suggest: 600,
     devices.calibrate: 400,
     devices.emulate: 250,
-    devices.ask_ax: 400,
+    devices.ask_ax: 900,
     devices.score_candidates: 400,
     devices.move_a_model: 100,
 }
@@ -50,6 +52,12 @@ def test_the_device_refuses_a_tensor_of_the_host_and_counts_a_read(device):
 def test_a_main_path_is_sound_and_seldom_waits(device, path):
     assert path(ROWS, device) < devices.LIMITS[path]
     assert 0 < second_device.reads.total() <= WAITS[path], second_device.reads.most_common(5)
+
+
+@pytest.mark.slow
+def test_the_tests_for_cuda_pass_on_it(device):
+    whole_path(device)
+    assert len(run(make_client(device=device), 8)) == 8
 
 
 def test_the_check_of_a_gpu_stores_its_figures_and_can_fail(device, monkeypatch, tmp_path):

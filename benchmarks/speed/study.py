@@ -1,9 +1,7 @@
 """Speed and memory, each against a peer in the same run."""
 
-import gc
 import multiprocessing
 import re
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from typing import Any
 
 import pandas as pd
@@ -20,8 +18,7 @@ from botorch.models import MixedSingleTaskGP
 from botorch.models.transforms import Normalize
 from threadpoolctl import threadpool_limits
 
-from ax_integration import gpplus_strategy, hooks, load_campaign, run_campaign, save_campaign
-from ax_integration.storage.fits import FITS
+from ax_integration import gpplus_strategy, run_campaign
 from benchmarks import data
 from benchmarks.emulation import peers
 from benchmarks.emulation.ours import our_model
@@ -33,28 +30,17 @@ from benchmarks.emulation.problems import (
     split_table,
     uniform,
 )
-from benchmarks.runner import Job
+from benchmarks.runner import RESULTS, Job, read
 from benchmarks.scoreboard.ours import make_client
+from benchmarks.speed.waits import RELEASE, WAITS, Borehole, nrmse, seconds, small_fit
 from botorch_gpplus import CostAwareExpectedImprovement, optimize_acqf_multi_source, paper_defaults
-from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.test_functions import BoreholeMixed
 
 STARTS = 32
-FIT_SEEDS = 5
 PEER_SECONDS = 240
 SLEEP_SECONDS = 4
 Result = dict[str, Any]
-
-
-def _seconds(call: Callable[[], Any], clock: Callable[[], float] = time.process_time) -> float:
-    start = clock()
-    call()
-    return clock() - start
-
-
-def _nrmse(split: Split, predict: peers.Predictor) -> float:
-    return prediction_scores(split.test_Y, *predict(split.test_X))["nrmse"]
 
 
 def objective(rows: int) -> Result:
@@ -66,26 +52,9 @@ def objective(rows: int) -> Result:
         lambda: density.value_and_gradient(points),
         lambda: [torch.cholesky_inverse(torch.linalg.cholesky(K)) for _ in range(STARTS)],
     )
-    times = [[_seconds(call) / STARTS for call in calls] for _ in range(1 + 1500 // rows)]
+    times = [[seconds(call) / STARTS for call in calls] for _ in range(1 + 1500 // rows)]
     ours, peer = map(median, zip(*times, strict=True))
     return {"ours": ours, "peer": peer}
-
-
-def small_fit(problem: Callable[[int], Split]) -> Result:
-    """Means over some seeds, with the two models fitted in turn."""
-    peers.fitted(our_model(smooth(12, 0)))  # a process's first fit also pays for imports
-    results = []
-    for seed in range(FIT_SEEDS):
-        split, result = problem(seed), {}
-        for name, score, fit in (
-            ("ours", "our_nrmse", lambda split: peers.fitted(our_model(split))),
-            ("peer", "peer_nrmse", peers.mixed),
-        ):
-            start = time.process_time()
-            predict = fit(split)
-            result |= {name: time.process_time() - start, score: _nrmse(split, predict)}
-        results.append(result)
-    return pd.DataFrame(results).mean().to_dict()
 
 
 def warm_start() -> Result:
@@ -100,84 +69,28 @@ def warm_start() -> Result:
         if previous is not None:
             model.load_state_dict(previous.state_dict())
         predict = peers.fitted(model)
-        return model, time.process_time() - start, _nrmse(split, predict) if rows == 150 else 0
+        return model, time.process_time() - start, nrmse(split, predict) if rows == 150 else 0
 
     model, first, _ = fit(100)
     warm = 0.0
     for rows in range(101, 151):
-        model, seconds, error = fit(rows, model)
-        warm += seconds / 50
+        model, spent, error = fit(rows, model)
+        warm += spent / 50
     _, last, cold_error = fit(150)
     return {"ours": warm, "peer": (first + last) / 2, "our_nrmse": error, "peer_nrmse": cold_error}
 
 
-def _attach(client: Any, function: BoreholeMixed, row: torch.Tensor) -> None:
-    point = {f"x{i}": int(v) if i in (0, 5) else v for i, v in enumerate(row.tolist())}
-    client.complete_trial(client.attach_trial(point), {"y": float(function(row))})
-
-
 def suggestion() -> Result:
-    """Ten suggestions on Borehole-Mixed from 100 trials on, the cold first one included."""
-    function, result = BoreholeMixed(), {}
+    """Three suggestions on Borehole-Mixed from 100 trials on, each after one more result."""
+    result = {}
     for name in ("ours", "peer"):
-        client = make_client(function.bounds, {0: 5, 5: 5})
-        for row in uniform(function, 100, torch.Generator().manual_seed(0)):
-            _attach(client, function, row)
-        if name == "ours":
-            client.set_generation_strategy(gpplus_strategy(seed=0))
-        else:
-            client.configure_generation_strategy(initialize_with_center=False)
-        start = time.process_time()
-        for _ in range(10):
-            ((index, point),) = client.get_next_trials(1).items()
-            row = torch.tensor([point[f"x{i}"] for i in range(8)], dtype=torch.double)
-            client.complete_trial(index, {"y": float(function(row))})
-        result[name] = (time.process_time() - start) / 10
+        borehole = Borehole(100, ours=name == "ours")
+        times = []
+        for _ in range(3):
+            borehole.add_result()
+            times.append(borehole.time_of(1))
+        result[name] = mean(times)
     return result
-
-
-def batch() -> Result:
-    """Three batches of 8 on Borehole-Mixed from 24 trials on, each against one suggestion."""
-    function, seconds = BoreholeMixed(), {1: 0.0, 8: 0.0}
-    clients = {size: make_client(function.bounds, {0: 5, 5: 5}) for size in seconds}
-    for size, client in clients.items():
-        client.set_generation_strategy(gpplus_strategy(seed=0))
-        for count, row in enumerate(uniform(function, 27, torch.Generator().manual_seed(0)), 1):
-            _attach(client, function, row)
-            if count >= 24:
-                gc.collect()  # a full collection takes as long as a suggestion
-                start = time.process_time()
-                trials = client.get_next_trials(size)
-                seconds[size] += (count > 24) * (time.process_time() - start)  # the first is cold
-                for index in trials:
-                    client.mark_trial_abandoned(index)
-    return {"ours": seconds[8] / 3, "peer": seconds[1] / 3}
-
-
-def after_loading(rows: int, keep_fit: bool = True) -> Result:
-    """Five suggestions on Borehole-Mixed, each by a loaded client and by the one that was saved."""
-    function = BoreholeMixed()
-    client = make_client(function.bounds, {0: 5, 5: 5})
-    client.set_generation_strategy(gpplus_strategy(seed=0))
-    for row in uniform(function, rows, torch.Generator().manual_seed(0)):
-        _attach(client, function, row)
-    trials = client.get_next_trials(1)
-    times = []
-    with tempfile.TemporaryDirectory() as folder:
-        for _ in range(5):
-            ((index, point),) = trials.items()
-            row = torch.tensor([point[f"x{i}"] for i in range(8)], dtype=torch.double)
-            client.complete_trial(index, {"y": float(function(row))})
-            save_campaign(client, path := Path(folder, "campaign.json"))
-            loaded = load_campaign(path)
-            if not keep_fit:
-                del hooks.properties(hooks.experiment_of(loaded))[FITS]
-            gc.collect()
-            ours = _seconds(partial(loaded.get_next_trials, 1))
-            start = time.process_time()
-            trials = client.get_next_trials(1)
-            times.append({"ours": ours, "peer": time.process_time() - start})
-    return pd.DataFrame(times).mean().to_dict()
 
 
 def _many_levels(rows: int) -> Split:
@@ -202,7 +115,7 @@ def _large_fit(rows: int, many_levels: bool, ours: bool) -> tuple[float, float]:
             split.train_X, split.train_Y, list(split.levels), input_transform=scaling
         )
         predict = peers.fitted(model, optimizer_kwargs={"timeout_sec": PEER_SECONDS})
-    return time.process_time() - start, _nrmse(split, predict)
+    return time.process_time() - start, nrmse(split, predict)
 
 
 def _many_rows(as_candidates: bool) -> tuple[float, None]:
@@ -210,12 +123,12 @@ def _many_rows(as_candidates: bool) -> tuple[float, None]:
     peers.fitted(model)
     X = uniform(BoreholeMixed(), 100_000, torch.Generator().manual_seed(1))
     if as_candidates:
-        return _seconds(
+        return seconds(
             lambda: optimize_acqf_multi_source(
                 CostAwareExpectedImprovement(model, [1]), candidates=X
             )
         ), None
-    return _seconds(lambda: model.posterior(X).variance), None
+    return seconds(lambda: model.posterior(X).variance), None
 
 
 def _with_peak(call: Callable[[], tuple[float, Any]]) -> tuple[float, Any, float]:
@@ -261,13 +174,12 @@ def workers() -> Result:
             call = partial(
                 run_campaign, client, evaluate, executor=pool, max_trials=24, progress=False
             )
-            result[name] = _seconds(call, time.monotonic)
+            result[name] = seconds(call, time.monotonic)
     return result
 
 
 SMALL: dict[str, Callable[[int], Split]] = {
     "one number and a label, 12 rows": partial(smooth, 12, numbers=1),
-    "two numbers and a label, 30 exact rows": partial(smooth, 30, noise=0),
     "two numbers and a label, 100 rows": partial(smooth, 100),
     "four numbers and a label, 60 rows": partial(smooth, 60, numbers=4),
     "labels alone, 30 rows of NTA": lambda seed: split_table(data.nta(), 30, seed),
@@ -276,17 +188,10 @@ SMALL: dict[str, Callable[[int], Split]] = {
     "labels alone, 60 redoxmers": lambda seed: split_table(data.redoxmers("gsol"), 60, seed, 4),
 }
 CASES: dict[str, tuple[str, Callable[[], Result]]] = {
-    **{
-        f"Objective, {n} rows": ("Cholesky and inverse", partial(objective, n))
-        for n in (100, 300, 1000)
-    },
+    "Objective, 300 rows": ("Cholesky and inverse", partial(objective, 300)),
     **{f"Fit, {name}": ("MixedSingleTaskGP", partial(small_fit, p)) for name, p in SMALL.items()},
     "Warm refit": ("Cold fit", warm_start),
     "Ax suggestion": ("Stock Ax", suggestion),
-    "Batch of 8": ("One suggestion", batch),
-    "After loading, 30 trials": ("Warm suggestion", partial(after_loading, 30)),
-    "After loading, 100 trials": ("Warm suggestion", partial(after_loading, 100)),
-    "After loading without the fit": ("Warm suggestion", partial(after_loading, 100, False)),
     "Four workers": ("One worker", workers),
     "Fit, 120 levels, 300 rows": ("MixedSingleTaskGP", partial(large_fit, 300, True)),
     "Fit, 1000 rows": ("MixedSingleTaskGP", partial(large_fit, 1000)),
@@ -296,11 +201,11 @@ CASES: dict[str, tuple[str, Callable[[], Result]]] = {
 
 
 def jobs(seeds: int) -> Iterator[Job]:
-    return ((name, peer, 0) for name, (peer, _) in CASES.items())
+    return ((name, peer, 0) for name, (peer, _) in (WAITS | CASES).items())
 
 
 def run(problem: str, method: str, seed: int) -> Result:
-    return CASES[problem][1]()
+    return (WAITS | CASES)[problem][1]()
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -314,21 +219,25 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "our_gb": "Our GB",
         "peer_gb": "Peer's GB",
     }
-    table = results.set_index("problem").reindex(index=list(CASES), columns=list(names))
+    table = results.set_index("problem").reindex(columns=list(names))
     table["ratio"] = table["ours"] / table["peer"]
-    return {"speed": table.dropna(how="all").rename(columns=names)}
+    table = table.rename(columns=names)
+    waits = table.reindex(list(WAITS)).dropna(how="all").iloc[:, :4]
+    released = read(RESULTS / "speed", RELEASE).values()
+    waits["Last release"] = pd.Series({r["problem"]: r["ours"] / r["peer"] for r in released})
+    return {"waits": waits, "speed": table.reindex(list(CASES)).dropna(how="all")}
 
 
 def compare_devices(device: torch.device) -> pd.DataFrame:
     """Wall seconds of the default fit on `device` and on the CPU."""
-    seconds: dict[str, dict[int, float]] = {}
+    times: dict[str, dict[int, float]] = {}
     for place in (device, torch.device("cpu")):
         for rows in (20, 100, 1000):  # the first only warms the device up
             split = single_source(BoreholeMixed(), rows, 0)
             model = our_model(
                 replace(split, train_X=split.train_X.to(place), train_Y=split.train_Y.to(place))
             )
-            seconds.setdefault(str(place), {})[rows] = _seconds(
+            times.setdefault(str(place), {})[rows] = seconds(
                 partial(peers.fitted, model), time.monotonic
             )
-    return pd.DataFrame(seconds).iloc[1:].rename_axis("rows")
+    return pd.DataFrame(times).iloc[1:].rename_axis("rows")

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from botorch_gpplus.acquisition.belief import Belief, submodels
 from botorch_gpplus.fit.record import Fit
+from botorch_gpplus.modules import Dependents
 from botorch_gpplus.policy import models as module
 from botorch_gpplus.policy.models import Models
 from tests.policy.test_policy import bowl, campaign_of, rows
@@ -92,3 +93,15 @@ def test_a_batch_that_fails_is_fitted_one_by_one(monkeypatch):
     campaign, models = campaign_of(X, bowl(X), X[:, 0]), Models()
     model = models.joint(campaign, steers=True)
     assert sizes(model) == [1, 1] and models.of(campaign, campaign.readings[1]) is model.models[1]
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_a_batch_of_outputs_takes_inputs_that_may_be_inactive():
+    dependents = Dependents({2: {0: [1]}}, {1: 0.5})
+    blanked = dependents.transform(X)
+    campaign = campaign_of(blanked, bowl(blanked), blanked[:, 0])
+    campaign = replace(campaign, columns=replace(campaign.columns, dependents=dependents))
+    models, pending = Models(), dependents.transform(TEST[::4])
+    together, apart = (Belief(models.joint(campaign, steers), pending) for steers in (True, False))
+    assert_close(together.insight(TEST), apart.insight(TEST), rtol=1e-4, atol=1e-6)
+    assert torch.equal(together.tried, torch.cat([blanked, pending]))
