@@ -17,7 +17,7 @@ from ax_integration.reports.tables import STATUS, trace_of
 from ax_integration.settings import SettingsError
 from ax_integration.strategy import settings_of
 from botorch_gpplus.analysis import plots
-from botorch_gpplus.analysis.plots.style import LEGEND_ON_TOP
+from botorch_gpplus.analysis.plots.style import LEGEND_BELOW
 
 
 class CampaignAnalysis(Analysis):
@@ -94,7 +94,7 @@ class CostTracePlot(_TraceAnalysis):
                 mode="markers",
                 marker={"symbol": "x", "size": 8},
             )
-            figure.update_layout(legend=LEGEND_ON_TOP)
+            figure.update_layout(legend=LEGEND_BELOW)
 
 
 class SourceHistoryPlot(_TraceAnalysis):

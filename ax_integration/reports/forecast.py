@@ -15,6 +15,7 @@ from ax_integration.adapter.request import Request
 from ax_integration.adapter.suspects import Suspects
 from ax_integration.data.objectives import MetricObjectives
 from ax_integration.reports.outlook import NEEDS_RESULTS, Outlook, client_outlook
+from ax_integration.reports.tables import with_quantity
 from ax_integration.settings import check_count, check_positive
 from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
@@ -80,14 +81,15 @@ def forecast_of(
     campaign = trial_data.campaign
     policy = trial_data.settings.policy
     allowed = Request(trial_data, {}, outlook.candidates).allowed
-    futures = Rollouts(Prospects(campaign, allowed, outlook.surrogates.models))
     mixed = []
     alone = []
-    worlds = futures.worlds(rollouts)
-    for world in tqdm(worlds, "forecast", rollouts, leave=False, disable=not progress):
-        mixed.append(futures.run(policy, world, budget, target_only=False))
-        if compares and campaign.cheap_sources:
-            alone.append(futures.run(policy, world, budget, target_only=True))
+    with tqdm(desc="forecast", total=rollouts, leave=False, disable=not progress) as bar:
+        futures = Rollouts(Prospects(campaign, allowed, outlook.surrogates.models))
+        for world in futures.worlds(rollouts):
+            mixed.append(futures.run(policy, world, budget, target_only=False))
+            if compares and campaign.cheap_sources:
+                alone.append(futures.run(policy, world, budget, target_only=True))
+            bar.update()
     spends = np.linspace(0, float(budget), NUM_STEPS + 1)
     score = _Score(trial_data.opt_config, _gains_so_far(outlook), mixed)
     worst, best, luckiest = score.quantiles(mixed, spends)
@@ -104,7 +106,7 @@ def forecast_of(
     medians = ["best", "best_target_only"]
     table[medians] = table[medians].where(np.isfinite(table[medians]))
     table.loc[np.isinf(luckiest), ["lower", "upper"]] = math.nan
-    return table
+    return with_quantity(table, trial_data)
 
 
 @torch.no_grad()

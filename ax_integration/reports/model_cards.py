@@ -11,7 +11,7 @@ from ax.analysis.plotly.plotly_analysis import create_plotly_analysis_card
 from ax.core.analysis_card import AnalysisCard
 
 from ax_integration.adapter.predictions import MIN_RESULTS, Predictor
-from ax_integration.adapter.surrogates import measuring
+from ax_integration.adapter.surrogates import discounted, measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, Record, replicates
 from ax_integration.reports.outlook import Outlook
@@ -199,7 +199,10 @@ class ModelCards:
 
         A held-out design is harder than a new one if its label has few other rows, and easier if
         the trials crowd together. So its error is scaled by the model's own doubt of each.
+        Readings that the model discounts are left out.
         """
+        rejected = discounted(self.trial_data, self.outcome, self.subject.view.model)
+        held_out = held_out[~held_out["trial_index"].isin([r.trial_index for r in rejected])]
         error = (held_out["observed"] - held_out["mean"]).pow(2).mean()
         _, std = self.subject.view.predict(self.outlook.spread(NEW_DESIGNS), noise=True)
         return float(error * float(std.square().mean()) / held_out["std"].pow(2).mean()) ** 0.5

@@ -20,10 +20,11 @@ from botorch_gpplus.files import write_atomically
 STYLE = """
 body { font: 15px/1.35 system-ui, sans-serif; max-width: 84em; margin: 0 auto; padding: 0 1em 2em;
        color: #222; overflow-wrap: break-word }
-main { display: grid; gap: 1em;
+main { display: grid; gap: 1em; grid-auto-flow: dense;
        grid-template-columns: repeat(auto-fit, minmax(min(30em, 100%), 1fr)) }
 section { min-width: 0; overflow-x: auto; padding: 0.8em 1em; border: 1px solid #ddd;
           border-radius: 6px }
+section.wide { grid-column: 1 / -1 }
 section:first-child p { color: #222; font-size: 1em }
 h1 { font-size: 1.5em; margin: 0.6em 0 0.1em }
 h2 { font-size: 1.1em; margin: 0 }
@@ -38,7 +39,10 @@ CONFIG = {"showSendToCloud": False, "displaylogo": False, "responsive": True}
 # A card has its own title, so its plot does without the room that Plotly leaves for one.
 MARGIN = {"l": 10, "r": 10, "t": 30, "b": 10}
 SAVED_HEIGHT = 170
+LEGEND_HEIGHT = 60
 DEFAULT_HEIGHT = 450
+# A table of results with more columns takes the page's whole width.
+MAX_NARROW_COLUMNS = 6
 
 
 @progress.shown("Writing the overview")
@@ -73,13 +77,16 @@ def write_overview(client: Any, path: str | os.PathLike[str], *, name: str | Non
 def _section(card: AnalysisCard) -> str:
     # Our cards' titles are escaped already, and Ax's own are not.
     title, subtitle = (escape(unescape(text)) for text in (card.title, card.subtitle))
-    return f"<section><h2>{title}</h2><p>{subtitle}</p>{_content(card)}</section>"
+    is_wide = card.name == "BestResult" and card.df.shape[1] > MAX_NARROW_COLUMNS
+    start = '<section class="wide">' if is_wide else "<section>"
+    return f"{start}<h2>{title}</h2><p>{subtitle}</p>{_content(card)}</section>"
 
 
 def _content(card: AnalysisCard) -> str:
     if isinstance(card, PlotlyAnalysisCard):
         figure = card.get_figure()
         height = (figure.layout.height or DEFAULT_HEIGHT) - SAVED_HEIGHT
+        height += LEGEND_HEIGHT * (figure.layout.legend.yref == "container")
         figure.update_layout(margin=MARGIN, height=height, width=None)
         return figure.to_html(full_html=False, include_plotlyjs=False, config=CONFIG)
     if card.name == "CampaignStatus":

@@ -16,7 +16,7 @@ from ax_integration.reports.status import chance_text
 from ax_integration.reports.tables import sound_front
 from ax_integration.reports.text import shown, with_interval
 from botorch_gpplus.analysis import plots
-from botorch_gpplus.analysis.plots.style import LEGEND_ON_TOP, blank, colour
+from botorch_gpplus.analysis.plots.style import LEGEND_BELOW, blank, colour
 
 MARKERS = {
     "feasible": {"color": colour(0, 0.6), "size": 8},
@@ -101,7 +101,7 @@ class ResultCards:
         table = pd.DataFrame(rows, columns=["point", "kind", "x", "y"]).dropna()
         if table.empty:
             return
-        figure = blank("", x, y).update_layout(legend=LEGEND_ON_TOP, showlegend=True)
+        figure = blank("", x, y).update_layout(legend=LEGEND_BELOW, showlegend=True)
         for kind, marker in MARKERS.items():
             if len(own := table[table["kind"] == kind]):
                 points = {"x": own["x"], "y": own["y"], "text": own["point"]}

@@ -19,6 +19,7 @@ from ax_integration.data.records import Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
+from botorch_gpplus.analysis.plots.style import QUANTITY
 
 STATUS = {
     State.PENDING: "running",
@@ -174,7 +175,14 @@ def trace_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:
             trace[figure + suffix] = [note[0] if note else math.nan for note in noted]
     trace["status"] = [STATUS[record.state] for record in records]
     trace["outlier"] = np.array([(r.trial_index, r.arm_name) in outliers for r in records], bool)
-    return trace
+    return with_quantity(trace, trial_data)
+
+
+def with_quantity(table: pd.DataFrame, trial_data: TrialData) -> pd.DataFrame:
+    """Tell the plots of a table of best values if those are hypervolumes."""
+    if len(trial_data.opt_config.objectives) > 1:
+        table.attrs[QUANTITY] = "Hypervolume"
+    return table
 
 
 def _hypervolumes(trial_data: TrialData, results: list[Record]) -> list[float]:

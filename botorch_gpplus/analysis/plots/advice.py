@@ -7,7 +7,15 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from botorch_gpplus.analysis.plots.style import LEGEND_ON_TOP, LOOK, as_text, blank, colour, shade
+from botorch_gpplus.analysis.plots.style import (
+    LEGEND_BELOW,
+    LOOK,
+    QUANTITY,
+    as_text,
+    blank,
+    colour,
+    shade,
+)
 from botorch_gpplus.analysis.tolerance import ToleranceStudy
 
 RED = colour(1)
@@ -26,7 +34,8 @@ def forecast(table: pd.DataFrame) -> go.Figure:
     Example:
         >>> plots.forecast(forecast(client, budget=100)).show()
     """
-    figure = blank("What more money may buy", "Further spend", "Best value on the target")
+    what = table.attrs.get(QUANTITY, "Best value")
+    figure = blank("What more money may buy", "Further spend", f"{what} on the target")
     # A band without an end reaches as far as anything that is drawn.
     values = table.to_numpy()[np.isfinite(table.to_numpy())]
     band = table[["lower", "upper"]].dropna()
@@ -41,7 +50,7 @@ def forecast(table: pd.DataFrame) -> go.Figure:
         curves["best_target_only"] = {"name": "target alone", "line": line}
     for column, style in curves.items():
         figure.add_scatter(x=table.index, y=table[column], mode="lines", **style)
-    return figure.update_layout(legend=LEGEND_ON_TOP)
+    return figure.update_layout(legend=LEGEND_BELOW)
 
 
 def tolerance_study(study: ToleranceStudy) -> go.Figure:

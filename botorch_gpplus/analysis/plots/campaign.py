@@ -6,6 +6,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from botorch_gpplus.analysis.plots.style import (
+    QUANTITY,
     blank,
     colour,
     wrapped,
@@ -30,7 +31,8 @@ def cost_curve(trace: pd.DataFrame | Mapping[str, pd.DataFrame]) -> go.Figure:
     traces = {"best": trace} if isinstance(trace, pd.DataFrame) else trace
     errors = [rows.filter(like="expected_error") for rows in traces.values()]
     learning = bool(errors) and all(table.shape[1] for table in errors)
-    what = "Expected error" if learning else "Best value"
+    stated = (rows.attrs[QUANTITY] for rows in traces.values() if QUANTITY in rows.attrs)
+    what = "Expected error" if learning else next(stated, "Best value")
     figure = blank(f"{what} against cost", "Cumulative cost", f"{what} on the target")
     for (name, rows), table in zip(traces.items(), errors, strict=True):
         curves = table if learning else rows[["best_value"]]

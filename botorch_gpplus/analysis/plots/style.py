@@ -19,8 +19,10 @@ LINE_LENGTH = 32
 # Plotly's buttons that upload a chart, and with it data that may be confidential.
 CLOUD_BUTTONS = ["sendChartToCloud", "sendDataToCloud", "editInChartStudio"]
 LOOK = {"template": "plotly_white", "modebar_remove": CLOUD_BUTTONS}
-# It leaves a narrow screen's whole width to the plot.
-LEGEND_ON_TOP = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
+# It leaves a narrow screen's whole width to the plot, and the top to the title and the buttons.
+LEGEND_BELOW = {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"}
+# In a table's `attrs`: what its best value is, if that is no objective's own.
+QUANTITY = "quantity"
 
 
 def as_text(label: Any) -> str:

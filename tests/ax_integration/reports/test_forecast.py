@@ -78,6 +78,13 @@ def test_several_objectives_have_a_hypervolume():
     table = forecast(client, 2, **QUICK)
     assert table.best[0] == pytest.approx(cost_trace(client).best_value.iloc[-1])
     assert table.best[2] > table.best[0] and table.best.equals(table.best_target_only)
+    assert plots.forecast(table).layout.yaxis.title.text.startswith("Hypervolume")
+
+
+def test_with_replicates_it_starts_where_the_cost_trace_ends():
+    client = make_client([X], **SINGLE)
+    attach_results(client, pd.DataFrame({"x": [0, 0, 0.5, 1], "y": [1, 1.2, 2, 3]}))
+    assert forecast(client, 1, **QUICK).best[0] == cost_trace(client).best_value.iloc[-1] == 1
 
 
 @pytest.mark.slow

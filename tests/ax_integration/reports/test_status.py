@@ -281,3 +281,21 @@ def test_an_unrelated_source_adds_nothing_to_the_expected_gain(monkeypatch):
     gain = outlook.expected_gain(0)
     monkeypatch.setattr(prospects, "DOUBTFUL", 0)
     assert 0 < gain <= outlook.expected_gain(0)
+
+
+def test_a_result_below_a_limit_is_not_the_best_value_of_the_trace():
+    client = make_client([X], "y", **SINGLE)
+    attach_results(client, pd.DataFrame({"x": [0.2, 0.5, 0.8], "y": [12, "<20", 15]}))
+    assert cost_trace(client).best_value.tolist() == [12, 12, 15]
+
+
+def test_the_page_calls_no_trial_infeasible_for_a_reading_that_it_lacks():
+    client = make_client([X], "y", ["v <= 0.7", "w <= 0.7"], **SINGLE)
+    x = np.array([0.1, 0.3, 0.5, 0.9])
+    attach_results(client, pd.DataFrame({"x": x, "y": x, "v": x, "w": [0.1, np.nan, 0.5, 0.9]}))
+    (page,) = client.compute_analyses([CampaignOverview()], display=False)
+    cards = {card.name: card for card in reversed(page.flatten())}
+    kinds = cards["ConstraintPlot"].df.kind.tolist()
+    assert kinds[:4] == ["feasible", "incomplete", "feasible", "infeasible"]
+    assert cards["CostTracePlot"].get_figure().data[-1].text == ("trial 3",)
+    assert "At a new design, expect an error" in cards["TargetCrossValidation"].subtitle

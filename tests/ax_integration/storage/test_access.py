@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from ax.api.client import Client
+from ax.core.arm import Arm
 from ax.service.ax_client import AxClient, ObjectiveProperties
 from sqlalchemy import make_url
 
@@ -19,7 +20,7 @@ from ax_integration import gpplus_strategy, hooks, load_campaign, run_campaign, 
 from ax_integration.storage import locks
 from ax_integration.storage.access import changing, identity_of, open_store
 from ax_integration.storage.snapshot import Snapshot
-from tests.ax_integration.loop import COSTS, make_client, measure, tell
+from tests.ax_integration.loop import COSTS, SINGLE, X, make_client, measure, tell
 from tests.ax_integration.storage.stores import (
     add_result,
     full_disk,
@@ -347,3 +348,14 @@ def test_no_message_of_a_server_shows_a_password():
     for wrong in (url.set(password=secret), url.update_query_dict({"password": secret})):
         for database in (url.database, "absent"):
             assert secret not in shown(wrong.set(database=database).render_as_string(False))
+
+
+def test_a_database_keeps_an_arm_that_is_abandoned_later(tmp_path):
+    client = make_client([X], **SINGLE)
+    trial = hooks.experiment_of(client).new_batch_trial()
+    trial.add_arms_and_weights([Arm({"x": 0.2}), Arm({"x": 0.7})])
+    save_campaign(client, path := tmp_path / "c.db")
+    trial.mark_arm_abandoned("0_1")
+    save_campaign(client, path)
+    (stored,) = hooks.experiment_of(load_campaign(path)).trials.values()
+    assert [arm.name for arm in stored.abandoned_arms] == ["0_1"]
