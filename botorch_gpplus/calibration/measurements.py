@@ -94,7 +94,7 @@ class Measurements:
         # exceed its variance. Measurements are at least as rough as the smoothest simulator. A
         # learnt noise includes that roughness, but to a stated one it must be added.
         known = held.noise_is_known(self.X)
-        (errors, _) = leave_one_out(covariance, noise, residual)
+        errors, _ = leave_one_out(covariance, noise, residual)
         excess = errors.error.square() - errors.variance + noise * ~known[..., self.runs]
         used = (self.layout.sources(runs) * ~outlier_mask[..., None, self.runs, None]).squeeze(-3)
         by_source = excess.mean(-2, keepdim=True) @ used / used.sum(-2, keepdim=True).clamp_min(1)

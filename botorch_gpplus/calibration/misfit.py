@@ -19,8 +19,9 @@ from botorch_gpplus.calibration.population import IMPOSSIBLE, Population
 FALSE_ALARM_RATE = 0.005
 # The hidden part over the visible one is log-normal, with this median and log standard deviation.
 # Smooth functions are much alike, so a parameter usually absorbs most of what is missing.
-HIDDEN_RATIO = 4.0
-HIDDEN_SPREAD = 1.0
+# With that, the hidden part is over eight times the visible one with a chance of 1 in 20.
+HIDDEN_RATIO = 3.0
+HIDDEN_SPREAD = 0.5
 # A response that fits lets the parameters move by this share of its standard error.
 SLACK = 0.5
 # The emulator counts as unusually unsure at twice its median standard deviation.

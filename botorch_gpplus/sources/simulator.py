@@ -25,11 +25,13 @@ class SimulatorBias(EnsembleModule):
 
     def build(self) -> None:
         shape = (self.layout.num_sources, 1)
-        # From far below any noise to the response's own spread, so that the misfit decides.
-        self.add_normal("log_size", shape, -7.0, 3.0)
+        # From far below any noise to a tenth of the response's spread, and more on evidence.
+        self.add_normal("log_size", shape, -6.0, 2.0)
         self.add_normal("gain_error", shape, 0.0, 1.0)
         self.add_normal("log_shape_error", shape, 0.0, 0.7)
-        self.add_normal("log_rate", shape, 0.0, 0.7)
+        # It varies faster than the simulator. On that one's long length scales only a huge bias
+        # could bend a little, and its offset and gain would hide the parameters.
+        self.add_normal("log_rate", shape, 0.7, 0.7)
         # What a simulator leaves out may depend on inputs that hardly matter to it.
         self.add_normal("log_input_rate", (shape[0], len(self.layout.numeric_dims)), 0.0, 1.5)
         self.add_statistic("spread", (1, 1))
