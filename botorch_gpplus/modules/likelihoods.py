@@ -58,7 +58,7 @@ class SourceLikelihood(EnsembleModule, _GaussianLikelihoodBase):
         self.train_inputs: Tensor | None = None
 
     def build(self) -> None:
-        (prior, floor) = self.options
+        prior, floor = self.options
         num_sources = self.layout.num_sources
         self.add_statistic("floor", (1, 1))
         self.floor.fill_(floor)

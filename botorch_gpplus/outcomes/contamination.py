@@ -132,9 +132,11 @@ class Contamination:
         factors, weights = self.y.new_tensor(list(TYPING_ERRORS.items())).T.reshape(
             2, -1, *[1] * self.y.ndim
         )
-        # Real results pile up near zero, so a small one earns no suspicion by 1 / |k|.
         densities = true(self.zero + (self.y - self.zero) / factors)
-        densities = densities + (weights / factors.abs().clamp_min(1)).log()
+        # Real results pile up near zero. So a small one earns suspicion by 1 / |k| only as far as
+        # its corrected value is more probable than zero.
+        over_zero = (densities - true(self.zero.expand_as(self.y))).nan_to_num(0).clamp_min(0)
+        densities = densities + weights.log() + over_zero.minimum(-factors.abs().log())
         other = math.log(OTHER_ERRORS) + self.marginal(self.y).logaddexp(self._wild())
         gross = densities.logsumexp(0).logaddexp(other)
         others = outlier_mask.sum(-1, keepdim=True) - outlier_mask.to(self.y)

@@ -82,7 +82,7 @@ class Review:
         suit the median error, and their tails made lighter.
         """
         table = self.table
-        (error, std) = self.held_out(outlier_mask).pooled()
+        error, std = self.held_out(outlier_mask).pooled()
         z = (error / std).masked_fill(outlier_mask | self.is_limit, torch.nan)
         bias = table.quantile(z, 0.5).nan_to_num()
         usual = table.quantile((z - bias).abs(), 0.5).nan_to_num(1) / NORMAL_MEDIAN
@@ -119,10 +119,12 @@ class Review:
         table = self.table
         warp = self.warp
         mean = warp(table.y) - error
+        expected_slope = warp.slope(warp.inverse(mean))
 
         def true(y: Tensor) -> Tensor:
             slope = warp.slope(y)
-            scale = std.hypot(RESOLUTION * table.spread * slope)
+            # The steep end of a warp would stretch the resolution until it excuses any result.
+            scale = std.hypot(RESOLUTION * table.spread * slope.minimum(expected_slope))
             predicted = log_student(warp(y) - mean, scale, freedom) + slope.log()
             # A few rows may have missed a cliff. So with a chance of 1 / n² the prediction is void.
             return predicted.logaddexp(table.marginal(y) - 2 * math.log(y.shape[-1]))

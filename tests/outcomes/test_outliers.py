@@ -92,13 +92,38 @@ def test_the_odds_are_those_of_the_contamination_model():
     Y[3] *= 10
     model = LatentVariableGP(X, Y, outcome_transform=None)
     results, y, true = Contamination.of(model), Y[:, 0].numpy(), stats.norm(23, 4)
-    mistyped = sum(w * true.pdf(y / k) / max(abs(k), 1) for k, w in WEIGHTS.items())
+    mistyped = 0
+    for k, w in WEIGHTS.items():
+        over_zero = np.maximum(true.pdf(y / k) / true.pdf(0), 1)
+        mistyped += w * true.pdf(y / k) * np.minimum(1 / abs(k), over_zero)
     wild = 1 / 20 / (results.spread + (Y[:, 0] - Y.median()).abs())
     other = 0.15 * (wild + results.marginal(Y[:, 0]).exp()).numpy()
     expected = np.log(0.5 / 80 * (mistyped + other)) - true.logpdf(y)
     found = results.log_odds(lambda v: torch.tensor(true.logpdf(v)), torch.zeros(30).bool())
     assert found.tolist() == pytest.approx(expected)
     assert (found > 0).nonzero().tolist() == [[3]]
+
+
+def test_a_result_near_zero_is_suspect_only_where_zero_is_ruled_out():
+    X, Y = table(30)
+    Y[:2, 0] = torch.tensor([0.0, 2.0])
+    results = Contamination.of(LatentVariableGP(X, Y, outcome_transform=None))
+    sound = torch.zeros(30).bool()
+    wide = results.log_odds(torch.distributions.Normal(10.0, 10.0).log_prob, sound)
+    assert (wide[:2] < np.log(0.01)).all()
+    # 2 for 20 has the density of a tenth of a normal variable.
+    narrow = results.log_gross(torch.distributions.Normal(20.0, 1.0).log_prob, sound)
+    expected = 0.5 / 80 * WEIGHTS[0.1] * stats.norm(2, 0.1).pdf(2)
+    assert narrow[1].exp().item() == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The other rows contradict")
+def test_a_tenth_of_a_small_result_is_found_on_a_skewed_response():
+    X, Y = table()
+    Y = (0.35 * Y).exp()
+    row = int(Y[:, 0].argsort()[5])
+    Y[row] /= 10
+    assert discounted(fit(LatentVariableGP(X, Y, fitter=SHORT), seed=0)) == [row]
 
 
 @pytest.mark.filterwarnings("ignore:The other rows contradict")
