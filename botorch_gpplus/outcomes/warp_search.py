@@ -30,7 +30,9 @@ MAX_GUESS = 24
 COMMON_SHARE = 0.08
 # The linear tails start this share of the results' range beyond them, and at the steep end about
 # this share of the way to the floor or ceiling. A little extrapolation suits smooth simulators.
+# Beyond this many rows a new result seldom lies far outside, so the share shrinks in proportion.
 TAIL_START = 0.5
+TAIL_ROWS = 200
 # The prior of the cap's strength, before a softplus.
 CAP_PRIOR = (-1.0, 2.0)
 # Avoids 0 / 0 where there is no warp.
@@ -146,11 +148,10 @@ class WarpSearch(EnsembleModule):
             kept.reshape(-1, y.shape[-1]),
             zero.flatten(),
         )
+        plans = map(partial(_plan, target=self.layout.target_source), *flat)
         sharing, self.weights, marks = (
             torch.stack(part).view(*y.shape[:-1], 1, *part[0].shape)
-            for part in zip(
-                *map(partial(_plan, target=self.layout.target_source), *flat), strict=True
-            )
+            for part in zip(*plans, strict=True)
         )
         columns = marks.unsqueeze(-1).unbind(-3)
         self.least, second, self.median, last_but_one, self.greatest, self.unit = columns
@@ -191,7 +192,8 @@ class WarpSearch(EnsembleModule):
         centre, squares = self._centre_and_squares(logs)
         gain = (self.squares / squares).sqrt()
         level = self.median + self.centre - gain * centre
-        reach = TAIL_START * (self.greatest - self.least)
+        share = TAIL_START * (TAIL_ROWS / self.membership.sum(-1, keepdim=True)).clamp_max(1)
+        reach = share * (self.greatest - self.least)
         ends = (
             self.least - reach / strengths.amax(-1, keepdim=True).exp(),
             self.greatest + reach / (-strengths).amax(-1, keepdim=True).exp(),
@@ -211,9 +213,8 @@ class WarpSearch(EnsembleModule):
     def guess(self) -> None:
         """Take the strength that makes the results most Gaussian, whatever their inputs."""
         grid = self.active.new_tensor(range(-MAX_GUESS, MAX_GUESS + 1)).view(-1, 1, 1)
-        score = (self._bent(pad(grid * self.active, (0, 1)))[2].log() * self.kept.squeeze(-1)).sum(
-            -1
-        )
+        _, _, slope = self._bent(pad(grid * self.active, (0, 1)))
+        score = (slope.log() * self.kept.squeeze(-1)).sum(-1)
         score = score - 0.5 * (grid.flatten() / STRENGTH_PRIOR) ** 2
         self.strength.data = grid[score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]
 
