@@ -1,4 +1,4 @@
-"""Real errors are seldom Gaussian, so intervals are checked against the training rows."""
+"""Widens intervals where the model is known to be too sure of itself."""
 
 from typing import Any
 
@@ -7,29 +7,54 @@ from torch import Tensor
 
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.linalg.density import Z_95
+from botorch_gpplus.linalg.subsets import needs_one_group
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 
 # Fewer rows say little of a 95% interval. More make the check dear, and the draws few.
 MIN_ROWS = 40
 MAX_ROWS = 500
 MAX_FACTOR = 1.3
+# A small target's rows settle about this many things: its offset, scale, warp and noise, and the
+# size and shape of its discrepancy. Fewer rows than the second number leave those to their priors.
+TARGET_PARAMETERS = 6
+FEW_TARGET_ROWS = 10
 
 
 def widen(objective: Objective, samples: Tensor) -> None:
-    """Scale up the model's intervals until they hold 95% of the rows, each left out in turn.
+    """Scale up the kernel and the noise together, so that the mean stays as it is.
 
-    The kernel and the noise grow together, so the mean stays as it is. That is only possible if
-    the noise is learnt. In calibration the intervals are left to the posterior.
+    That is only possible if the noise is learnt. In calibration the intervals are left to the
+    posterior.
     """
     model: Any = objective.model
     learnt = isinstance(model.likelihood, SourceLikelihood) and model.likelihood.fixed is None
     scalable = learnt and isinstance(model.covar_module, LatentKernel)
     if not scalable or model.layout.calibration_priors or model.response.pass_fail:
         return
-    if not MIN_ROWS <= objective.y.shape[-1] <= MAX_ROWS:
-        return
+    if MIN_ROWS <= objective.y.shape[-1] <= MAX_ROWS:
+        factor = _to_hold_left_out_rows(objective, samples).to(model.train_targets)
+        for part in model.ensemble.parts():
+            part.widen(factor[..., None, None, None])
+    elif objective.is_big and needs_one_group(model.train_inputs[0], model.layout):
+        _widen_small_target(model)
+
+
+def _to_hold_left_out_rows(objective: Objective, samples: Tensor) -> Tensor:
+    """Real errors are seldom Gaussian. With this factor the intervals hold 95% of the rows."""
     error, std = objective.held_out(samples)(objective.outlier_mask).reweighted()
     reach = (error / std).abs().masked_fill(objective.outlier_mask, torch.nan).nanquantile(0.95, -1)
-    factor = (reach / Z_95).nan_to_num(1).clamp(1, MAX_FACTOR).to(model.train_targets)
+    return (reach / Z_95).nan_to_num(1).clamp(1, MAX_FACTOR)
+
+
+def _widen_small_target(model: Any) -> None:
+    """Beside thousands of cheap rows, all the doubt is about what a few target rows have settled.
+
+    Even left out they are fitted too well, so the factor is Akaike's: 1 + k / n for k parameters
+    and n rows. The other sources' noise is well known, and stays.
+    """
+    layout = model.layout
+    rows = layout.on_target(model.train_inputs[0]).sum(-1).to(model.train_targets)
+    factor = 1 + TARGET_PARAMETERS / rows.clamp_min(FEW_TARGET_ROWS)[..., None, None, None]
+    is_target = torch.arange(layout.num_sources, device=rows.device) == layout.target_source
     for part in model.ensemble.parts():
-        part.widen(factor[..., None, None, None])
+        part.widen(factor.where(is_target[:, None], 1) if part is model.likelihood else factor)
