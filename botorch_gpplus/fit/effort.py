@@ -78,11 +78,14 @@ def effort_of(model: Any) -> Effort:
         return effort._replace(
             transitions=effort.transitions * (3 if layout.num_sources > 2 else 1)
         )
-    if layout.numeric_dims or layout.has_cheap_rows or layout.descriptors or rows > MAX_LABEL_ROWS:
+    if layout.has_cheap_rows or rows > MAX_LABEL_ROWS:
+        return effort
+    brief = effort._replace(
+        optimisation=LABEL_OPTIMISATION, transitions_if_exact=effort.transitions
+    )
+    if layout.descriptors:  # their many weights overfit too, but need all the transitions
+        return brief
+    if layout.numeric_dims:
         return effort
     fewest, most = LABEL_TRANSITIONS
-    return effort._replace(
-        transitions=min(max(effort.transitions // 2, fewest), most),
-        optimisation=LABEL_OPTIMISATION,
-        transitions_if_exact=effort.transitions,
-    )
+    return brief._replace(transitions=min(max(effort.transitions // 2, fewest), most))

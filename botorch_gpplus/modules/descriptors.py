@@ -47,7 +47,8 @@ class LevelDescriptors(EnsembleModule):
         self.has_gaps = bool(self.doubt.any())
         # All of a column's descriptors together set its levels a third of a length scale apart.
         self.add_normal("log_weight", (1, len(values)), -1.2, 1.0)
-        self.add_normal("log_slope", (1, len(values)), -1.2, 0.7)
+        # Their trend is about a sixth of the response's spread, within a factor of seven.
+        self.add_normal("log_slope", (1, len(values)), -1.8, 1.0)
         self.add_normal("relevance", (1, variable.shape[-1]), 0.0, 1.0)
         # Wide, as descriptors tend to say either little or nearly everything.
         self.add_normal("raw_departure", (1, len(values)), 1.0, 3.0)
