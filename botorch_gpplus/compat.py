@@ -133,5 +133,7 @@ def upgrade_emulator(content: dict[str, Any], version: int) -> dict[str, Any]:
         response = {"name": content["response"], "y": content["y"], "state": content["state"]}
         responses = [response | {"variance": None, "bias": None}]
         content = content | {"responses": responses, "descriptors": [], "listed": False}
-    plain: dict[str, Any] = {"censored": None, "bounds": [], "pass_fail": False}  # new in 4
-    return content | {"responses": [plain | response for response in content["responses"]]}
+    if version < 4:
+        plain: dict[str, Any] = {"censored": None, "bounds": [], "pass_fail": False}
+        content = content | {"responses": [response | plain for response in content["responses"]]}
+    return content

@@ -76,9 +76,18 @@ def test_the_numbered_record_of_version_3_gets_its_names():
     assert model.chains == ChainRecord(cold_rows, len(stored["X"]), log_density, step)
 
 
-@pytest.mark.parametrize("version", [3, 4])
-def test_emulator_with_options(version, tmp_path):
-    emulator = Emulator.load(FIXTURES / f"emulator-{version}.json")
+def test_emulator_with_bounds_censored_results_and_blanks(tmp_path):
+    emulator = Emulator.load(FIXTURES / "emulator-4.json")
+    result = emulator.predict(pd.DataFrame({"x": [0.2, 0.7], "metal": ["Cu", "鉄"]}))
+    expected = json.loads((FIXTURES / "predictions-4.json").read_text())
+    assert list(result.to_numpy().ravel()) == pytest.approx(expected)
+    emulator.save(tmp_path / "again.json")
+    # Python would also read NaN and Infinity, which are not JSON.
+    json.loads((tmp_path / "again.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_emulator_with_options(tmp_path):
+    emulator = Emulator.load(FIXTURES / "emulator-3.json")
     result = emulator.predict(pd.DataFrame({"x": [0.2, 0.7], "metal": ["Cu", "鉄"]}))
     assert list(result[["mean", "std"]].to_numpy().ravel()) == pytest.approx(
         [2.4919017781, 0.000722811, 4.0551083186, 0.000915041]

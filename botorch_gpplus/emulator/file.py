@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import math
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -20,10 +21,26 @@ from botorch_gpplus.tables import Column, Label, plain
 
 FORMAT = "botorch-gpplus emulator"
 FORMAT_VERSION = 4
+# JSON has no infinity and no NaN, so those are stored as {"float": "inf"} and the like.
+FLOAT = "float"
 
 
 def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _spell_out(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _spell_out(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_spell_out(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {FLOAT: str(value)}
+    return value
+
+
+def _read_float(stored: dict[str, Any]) -> Any:
+    return float(str(stored[FLOAT])) if list(stored) == [FLOAT] else stored
 
 
 def save(path: Path, data: Dataset, states: list[State], listed: bool) -> None:
@@ -54,7 +71,8 @@ def save(path: Path, data: Dataset, states: list[State], listed: bool) -> None:
         ],
     }
     header = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": _checksum(content)}
-    write_atomically(path, json.dumps(header | {"content": content}).encode())
+    text = json.dumps(header | {"content": _spell_out(content)}, allow_nan=False)
+    write_atomically(path, text.encode())
 
 
 def load(path: Path, device: torch.device) -> tuple[Dataset, list[State], bool]:
@@ -92,7 +110,7 @@ def load(path: Path, device: torch.device) -> tuple[Dataset, list[State], bool]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        stored = json.loads(path.read_bytes())
+        stored = json.loads(path.read_bytes(), object_hook=_read_float)
     except ValueError as error:
         raise ValueError(f"{path} is damaged, or is not an Emulator file: {error}") from error
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
