@@ -25,8 +25,8 @@ class SimulatorBias(EnsembleModule):
 
     def build(self) -> None:
         shape = (self.layout.num_sources, 1)
-        # From far below any noise to a tenth of the response's spread, and more on evidence.
-        self.add_normal("log_size", shape, -6.0, 2.0)
+        # About 0.7% of the response's spread, within a factor of 20, and more on evidence.
+        self.add_normal("log_size", shape, -5.0, 1.5)
         self.add_normal("gain_error", shape, 0.0, 1.0)
         self.add_normal("log_shape_error", shape, 0.0, 0.7)
         # It varies faster than the simulator. On that one's long length scales only a huge bias
