@@ -18,6 +18,12 @@ def as_text(table: pd.DataFrame) -> str:
     return table.map(_cell).to_string()
 
 
+def published(pages: Path) -> set[str]:
+    """The names of the tables that have a block in these pages."""
+    text = "".join(page.read_text() for page in pages.glob("*.md"))
+    return set(re.findall(r"<!-- (\S+) -->", text)) - {"end"}
+
+
 def write_tables(tables: dict[str, pd.DataFrame], pages: Path = PAGES) -> None:
     for name, table in tables.items():
         rows = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]

@@ -10,7 +10,7 @@ from benchmarks import checkpoints
 from benchmarks.__main__ import STUDIES as STUDY_NAMES
 from benchmarks.calibration.kennedy_ohagan import KennedyOHagan
 from benchmarks.calibration.problems import PROBLEMS as STUDIES
-from benchmarks.report import PAGES, write_tables
+from benchmarks.report import PAGES, published, write_tables
 from benchmarks.runner import RESULTS, Runner, library_commit, load_results, machine, read
 from benchmarks.scoreboard.fits import methods as fits
 from botorch_gpplus.test_functions import Beam, Borehole, BoreholeMixed, MixedHartmannMultiSource
@@ -91,6 +91,7 @@ def test_tables_replace_their_block(tmp_path):
     write_tables({"t": pd.DataFrame({"x": [0.12345]}, ["row"])}, tmp_path)
     table = "|  | x |\n| --- | --- |\n| row | 0.123 |\n"
     assert page.read_text() == f"a\n<!-- t -->\n{table}<!-- end -->\nb<!-- end -->"
+    assert published(tmp_path) == {"t"}
 
 
 @pytest.mark.parametrize("name", STUDY_NAMES)

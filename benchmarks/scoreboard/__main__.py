@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from benchmarks.report import PAGES, as_text, write_tables
+from benchmarks.report import PAGES, as_text, published, write_tables
 from benchmarks.runner import RESULTS, Job, Runner, library_commit, read
 from benchmarks.scoreboard import comparison, methods, problems
 from benchmarks.scoreboard.fits import comparison as fit_comparison
@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, default=1)
     add("--results", type=Path, default=RESULTS, help="what it lacks is read from the stored ones")
     add("--report", action="store_true", help="run nothing")
-    add("--docs", nargs="*", metavar="TABLE", help="write these tables, or all, into the docs")
+    add("--docs", nargs="*", metavar="TABLE", help="rewrite these of the docs' tables, or all")
     return parser
 
 
@@ -83,7 +83,8 @@ def _report(title: str, shown: list[str], options: argparse.Namespace) -> None:
         print(f"\n{name}\n{as_text(table)}")
     if options.docs is not None and tables:
         tables[f"{title}-commits"] = pd.Series(made).to_frame("Commit of the library")
-        chosen = {n: table for n, table in tables.items() if n in (options.docs or tables)}
+        wanted = options.docs or published(PAGES.parent)
+        chosen = {name: table for name, table in tables.items() if name in wanted}
         write_tables(chosen, PAGES.parent)
 
 

@@ -65,6 +65,17 @@ class Comparison:
         ]
         return f"{np.count_nonzero(counts)} of {len(counts)}"
 
+    def change(self, problems: Sequence[str]) -> dict[str, object]:
+        against = self.against
+        clean = [name for name in problems if name in TABLES]
+        mistyped = [name for name in problems if name.endswith(MISTYPED)]
+        return {
+            f"Clean: error over {against}": self.over(against, clean),
+            f"Clean: interval score over {against}": self.over(against, clean, "nis"),
+            f"Mistyped: error over {against}": self.over(against, mistyped),
+            f"CPU time over {against}": cpu_ratio(self.ours, self.results[against], problems),
+        }
+
     def summary(self, problems: Sequence[str]) -> dict[str, object]:
         clean = [name for name in problems if name in TABLES]
         mistyped = [name for name in problems if name.endswith(MISTYPED)]
@@ -80,8 +91,6 @@ class Comparison:
         scales = {name: self.against_best([STOCK, STOCK_LOG], name, "nis") for name in skewed}
         coverage = pd.Series([self.mean(self.ours, name, "coverage") for name in clean])
         return {
-            f"Clean: error over {self.against}": self.over(self.against, clean),
-            f"Clean: interval score over {self.against}": self.over(self.against, clean, "nis"),
             "Clean: error over stock BoTorch": self.over(STOCK, clean),
             "Clean: the same, worst tenth of fits": worst_tenth(pooled(STOCK, clean)),
             "Clean: interval score over stock BoTorch": self.over(STOCK, clean, "nis"),
@@ -90,16 +99,12 @@ class Comparison:
                 f"{(plain > 1.15).sum()} of {len(plain)}"
             ),
             "Clean: fits with a false alarm": self.false_alarms(clean),
-            f"Mistyped: error over {self.against}": self.over(self.against, mistyped),
             "Mistyped: error over clean": self.over(CLEAN, mistyped),
             "Mistyped: the same, worst table": at_worst(CLEAN, mistyped),
             "Mistyped: the same, worst tenth of fits": worst_tenth(pooled(CLEAN, mistyped)),
             "Mistyped: error over relevance pursuit, worst table": at_worst(PURSUIT, mistyped),
             "Skewed: interval score over the better stock scale, worst table": worst(
                 {name: ratio([differences]).value for name, differences in scales.items()}
-            ),
-            f"CPU time over {self.against}": cpu_ratio(
-                self.ours, self.results[self.against], problems
             ),
         }
 
@@ -113,6 +118,15 @@ class Comparison:
             "Interval score over stock": self.over(STOCK, [name], "nis"),
             "False alarms": self.false_alarms([name]),
             "CPU s": self.mean(self.ours, name, "seconds"),
+        }
+
+    def brief_row(self, name: str) -> dict[str, float]:
+        return {
+            "Error": self.mean(self.ours, name, "nrmse"),
+            "Coverage": self.mean(self.ours, name, "coverage"),
+            "Error over stock": self.over(STOCK, [name]).value,
+            "Interval score over stock": self.over(STOCK, [name], "nis").value,
+            "Mistyped error over clean": self.over(CLEAN, [name + MISTYPED]).value,
         }
 
     def mistyped_row(self, name: str) -> dict[str, object]:
@@ -141,7 +155,10 @@ class Comparison:
     def tables(self, problems: Sequence[str]) -> dict[str, pd.DataFrame]:
         run = {problem for problem, _ in self.ours}
         problems = [problem for problem in problems if problem in run]
-        clean, mistyped, groups = {}, {}, {}
+        brief = {}
+        clean = {}
+        mistyped = {}
+        groups = {}
         for name in problems:
             is_aside = PROBLEMS[name].set_aside
             groups.setdefault("Set aside †" if is_aside else "Development", []).append(name)
@@ -150,8 +167,11 @@ class Comparison:
                 mistyped[label] = self.mistyped_row(name)
             else:
                 clean[label] = self.row(name)
+                brief[label] = self.brief_row(name)
         tables = {
+            "fits-change": pd.DataFrame({key: self.change(g) for key, g in groups.items()}),
             "fits-summary": pd.DataFrame({key: self.summary(g) for key, g in groups.items()}),
+            "fits": pd.DataFrame(brief).T,
             "fits-clean": pd.DataFrame(clean).T,
             "fits-mistyped": pd.DataFrame(mistyped).T,
         }
