@@ -1,7 +1,7 @@
 """The calls at which people wait. Each gives its CPU seconds, and those of a yardstick.
 
-They use public names only, so they also run on a release. With that first on the path,
-`python -m benchmarks.speed.waits` stores its figures.
+They use public names only, so they also run on a release. Put its checkout on PYTHONPATH, and run
+`python -m benchmarks.speed.waits` in a folder that holds only a copy of `benchmarks`.
 """
 
 import gc
