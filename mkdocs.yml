@@ -40,6 +40,7 @@ nav:
       - Categorical inputs: categorical.md
       - Multi-objective, constraints and batches: objectives.md
       - Lab batches from spreadsheets: lab.md
+      - Design a part with two meshes: engineering.md
       - The design to make, and whether to go on: status.md
       - Transfer learning and descriptors: knowledge.md
       - Hierarchical spaces, rules and active learning: spaces.md
@@ -71,6 +72,7 @@ nav:
       - benchmarks.md
       - benchmarks/method.md
       - benchmarks/validation.md
+      - benchmarks/advice.md
       - benchmarks/speed.md
       - benchmarks/big-tables.md
       - benchmarks/robust.md

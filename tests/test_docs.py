@@ -11,6 +11,7 @@ import venv
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 from nbclient import NotebookClient
@@ -20,6 +21,8 @@ from benchmarks import data
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ENGINEERING = ROOT / "docs/engineering.md"
+QUICK_PAGES = [page for page in PAGES if page != ENGINEERING]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SEARCH_WORDS = (
     "multi-fidelity, categorical inputs, multi-objective, constraints, batches, spreadsheets, "
@@ -39,13 +42,30 @@ def output_of(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, QUICK_PAGES)), ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:Corrected trial")
 def test_code_blocks_run(page, tmp_path, monkeypatch, quick_fits):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile(code_of(page), page.name, "exec"), names)
     assert names.keys() & {"client", "model", "emulator"}
+
+
+@pytest.mark.slow
+def test_the_engineers_guide_ends_with_a_light_part_that_works(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile(code_of(ENGINEERING), ENGINEERING.name, "exec"), names)
+    solve = names["solve"]
+    design = names["design"]
+    spreads = pd.Series({"root": 0.3, "tip": 0.3, "thickness": 0.05})
+    errors = np.random.default_rng(0).normal(size=(2000, 3)) * spreads.to_numpy()
+    made = pd.Series(design)[spreads.index].to_numpy(float) + errors
+    parts = pd.DataFrame(solve(design | dict(zip(spreads.index, x, strict=True))) for x in made)
+    assert ((parts.stress > 1) | (parts.sag > 1.5)).mean() < 0.15
+    assert solve(design)["mass"] < 140
+    assert (names["table"].diff().dropna() <= 0).all(axis=None)
+    assert "The design as it is made" in (tmp_path / "bracket.html").read_text()
 
 
 def follow_the_lab_guide(folder, run_script, run_command):

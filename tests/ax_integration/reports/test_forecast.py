@@ -137,3 +137,14 @@ def test_worlds_have_the_posteriors_moments_and_each_its_own_size(monkeypatch):
     monkeypatch.setattr(worlds, "degrees_of_freedom", lambda _: 3)
     wide = worlds.surprises(model, rows, noise, 48_000, torch.Generator().manual_seed(0))
     assert wide[:, 1].abs().quantile(0.95) > 1.1 * found[:, 1].abs().quantile(0.95)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_verdicts_and_stated_errors_have_worlds():
+    client = make_client([X], "-y", ["w >= 0.5"], **SINGLE)
+    x = np.linspace(0.5, 1, 8)
+    table = pd.DataFrame({"x": x, "y": x, "e": 0.01, "w": ["pass"] * 6 + ["fail"] * 2})
+    attach_results(client, table, sem={"y": "e"})
+    table = forecast(client, 3, **QUICK)
+    assert table.lower[3] <= table.best[3] < table.best[0]
