@@ -72,9 +72,8 @@ def follow_the_lab_guide(folder, run_script, run_command):
     """Its set-up script and then each command, with results typed into each sheet in between."""
     guide = (ROOT / "docs/lab.md").read_text()
     run_script(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1])
-    (folder / "old.csv").write_text(
-        "resin,oven,filler,test,yield_pct,impurity\n30,120,talc,screen,68,<0.5\n"
-    )
+    old = {"resin": 30, "oven": 120, "filler": "talc", "test": "screen", "yield_pct": 68}
+    pd.DataFrame([old | {"impurity": "<0.5"}]).to_excel(folder / "old.xlsx", index=False)
     printed = []
     for line in re.findall(r"^botorch-gpplus (.*)", guide, re.MULTILINE):
         arguments = shlex.split(line)

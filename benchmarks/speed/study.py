@@ -30,9 +30,9 @@ from benchmarks.emulation.problems import (
     split_table,
     uniform,
 )
-from benchmarks.runner import RESULTS, Job, read
+from benchmarks.runner import Job
 from benchmarks.scoreboard.ours import make_client
-from benchmarks.speed.waits import RELEASE, WAITS, Borehole, nrmse, seconds, small_fit
+from benchmarks.speed.waits import WAITS, Borehole, nrmse, seconds, small_fit
 from botorch_gpplus import CostAwareExpectedImprovement, optimize_acqf_multi_source, paper_defaults
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.test_functions import BoreholeMixed
@@ -223,8 +223,6 @@ def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     table["ratio"] = table["ours"] / table["peer"]
     table = table.rename(columns=names)
     waits = table.reindex(list(WAITS)).dropna(how="all").iloc[:, :4]
-    released = read(RESULTS / "speed", RELEASE).values()
-    waits["Last release"] = pd.Series({r["problem"]: r["ours"] / r["peer"] for r in released})
     return {"waits": waits, "speed": table.reindex(list(CASES)).dropna(how="all")}
 
 

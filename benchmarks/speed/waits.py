@@ -1,8 +1,4 @@
-"""The calls at which people wait. Each gives its CPU seconds, and those of a yardstick.
-
-They use public names only, so they also run on a release. Put its checkout on PYTHONPATH, and run
-`python -m benchmarks.speed.waits` in a folder that holds only a copy of `benchmarks`.
-"""
+"""The calls at which people wait. Each gives its CPU seconds, and those of a yardstick."""
 
 import gc
 import tempfile
@@ -22,7 +18,7 @@ from ax_integration import gpplus_strategy
 from benchmarks.emulation import peers
 from benchmarks.emulation.ours import our_model
 from benchmarks.emulation.problems import Split, smooth, uniform
-from benchmarks.runner import RESULTS, Result, Runner, library_commit
+from benchmarks.runner import Result
 from benchmarks.scoreboard.campaign import Campaign
 from benchmarks.scoreboard.methods import OPTUNA, PEERS, SINGLE
 from benchmarks.scoreboard.ours import make_client, through_ax
@@ -30,7 +26,6 @@ from benchmarks.scoreboard.problems import load
 from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.test_functions import BoreholeMixed
 
-RELEASE = "release"
 CAMPAIGN_SEEDS = 2
 
 
@@ -170,7 +165,6 @@ def from_list(candidates: int) -> dict[int, float]:
     return times
 
 
-TEN_OBJECTIVES = "A suggestion with ten objectives"
 # For each call, what it is held against, and the function that times both.
 WAITS: dict[str, tuple[str, Callable[[], Result]]] = {
     "A batch of 8": ("One suggestion", lambda: {"ours": warm(8, 4), "peer": warm(1, 4)}),
@@ -193,15 +187,5 @@ WAITS: dict[str, tuple[str, Callable[[], Result]]] = {
         "8 from 10,000",
         lambda: {"ours": from_list(100_000)[8], "peer": from_list(10_000)[8]},
     ),
-    TEN_OBJECTIVES: ("Stock Ax", ten_objectives),
+    "A suggestion with ten objectives": ("Stock Ax", ten_objectives),
 }
-
-
-def run(problem: str, method: str, seed: int) -> Result:
-    return WAITS[problem][1]()
-
-
-if __name__ == "__main__":
-    # The release lists the exact cells of ten objectives' front, which takes minutes.
-    jobs = [(name, RELEASE, 0) for name in WAITS if name != TEN_OBJECTIVES]
-    raise SystemExit(bool(Runner(RESULTS / "speed", run, library_commit())(jobs)))
