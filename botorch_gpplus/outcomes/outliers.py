@@ -19,6 +19,9 @@ MIN_VALUES = 5
 MAX_SHARE = 0.3
 # No prediction is trusted to less than this share of the spread of its source's results.
 RESOLUTION = 0.02
+# The steep end of a warp stretches that, but to no more than this share of the result, or it would
+# excuse a lost decimal place.
+RELATIVE_RESOLUTION = 0.25
 # A fit bends towards its own rows, so those with these log odds are left out before they are
 # judged.
 DOUBT = math.log(1 / 30)
@@ -119,12 +122,13 @@ class Review:
         table = self.table
         warp = self.warp
         mean = warp(table.y) - error
-        expected_slope = warp.slope(warp.inverse(mean))
+        resolution = RESOLUTION * table.spread
+        at_mean = resolution * warp.slope(warp.inverse(mean))
 
         def true(y: Tensor) -> Tensor:
             slope = warp.slope(y)
-            # The steep end of a warp would stretch the resolution until it excuses any result.
-            scale = std.hypot(RESOLUTION * table.spread * slope.minimum(expected_slope))
+            most = at_mean.maximum(RELATIVE_RESOLUTION * (y - table.zero).abs() * slope)
+            scale = std.hypot((resolution * slope).minimum(most))
             predicted = log_student(warp(y) - mean, scale, freedom) + slope.log()
             # A few rows may have missed a cliff. So with a chance of 1 / n² the prediction is void.
             return predicted.logaddexp(table.marginal(y) - 2 * math.log(y.shape[-1]))
