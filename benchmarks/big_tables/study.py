@@ -1,4 +1,4 @@
-"""The approximate solver on big tables, and on a small target beside thousands of cheap rows."""
+"""The approximate solver on big tables."""
 
 import time
 from collections.abc import Iterator
@@ -11,14 +11,13 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskVariationalGP
 from botorch.models.transforms import Normalize
-from botorch.test_functions import Hartmann, SyntheticTestFunction
-from botorch.test_functions.multi_fidelity import BoreholeMultiFidelity, WingWeightMultiFidelity
+from botorch.test_functions import Hartmann
 from gpytorch.mlls import VariationalELBO
 
 from benchmarks import data
 from benchmarks.emulation import peers
 from benchmarks.emulation.ours import our_model
-from benchmarks.emulation.problems import Split, multi_source, single_source, split_table
+from benchmarks.emulation.problems import Split, single_source, split_table
 from benchmarks.runner import Job
 from benchmarks.speed.study import isolated
 from botorch_gpplus import linalg
@@ -29,18 +28,6 @@ OURS, EXACT, VARIATIONAL = "GP+", "GP+, solved exactly", "SingleTaskVariationalG
 NUM_INDUCING, PEER_SECONDS = 256, 240
 # A perplexity above this is a diverged run's. Such rows are fitted, but not scored.
 DIVERGED = 1000
-
-
-class Wave(SyntheticTestFunction):
-    """A sum of effects on different length scales. The last input is 0 on the target."""
-
-    dim, continuous_inds, discrete_inds = 5, [0, 1, 2, 3], [4]
-    _bounds = [(0.0, 1.0)] * 5
-
-    def _evaluate_true(self, X: torch.Tensor) -> torch.Tensor:
-        a, b, c, d, source = X.unbind(-1)
-        shared = 5 * torch.sin(4 * a) + 6 * b**2 + 3 * c * d
-        return shared + (1 - source) * (1.5 * torch.cos(5 * b) + 2 * a * c)
 
 
 def _curves(rows: int, seed: int, raw: bool = False) -> Split:
@@ -57,9 +44,6 @@ def _curves(rows: int, seed: int, raw: bool = False) -> Split:
 
 _borehole = partial(single_source, BoreholeMixed(noise_std=0.5))
 _hartmann = partial(single_source, Hartmann(noise_std=0.02))
-_wing = partial(multi_source, WingWeightMultiFidelity(), noise=[1, 1])
-_wave = partial(multi_source, Wave(), noise=[0.1, 0.1])
-_two_boreholes = partial(multi_source, BoreholeMultiFidelity(), noise=[2, 2])
 
 TRUTHS = {"Borehole-Mixed": BoreholeMixed(), "Hartmann-6": Hartmann()}
 SIZES = {
@@ -74,19 +58,12 @@ SIZES = {
     "Hartmann-6, 4,000 rows": (partial(_hartmann, 4000), [OURS]),
     "Hartmann-6, 40,000 rows": (partial(_hartmann, 40_000), [OURS]),
 }
-SMALL_TARGETS = {
-    "Wing, 15 target and 2,500 cheap rows": partial(_wing, [15, 2500]),
-    "Wing, 15 target and 20,000 cheap rows": partial(_wing, [15, 20_000]),
-    "Borehole, 10 target and 2,500 cheap rows": partial(_two_boreholes, [10, 2500]),
-    "Wave, 12 target and 2,500 cheap rows": partial(_wave, [12, 2500]),
-}
-SPLITS = {name: split for name, (split, _) in SIZES.items()} | SMALL_TARGETS
+SPLITS = {name: split for name, (split, _) in SIZES.items()}
 PEERS = [VARIATIONAL]
 
 
 def jobs(seeds: int) -> Iterator[Job]:
     yield from ((name, method, 0) for name, (_, methods) in SIZES.items() for method in methods)
-    yield from ((name, OURS, seed) for seed in range(seeds) for name in SMALL_TARGETS)
 
 
 def _variational(split: Split) -> peers.Predictor:
@@ -125,18 +102,6 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     names = {"seconds": "Seconds", "gb": "GB", "nrmse": "NRMSE", "error": "Without noise"}
     names |= {"nis": "NIS", "coverage": "Coverage"}
-    is_small = results["problem"].isin(SMALL_TARGETS)
-    sizes = results.set_index(results["problem"] + ": " + results["method"])[~is_small.to_numpy()]
+    sizes = results.set_index(results["problem"] + ": " + results["method"])
     sizes = sizes.reindex([f"{name}: {method}" for name, method, _ in jobs(0)]).dropna(how="all")
-    small = pd.concat([results[is_small], results[is_small].assign(problem="All")])
-    scores = {
-        "Fits": ("coverage", "size"),
-        "Mean coverage": ("coverage", "mean"),
-        "Least coverage": ("coverage", "min"),
-        "Median NRMSE": ("nrmse", "median"),
-        "Median seconds": ("seconds", "median"),
-    }
-    return {
-        "big-tables": sizes.reindex(columns=list(names)).rename(columns=names),
-        "small-targets": small.groupby("problem", sort=False).agg(**scores),
-    }
+    return {"big-tables": sizes.reindex(columns=list(names)).rename(columns=names)}

@@ -1,44 +1,21 @@
-"""What descriptors of labels add: to an emulator's accuracy, and to a campaign's speed."""
+"""What descriptors of labels add to an emulator's accuracy."""
 
-import logging
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import torch
-from ax.api.client import Client
-from ax.api.configs import ChoiceParameterConfig
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 
-from ax_integration import gpplus_strategy
-from benchmarks import data
+from benchmarks.descriptors.problems import PROBLEMS, Problem
 from benchmarks.emulation import peers
 from benchmarks.runner import Job
 from botorch_gpplus import Emulator
 from botorch_gpplus.analysis import prediction_scores
 
-SIZES, TRIALS, CAMPAIGN_SEEDS = (12, 25, 50, 100), 30, 6
+SIZES = (25, 50, 100)
 OURS, LABELS, STOCK = "With descriptors", "Labels alone", "Stock on descriptors"
-Tables = dict[str, pd.DataFrame]
-
-
-class Problem(NamedTuple):
-    """A table of labels and `y`, which a campaign minimises after multiplying it by `sign`."""
-
-    table: Callable[[], pd.DataFrame]
-    descriptors: Callable[[], Tables]
-    sign: int = 1
-
-
-PROBLEMS = {
-    "Redox potential": Problem(partial(data.redoxmers, "ered"), data.redoxmer_descriptors),
-    "Solvation": Problem(partial(data.redoxmers, "gsol"), data.redoxmer_descriptors),
-    "Absorption gap": Problem(partial(data.redoxmers, "abs_lam_diff"), data.redoxmer_descriptors),
-    "NTA": Problem(data.nta, data.orbital_radii, -1),
-}
 PEERS = [STOCK]
 
 
@@ -48,8 +25,6 @@ def jobs(seeds: int) -> Iterator[Job]:
             yield from (
                 (f"{name}, {n} rows", m, seed) for n in SIZES for m in (OURS, LABELS, STOCK)
             )
-            if seed < CAMPAIGN_SEEDS:
-                yield from ((name, f"Campaign, {m.lower()}", seed) for m in (OURS, LABELS))
 
 
 def accuracy(problem: Problem, rows: int, method: str, seed: int) -> dict[str, float]:
@@ -57,7 +32,8 @@ def accuracy(problem: Problem, rows: int, method: str, seed: int) -> dict[str, f
     Y = torch.tensor(table[["y"]].to_numpy(float))
     if method == STOCK:
         blocks = [values.loc[table[name]].to_numpy(float) for name, values in descriptors.items()]
-        X = torch.tensor(np.hstack(blocks))
+        numbers = table.drop(columns=[*descriptors, "y"]).to_numpy(float)
+        X = torch.tensor(np.hstack([*blocks, numbers]))
         X = X[:, X.std(0) > 0]
         scaling = Normalize(X.shape[-1], bounds=torch.stack(X.aminmax(dim=0)))
         model = SingleTaskGP(X[:rows], Y[:rows], input_transform=scaling)
@@ -68,50 +44,17 @@ def accuracy(problem: Problem, rows: int, method: str, seed: int) -> dict[str, f
     return prediction_scores(Y[rows:, 0], *torch.tensor(predicted.to_numpy()).T)
 
 
-def campaign(problem: Problem, described: bool, seed: int) -> dict[str, Any]:
-    """The rank of the best result after each trial, from 1 for the optimum."""
-    logging.getLogger("ax.api.client").setLevel(logging.ERROR)
-    table, client, ranks = problem.table(), Client(), []
-    names = list(table.columns[:-1])
-    losses = problem.sign * table.set_index(names)["y"]
-    client.configure_experiment(
-        [ChoiceParameterConfig(name, sorted(set(table[name])), "str", False) for name in names]
-    )
-    client.configure_optimization("-loss")
-    descriptors = problem.descriptors() if described else None
-    client.set_generation_strategy(
-        gpplus_strategy(candidates=table[names], descriptors=descriptors, seed=seed)
-    )
-    while len(ranks) < TRIALS and 1 not in ranks:
-        ((index, point),) = client.get_next_trials(1).items()
-        loss = float(losses[tuple(point[name] for name in names)])
-        client.complete_trial(index, {"loss": loss})
-        ranks.append(1 + int((losses < loss).sum()))
-    return {"ranks": np.minimum.accumulate(ranks + [1] * (TRIALS - len(ranks))).tolist()}
-
-
-def run(problem: str, method: str, seed: int) -> dict[str, Any]:
-    if method.startswith("Campaign"):
-        return campaign(PROBLEMS[problem], OURS.lower() in method, seed)
+def run(problem: str, method: str, seed: int) -> dict[str, float]:
     name, size = problem.split(", ")
     return accuracy(PROBLEMS[name], int(size.split()[0]), method, seed)
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    is_campaign = results["method"].str.startswith("Campaign")
-    fits = results[~is_campaign].groupby(["problem", "method"])
-    errors = fits["nrmse"].mean().unstack()[[OURS, LABELS, STOCK]]
+    """Geometric means over the sizes, on the seeds that all three methods have."""
+    errors = results.pivot(index=["problem", "seed"], columns="method", values="nrmse").dropna()
+    errors = errors.groupby("problem").mean()[[OURS, LABELS, STOCK]]
     errors["Over the better"] = errors[OURS] / errors[[LABELS, STOCK]].min(axis=1)
-    errors["Coverage"] = fits["coverage"].mean().unstack()[OURS]
-    errors = errors.reindex([f"{name}, {n} rows" for name in PROBLEMS for n in SIZES])
-    errors.loc["Geometric mean"] = np.exp(np.log(errors).mean())
-    rows = {}
-    for (problem, method), runs in results[is_campaign].groupby(["problem", "method"]):
-        ranks = np.array(runs["ranks"].tolist())
-        rows[f"{problem}: {method.split(', ')[1]}"] = {
-            "Seeds": len(ranks),
-            "Found the optimum": int((ranks[:, -1] == 1).sum()),
-            "Mean trials to it": float(((ranks > 1).sum(1) + 1).mean()),
-            "Median rank after 15": float(np.median(ranks[:, 14])),
-        }
-    return {"descriptors": errors, "descriptor-campaigns": pd.DataFrame(rows).T}
+    logs = np.log(errors).groupby(lambda problem: problem.split(", ")[0]).mean()
+    logs = logs.reindex(PROBLEMS).rename(lambda name: name + " †" * PROBLEMS[name].set_aside)
+    logs.loc["All"] = logs.mean()
+    return {"descriptors": np.exp(logs)}

@@ -40,13 +40,8 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    scores, is_sound = results.drop(columns=["problem", "method", "seed"]), results.method == SOUND
-    by_simulator = results["problem"] + is_sound.map({True: ", sound", False: ", with faults"})
-    found = {}
-    for name, key in (
-        ("misfit-by-fault", results["method"]),
-        ("misfit-by-simulator", by_simulator),
-    ):
-        found[name] = scores.groupby(key).mean().assign(Fits=scores.groupby(key).size())
-    found["misfit-by-fault"] = found["misfit-by-fault"].reindex([SOUND, *FAULTS])
-    return found
+    names = {method: f"Off by {size} times the noise" for method, (_, size) in FAULTS.items()}
+    scores = results.drop(columns=["problem", "method", "seed"])
+    groups = scores.groupby(results["method"].replace(names))
+    table = groups.mean().assign(Fits=groups.size())
+    return {"misfit": table.reindex([SOUND, *dict.fromkeys(names.values())])}

@@ -107,6 +107,8 @@ TABLES = {
     "Noisy rate": Entry("skewed", _noisy_rate),
     "Sort time": Entry("skewed", _one(partial(_fpga_times, "mergesort"), 50)),
     "DCT time": Entry("skewed", _one(partial(_fpga_times, "dct"), 50)),
+    "Normals time": Entry("skewed", _one(partial(_fpga_times, "normals"), 50)),
+    "SpMV time": Entry("skewed", _one(partial(_fpga_times, "spmv"), 50), True),
     "FPGA-time": Entry("skewed", _one(partial(_fpga_times, "fir"), 50), True),
     "Perplexity": Entry("skewed", _one(data.training_runs, 75), True),
 }
