@@ -75,7 +75,6 @@ nav:
       - benchmarks/advice.md
       - benchmarks/speed.md
       - benchmarks/big-tables.md
-      - benchmarks/robust.md
       - benchmarks/failures.md
       - benchmarks/knowledge.md
       - benchmarks/spaces.md

@@ -98,12 +98,8 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    columns = {
-        f"{score}, {method}": np.mean(rows[score].tolist(), 0)
-        for score in ("Coverage", "Width", "Error")
-        for method, rows in results.groupby("method")
-    }
-    table = pd.DataFrame(columns, results["names"].iloc[0])
-    table.loc["Mean"] = table.mean()
-    effort = results.set_index("method").filter(regex="Seconds|R-hat|sample size")
-    return {"flyer-plates": table, "flyer-plate-times": effort.groupby("method").mean()}
+    """Means over the parameters and the seeds."""
+    runs = results.set_index("method")
+    scores = runs[["Coverage", "Width", "Error"]].map(np.mean)
+    effort = runs.filter(regex="Seconds|R-hat|sample size")
+    return {"flyer-plates": pd.concat([scores, effort], axis=1).groupby("method").mean()}

@@ -93,8 +93,8 @@ def run(problem: str, method: str, seed: int) -> dict[str, Any]:
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     rows = {}
-    for (problem, method), runs in results.groupby(["problem", "method"]):
+    for method, runs in results.groupby("method"):
         regrets = pd.DataFrame(runs["regrets"].tolist()).rename(columns=lambda i: i + 1).mean()
         shown = {f"After {n}": regrets.get(n, np.nan) for n in (1, 5, SHORT, LONG * 3 // 4, LONG)}
-        rows[f"{problem}: {method}"] = {"Seeds": len(runs), **shown}
+        rows[method] = {"Campaigns": len(runs), **shown}
     return {"history": pd.DataFrame(rows).T}
