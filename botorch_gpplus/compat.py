@@ -119,6 +119,9 @@ def upgrade_state(model: Any, state: State, prefix: str) -> None:
     for path, module in model.named_modules():
         if isinstance(module, WarpedFeatures):  # up to version 3 no input has a log scale
             state.setdefault(f"{prefix}{path}.knee", torch.zeros_like(module.knee))
+        if isinstance(module, SourceRelation):
+            tied = torch.zeros_like(module.independence)
+            state.setdefault(f"{prefix}{path}.independence", tied)
         for kind in type(module).__mro__:
             if added := _ADDED_IN_VERSION_2.get(kind.__name__):
                 for name, value in added(module).items():

@@ -185,6 +185,18 @@ class Parameters:
         points = centre + spread * (1 - (1 - STOCK_SPREAD) * stock) * noise.to(stock)
         return points.clamp(self.lower, self.upper)
 
+    def in_other_mode(self, points: Tensor) -> Tensor:
+        """These points with each parameter in its other mode, or no points if none has one."""
+        if not any(slot.spec.other_mode for slot in self.slots):
+            return points[..., :0, :]
+        modes = [
+            value
+            for slot, size in zip(self.slots, self.sizes, strict=True)
+            for value in slot.spec.other_mode or [math.nan] * size
+        ]
+        other = (points.new_tensor(modes) - self.loc) / self.scale
+        return points.where(other.isnan(), other).clamp(self.lower, self.upper)
+
     def _values(self, points: Tensor) -> Iterator[tuple[_Slot, Tensor]]:
         flat = torch.addcmul(self.loc, self.scale, points).split(self.sizes, -1)
         for slot, value in zip(self.slots, flat, strict=True):

@@ -34,6 +34,7 @@ class ParameterSpec:
         transform: Maps the raw value to the one that the prior is stated on.
         jumps: Whether the sampler also tries moves of one entry that are as wide as its prior.
         start: How far above `loc` the starting points lie.
+        other_mode: A raw value for each entry, which an optimiser would seldom reach by itself.
     """
 
     loc: float
@@ -42,6 +43,7 @@ class ParameterSpec:
     transform: Transform | None = None
     jumps: bool = False
     start: float = 0.0
+    other_mode: tuple[float, ...] = ()
 
 
 def _prior_argument(module: "EnsembleModule", name: str) -> Tensor:

@@ -197,7 +197,8 @@ class LatentKernel(EnsembleModule, Kernel):
         features = join(blocks)
         position = [] if self.source_embedding is None else [self.source_embedding(X)]
         amplitude = (0.5 * self.log_variance).exp()
-        design = Design(X, features, amplitude, partial(self._slopes, X))
+        slopes = partial(self._slopes, X)
+        design = Design(X, features, amplitude, slopes, self.numeric.learnt_log_rates())
         gain = self.spread * torch.ones_like(X[..., None, :, :1])
         own: list[Term] = []
         for model in self.source_models:

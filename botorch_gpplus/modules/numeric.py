@@ -63,6 +63,10 @@ class NumericFeatures(EnsembleModule):
         """In the user's units, `batch x samples x 1 x f`."""
         raise NotImplementedError
 
+    def learnt_log_rates(self) -> Tensor:
+        """Each log inverse length scale less its prior's centre, or 0 to share it with sources."""
+        return torch.zeros_like(self.centre)
+
 
 class ScaledFeatures(NumericFeatures):
     """The paper's features, 10^(ω/2) x, on standardised x, with ω in [−10, 4].
@@ -185,6 +189,9 @@ class WarpedFeatures(NumericFeatures):
         beyond = unit - inside
         warped = torch.addcmul(beyond, (warp * inside).expm1(), beyond + warp.reciprocal())
         return warped * (self.log_rate + self.log_shared_rate).exp()
+
+    def learnt_log_rates(self) -> Tensor:
+        return self.log_rate + self.log_shared_rate - self.specs["log_shared_rate"].loc
 
     def inverse_lengthscale(self) -> Tensor:
         return (self.log_rate + self.log_shared_rate).exp() / self.scale

@@ -26,12 +26,14 @@ class Design(NamedTuple):
         features: Those of the shared process, without the source, `... x samples x n x f`.
         amplitude: The shared process's standard deviation, `batch x samples x 1 x 1`.
         slopes: Maps a source's own process to the linear trends that go with it, if any.
+        log_rates: What the shared process has learnt of each numeric column's length scale.
     """
 
     X: Tensor
     features: Tensor
     amplitude: Tensor
     slopes: Callable[[Term], list[Term]]
+    log_rates: Tensor
 
 
 def select(terms: Sequence[Term], rows: Tensor | slice) -> list[Term]:

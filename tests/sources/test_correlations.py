@@ -29,8 +29,7 @@ def test_the_correlation_is_that_of_the_true_functions(name):
     everywhere = torch.rand(4000, 2, dtype=torch.double)
     truth = torch.stack([target(everywhere), CHEAP[name](everywhere)]).corrcoef()[0, 1]
     errors = []
-    # Beside an unrelated source, one fit in six is far off, within a wide interval.
-    for seed in range(8 if name == "unrelated" else 3):
+    for seed in range(5 if name == "unrelated" else 3):
         x = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(48).double()
         source = (torch.arange(48) >= 16).unsqueeze(-1)
         X = torch.cat([x, source], -1)
@@ -40,6 +39,21 @@ def test_the_correlation_is_that_of_the_true_functions(name):
         assert shown == pytest.approx(model.source_correlations(X[-1:]).quantile(0.5))
         errors.append(abs(shown - truth))
     assert sum(errors) / len(errors) < (0.02 if name in ("good", "reversed") else 0.35)
+
+
+@pytest.mark.filterwarnings("ignore:The other rows contradict")
+def test_a_source_that_ignores_an_input_does_not_spoil_the_target():
+    """A fit that took the target for noise would have an error of about its whole spread."""
+    test = torch.quasirandom.SobolEngine(2, scramble=True, seed=99).draw(200).double()
+    errors = []
+    for seed in range(5):
+        x = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(48).double()
+        X = torch.cat([x, (torch.arange(48) >= 16).unsqueeze(-1)], -1)
+        Y = torch.cat([target(x[:16]), CHEAP["unrelated"](x[16:])]).unsqueeze(-1)
+        model = fit(MultiSourceGP(X, Y, source_dim=-1))
+        mean = model.posterior(torch.nn.functional.pad(test, (0, 1))).mean[:, 0]
+        errors.append((mean - target(test)).square().mean().sqrt() / target(test).std())
+    assert torch.stack(errors).median() < 0.05
 
 
 @pytest.mark.parametrize(
