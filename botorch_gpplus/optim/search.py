@@ -13,6 +13,7 @@ from botorch_gpplus.acquisition.formula import Formula
 from botorch_gpplus.modules.layout import Layout
 from botorch_gpplus.optim.local import REPEAT_RADIUS, SAME_ROW, LocalSearch
 from botorch_gpplus.optim.shortlist import Shortlist
+from botorch_gpplus.space.lookup import Lookup
 from botorch_gpplus.space.search_space import Space
 from botorch_gpplus.space.success import SuccessModel
 
@@ -94,6 +95,14 @@ class Search:
     def _untried(self, X: Tensor) -> Tensor:
         radius = REPEAT_RADIUS if self.candidates is None else SAME_ROW
         return X[self.space.is_apart(X, self._taken, radius)]
+
+    def offers(self, X: Tensor) -> Tensor:
+        """Whether each row of X may be chosen: a repeat, or new and in the space or the list."""
+        if self.candidates is None:
+            is_new = self.space.contains(X) & self.space.is_apart(X, self._taken, REPEAT_RADIUS)
+        else:
+            is_new = Lookup(self.candidates)(X)[1] & self.space.is_apart(X, self._taken, SAME_ROW)
+        return is_new | ~self.space.is_apart(X, self._with_repeats(X[:0]), SAME_ROW)
 
     def offers_target(self, layout: Layout) -> bool:
         if self._listed is None:

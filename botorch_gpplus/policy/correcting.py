@@ -9,6 +9,7 @@ by that much, and collects it. That ends as soon as a result belies the correcti
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -87,13 +88,18 @@ class _Round:
         X[:, column] = coordinate
         return self.turn.space.blanked(X)
 
+    @cached_property
+    def predicted(self) -> Tensor:
+        """What the guide gives at the target's designs, `n x m`."""
+        return Belief(self.turn.models.joint(self.campaign, steers=True)).marginals(self.twins)[0]
+
     def next_trial(self) -> Proposal | None:
         campaign = self.campaign
         if not len(self.results) or not torch.cat([self.results, self.twins], -1).isfinite().all():
             return None
         if pair := self._cheap_trial(self.twins[-1:], PAIRS):
             return pair
-        predicted, _ = Belief(self.turn.models.joint(campaign, steers=True)).marginals(self.twins)
+        predicted = self.predicted
         if not self._is_borne_out(predicted):
             return None
         is_met = campaign.objectives.is_feasible(self.results)
@@ -111,8 +117,23 @@ class _Round:
             return None
         row = self._on_guide(proposal.row.unsqueeze(0))
         if self._chance(row, predicted[-1]) < MIN_CHANCE:
-            return self._cheap_trial(row, CHECKS) or proposal
+            return self._cheap_trial(row, CHECKS) or self._best_checked(tightened) or proposal
         return proposal
+
+    def _best_checked(self, objectives: ObjectivesAndConstraints) -> Proposal | None:
+        """The best design that met these limits on the guide, if the target has none as good."""
+        column, coordinate = self.guide
+        on_guide = self.campaign.X[:, column] == coordinate
+        results = _results(self.campaign)[on_guide]
+        gains = objectives.signed(results)[:, 0]
+        is_met = self.campaign.objectives.is_feasible(self.results)
+        to_beat = objectives.signed(self.predicted)[:, 0].where(is_met, -math.inf).max()
+        is_better = objectives.is_feasible(results) & (gains > to_beat)
+        ranked = self.campaign.X[on_guide][is_better][gains[is_better].argsort(descending=True)]
+        X = self.turn.target_space.snap(self.turn.layout.at_source(ranked))
+        if not len(row := runnable(self.turn, X[self.turn.search().offers(X)])):
+            return None
+        return replace(at_its_price(self.campaign, row, COLLECTS), is_guided=True)
 
     def _affords(self, row: Tensor) -> bool:
         """Whether the round, and the budget, have room for one more cheap trial."""

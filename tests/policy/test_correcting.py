@@ -65,6 +65,17 @@ def test_a_result_that_belies_the_correction_ends_it():
     assert POLICIES["ei"].propose(campaign, ALLOWED, Models(), 1)[0].phase == "model"
 
 
+def test_without_a_check_the_best_design_that_met_the_limits_is_collected(monkeypatch):
+    monkeypatch.setattr(correcting, "CHEAP_TRIALS", (0, 0))
+    monkeypatch.setattr(correcting, "MIN_CHANCE", 2)
+    campaign = after_collecting([0.337, 0.337, 0], [0.337, 0.337, 1])
+    (proposal,) = POLICIES["ei"].propose(campaign, ALLOWED, Models(), 1)
+    designs = rows(15, 1) * torch.tensor([1, 1, 0])
+    # The limit of 1 moves to 0.7, and a fifth further.
+    met = designs[0.7 * stress(designs) <= 0.64]
+    assert proposal.row.tolist() == met[mass(met).argmin()].tolist()
+
+
 def test_a_verdict_measures_no_bias():
     campaign = after_collecting([0.3, 0.3, 0])
     assert correcting.corrects(campaign, [1]) == [1]
