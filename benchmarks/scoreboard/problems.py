@@ -233,6 +233,8 @@ PROBLEMS: dict[str, Entry] = {
         _halides("3-chloropyridine", "3-bromopyridine"), (1, 0.05), 15, set_aside=True
     ),
     "Binding-docking": _misleading(_paired("binding_docking"), (1, 0.02), 15),
+    "FPGA-dct": _misleading(lambda: _pool(pools.fpga("dct", "time")), (1, 0.05), 15),
+    "FPGA-sort": _misleading(lambda: _pool(pools.fpga("mergesort", "time")), (1, 0.05), 15),
     "Bracket": _limited(
         lambda: _constrained(designs.mesh, _BRACKET, (1, 1.5), 106.8, {3: 3}), (1, 0.1), 6
     ),

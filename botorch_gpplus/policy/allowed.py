@@ -21,6 +21,7 @@ class Allowed:
         candidates: The only rows that may be suggested, each once, if they are listed.
         rungs: A few values of a fidelity, which stand for all where the designs are a finite set.
         tolerances: How the inputs scatter when a design is made. It is then judged as made.
+        is_sample: Whether the candidates only stand for a continuous space, as in a forecast.
     """
 
     space: Space
@@ -28,6 +29,7 @@ class Allowed:
     candidates: Tensor | None = None
     rungs: Tensor | None = None
     tolerances: Tolerances | None = None
+    is_sample: bool = False
 
     def target_rows(self, layout: Layout) -> Tensor | None:
         """Every row of the target, whatever is held fixed, if they are listed or few."""

@@ -35,7 +35,6 @@ class ImprovementRule(Rule):
 
     Attributes:
         is_last: Whether the budget leaves only one target trial.
-        trust: Each source's E[r²]. With several objectives it is the greatest of theirs.
     """
 
     formula: ImprovementPerCost
@@ -50,7 +49,6 @@ class ImprovementRule(Rule):
         designs = situation.designs_tried()
         baseline = self.layout.at_source(own) if len(own) else designs
         self.is_last = situation.budget.has_one_trial_left(float(situation.cost(baseline).mean()))
-        self.trust = belief.trust[:, situation.objectives.objective_outputs].amax(-1)
         self.formula = ImprovementPerCost(
             belief,
             situation.cost,
@@ -60,6 +58,11 @@ class ImprovementRule(Rule):
             COLLECTING if self.is_last or not on_target.any() else 1,
         )
 
+    @property
+    def trust(self) -> Tensor:
+        """Each source's E[r²]. With several objectives it is the greatest of theirs."""
+        return self.situation.belief.trust[:, self.situation.objectives.objective_outputs].amax(-1)
+
     @classmethod
     def at(cls, turn: Turn) -> Self:
         if turn.campaign.awaits:
@@ -67,11 +70,16 @@ class ImprovementRule(Rule):
         return super().at(turn)
 
     def allowed(self, X: Tensor) -> Tensor:
+        is_trusted = self.layout.sources(X)[0] @ self.trust > MIN_TRUST
+        return self.is_timely(X) & (is_trusted | self.layout.on_target(X))
+
+    def is_timely(self, X: Tensor) -> Tensor:
+        """Whether the budget has room for each row, and the target can wait for a cheap one."""
         budget = self.situation.budget
         cheap = ~self.layout.on_target(X)
         cost = self.situation.cost(X)
         target_cost = self.situation.cost(self.layout.at_source(X))
-        barred = (self.layout.sources(X)[0] @ self.trust <= MIN_TRUST) | budget.target_is_due
+        barred = torch.full_like(cheap, budget.target_is_due)
         if self.layout.fidelity_dim is not None:
             barred = barred | (cost > MAX_COST_SHARE * target_cost)
         # A cheap trial must leave enough to evaluate the same design on the target.

@@ -65,7 +65,11 @@ class Rollouts:
         allowed = prospects.allowed
         places = _places(campaign, allowed)
         designs = self._designs(prospects, min(NUM_DESIGNS, MAX_ROWS // len(places)))
-        self.allowed = replace(allowed, candidates=_rows_of(designs, places, campaign, allowed))
+        self.allowed = replace(
+            allowed,
+            candidates=_rows_of(designs, places, campaign, allowed),
+            is_sample=allowed.target_rows(campaign.layout) is None,
+        )
         assert self.allowed.candidates is not None
         self.offered = torch.cat([self.running, self.allowed.candidates]).unique(dim=0)
         layout = campaign.layout
