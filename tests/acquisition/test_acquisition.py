@@ -308,11 +308,11 @@ def test_bad_costs(problem, costs, message):
 
 
 @pytest.mark.parametrize("share, bounds", [(1, (0.95, 1)), (-1, (-1, -0.95)), (0, (-0.4, 0.4))])
-def test_the_angles_follow_the_correlation_in_any_units(share, bounds):
+def test_the_correlation_is_found_in_any_units(share, bounds):
     x = torch.rand(25, 2, dtype=torch.double)
     X = torch.cat([torch.cat([x, torch.full_like(x[:, :1], source)], -1) for source in (0, 1)])
     y, other = torch.sin(7 * x[:, :1]) * torch.cos(5 * x[:, 1:]), torch.sin(11 * x.sum(-1, True))
     model = fit(
         MultiSourceGP(X, torch.cat([y, 500 * (share * y if share else other)]), source_dim=2)
     )
-    assert bounds[0] <= model.covar_module.discrepancy.angles().cos().prod(-2).mean() <= bounds[1]
+    assert bounds[0] <= model.source_correlations(X[-1:]).mean() <= bounds[1]
