@@ -177,14 +177,20 @@ class WarpSearch(EnsembleModule):
         return centre, self.sharing @ squares + torch.finfo(values.dtype).tiny ** 0.5
 
     def strengths(self) -> Tensor:
-        """Those of each warp and of its cap, `batch x samples x sources x 2`."""
+        """Those of each whole warp and of its cap, `batch x samples x sources x 2`.
+
+        The first bend grows to make up for the cap, so alone it would be too strong. The whole
+        warp's strength still suits the results if the cap is dropped.
+        """
         own = self.weights @ self.deviation if "deviation" in self.specs else 0
         strength = (self.strength + own) * self.active
         cap = -strength.tanh() * softplus(CAP_PRIOR[0] + CAP_PRIOR[1] * self.cap)
-        return torch.cat(torch.broadcast_tensors(strength, cap), -1)
+        return torch.cat(torch.broadcast_tensors(strength + cap, cap), -1)
 
     def _bent(self, strengths: Tensor) -> tuple[Warp, Tensor, Tensor]:
         """Each source's warp, and each row's warped result and slope, `batch x samples x n`."""
+        whole, of_cap = strengths.split(1, -1)
+        strengths = torch.cat([whole - of_cap, of_cap], -1)
         growth = (strengths + pad(torch.full_like(self.least, TINY), (0, 1))).expm1()
         bends = growth / ((self.median - self.least) * growth + (self.greatest - self.least))
         by_row = self.sources @ bends

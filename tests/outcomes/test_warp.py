@@ -28,7 +28,9 @@ from botorch_gpplus import (
 from botorch_gpplus.analysis import prediction_scores
 from botorch_gpplus.fit import OutlierWarning, Sampler
 from botorch_gpplus.models.posterior import WarpedPosterior
+from botorch_gpplus.outcomes.contamination import training_table
 from botorch_gpplus.outcomes.warp import Warp
+from botorch_gpplus.outcomes.warp_search import WarpSearch
 from botorch_gpplus.test_functions import BoreholeMixed, MixedHartmannMultiSource
 from tests.helpers import QUICK, fit, moments
 
@@ -234,3 +236,18 @@ def test_a_warp_that_levels_off_carries_no_mean_far_beyond_the_results():
     model = LatentVariableGP(X[:50], Y[:50])
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=0)
     assert model.posterior(X.new_ones(1, 3)).mean.item() == pytest.approx(39, abs=6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_warp_is_as_strong_without_its_cap_as_with_it(sign):
+    X = torch.rand(30, 2, dtype=torch.double)
+    model = LatentVariableGP(X, sign * log_rate(X).exp())
+    X, y, zero = training_table(model)
+    search = WarpSearch(X, y, model.discounted, zero, model.sides).bind(model.layout)
+    search.guess()
+    search.cap.data += 1
+    capped = search.strengths().detach()
+    assert sign * capped[..., 1].item() < -0.5
+    for strengths in (capped, capped * capped.new_tensor([1, 0])):
+        slopes = search.warp(strengths).slope(torch.stack(y.aminmax())).flatten()
+        assert (slopes[0] / slopes[1]).log().item() == pytest.approx(capped[..., 0].item())
