@@ -22,6 +22,9 @@ from botorch_gpplus.modules.layout import Layout
 # The weight wₖ of a wrong sign and of each misplaced decimal point, and w₀.
 TYPING_ERRORS = {-1: 0.16, 10: 0.16, 0.1: 0.16, 100: 0.06, 0.01: 0.06, 1000: 0.05, 0.001: 0.05}
 OTHER_ERRORS = (1 - sum(TYPING_ERRORS.values())) / 2
+# A result that is a smaller share than this of its prediction is as good as zero. A sound one at
+# the foot of a cliff looks the same.
+LEAST_FACTOR = 0.1
 # A wild result's distance from the median is log-uniform over about this many factors of e.
 WILD_RANGE = 10
 # The mean of ε's beta prior, and the rows that it is worth. More than the last share of a table
@@ -134,9 +137,10 @@ class Contamination:
         )
         densities = true(self.zero + (self.y - self.zero) / factors)
         # Real results pile up near zero. So a small one earns suspicion by 1 / |k| only as far as
-        # its corrected value is more probable than zero.
+        # its corrected value is more probable than zero, and not at all if it is as good as zero.
+        stretch = -factors.abs().log().where(factors.abs() >= LEAST_FACTOR, 0)
         over_zero = (densities - true(self.zero.expand_as(self.y))).nan_to_num(0).clamp_min(0)
-        densities = densities + weights.log() + over_zero.minimum(-factors.abs().log())
+        densities = densities + weights.log() + over_zero.minimum(stretch)
         other = math.log(OTHER_ERRORS) + self.marginal(self.y).logaddexp(self._wild())
         gross = densities.logsumexp(0).logaddexp(other)
         others = outlier_mask.sum(-1, keepdim=True) - outlier_mask.to(self.y)

@@ -95,7 +95,7 @@ def test_the_odds_are_those_of_the_contamination_model():
     mistyped = 0
     for k, w in WEIGHTS.items():
         over_zero = np.maximum(true.pdf(y / k) / true.pdf(0), 1)
-        mistyped += w * true.pdf(y / k) * np.minimum(1 / abs(k), over_zero)
+        mistyped += w * true.pdf(y / k) * np.minimum(1 if 0 < k < 0.1 else 1 / abs(k), over_zero)
     wild = 1 / 20 / (results.spread + (Y[:, 0] - Y.median()).abs())
     other = 0.15 * (wild + results.marginal(Y[:, 0]).exp()).numpy()
     expected = np.log(0.5 / 80 * (mistyped + other)) - true.logpdf(y)
@@ -115,6 +115,15 @@ def test_a_result_near_zero_is_suspect_only_where_zero_is_ruled_out():
     narrow = results.log_gross(torch.distributions.Normal(20.0, 1.0).log_prob, sound)
     expected = 0.5 / 80 * WEIGHTS[0.1] * stats.norm(2, 0.1).pdf(2)
     assert narrow[1].exp().item() == pytest.approx(expected, rel=0.01)
+
+
+def test_a_result_that_is_as_good_as_zero_earns_no_suspicion_by_its_smallness():
+    X, Y = table(30)
+    Y[0] = 0.2
+    results = Contamination.of(LatentVariableGP(X, Y, outcome_transform=None))
+    gross = results.log_gross(torch.distributions.Normal(20.0, 1.0).log_prob, torch.zeros(30) > 0)
+    expected = 0.5 / 80 * WEIGHTS[0.01] * stats.norm(20, 1).pdf(20)
+    assert gross[0].exp().item() == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:The other rows contradict")
