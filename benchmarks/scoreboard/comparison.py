@@ -18,6 +18,7 @@ from benchmarks.scoreboard.methods import (
     PAIRED,
     PEERS,
     SINGLE,
+    TABLES,
     TARGET_ONLY,
 )
 from benchmarks.scoreboard.pairing import (
@@ -139,23 +140,22 @@ class Comparison:
         }
 
     def advice(self, problems: Sequence[str]) -> pd.DataFrame:
-        """By the sources' correlation with the target, and the cheapest one's share of its cost."""
-        good, partly, misleading = (_of_kind(problems, kind) for kind in KINDS[:3])
-        cheap = [name for name in good if min(PROBLEMS[name].costs) <= 0.1]
-        groups = {
-            "0.9 or more, at a tenth of the cost or less": cheap,
-            "0.9 or more, at a fifth of the cost": [name for name in good if name not in cheap],
-            "0.4 to 0.9": partly,
-            "under 0.4": misleading,
-        }
-        rows = {
-            f"Correlation {title}": {
-                "Problems": len(names),
-                "Regret over BoTorch on the target alone": self.over(SINGLE, names),
-                "Regret over Optuna on the target alone": self.over(OPTUNA, names),
-            }
-            for title, names in groups.items()
-        }
+        """The real tables, by the quality of their cheap source."""
+        rows = {}
+        for kind in KINDS[:3]:
+            for mark in ("", " †"):
+                names = [
+                    name
+                    for name in _of_kind(problems, kind)
+                    if name in TABLES and PROBLEMS[name].set_aside == bool(mark)
+                ]
+                shares = [np.mean(self.each(name, cheap_share)) for name in names]
+                rows[kind + mark] = {
+                    "Tables": len(names),
+                    "Over single-fidelity": self.over(SINGLE, names),
+                    "Over the funnel": self.over(FUNNEL, names),
+                    "Cheap share": float(np.mean(shares)) if shares else np.nan,
+                }
         return pd.DataFrame(rows).T
 
     def tables(self, problems: Sequence[str]) -> dict[str, pd.DataFrame]:

@@ -39,6 +39,11 @@ PAIRED = (
     *("Intermetallics", "Photoswitches", "x264", "Binding-FEP", "Binding-docking", "Concrete"),
     *("LCBench-adult", "LCBench-fashion", "Halides", "Halides-CF3", "Halides-pyridine"),
 )
+TABLES = (
+    *PAIRED,
+    *("COFs", "FPGA-logic", "Data-mixtures", "Training", "HOIP", "Halides-unrelated"),
+    *("FPGA-time", "FPGA-dct", "FPGA-sort"),
+)
 # The peers of each kind of problem on which not all can run.
 PEERS_OF = {
     "one source": (SINGLE, OPTUNA),
