@@ -99,7 +99,7 @@ class Lab(RuleBasedStateMachine):
 
     def record(self, table):
         self.is_behind = True
-        return record_results(self.campaign, table, name=self.name)
+        return record_results(self.campaign, table, name=self.name, revert=True)
 
     def accept(self, table):
         self.accepted |= dict(zip(table.trial_index, table.y, strict=True))
@@ -180,7 +180,7 @@ class Lab(RuleBasedStateMachine):
         table = self.typed(row, value)
         if is_fresh or table.trial_index.item() not in hooks.experiment_of(self.client).trials:
             self.reload()
-        record_results(self.client, table)
+        record_results(self.client, table, revert=True)
         try:
             save_campaign(self.client, self.location)
         except ValueError as refusal:
@@ -223,7 +223,7 @@ class LabWithItsOwnDatabase(Lab):
     def record_both(self, tables):
         clients = [Client.load_from_database(self.name, self.config) for _ in tables]
         for client, table in zip(clients, tables, strict=True):
-            record_results(client, table)
+            record_results(client, table, revert=True)
         self.reload()
 
     @rule()
