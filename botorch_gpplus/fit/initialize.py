@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_gpplus.fit.hamiltonian import FAST, LEAPFROG_STEPS, Chains
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.fit.optimize import best_of, maximize
+from botorch_gpplus.fit.other_mode import with_other_mode
 from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
 from botorch_gpplus.modules.numeric import WarpedFeatures
@@ -34,8 +35,6 @@ MAX_SINGLE_LOGS = 3
 FIRST_WARM_UP = 5
 # Starts lie within half the prior's spread, away from where the likelihood is flat.
 START_SPREAD = 0.5
-# Up to so many of them are run again from the parameters' other modes.
-OTHER_MODE_STARTS = 3
 # The transitions that take the chains out of the pilot's optimum, which overfits its few rows.
 PILOT_TRANSITIONS = 10
 
@@ -278,17 +277,8 @@ def _ascend(
         starts = best_of(chains.points, chains.value, starts.shape[-2])
     if _is_large(objective) and (rows > EXACT_FIT_ROWS or not cold):
         iterations = max(1, iterations // 3)
-    count = starts.shape[-2]
-    if cold and not _is_large(objective):
-        starts = torch.cat(
-            [starts, objective.in_other_mode(starts[..., :OTHER_MODE_STARTS, :])], -2
-        )
     points, values = maximize(objective, starts, iterations)
     points = points.where(values.isfinite().unsqueeze(-1), best_of(points, values))
-    # A chain would stay in the other mode however unlikely that is, so that must clearly win.
-    kept = torch.arange(count, device=values.device).expand_as(values[..., :count]).clone()
-    merits = values.nan_to_num(-torch.inf)
-    merits[..., count:] -= _needed(objective.size)
-    best = merits.argmax(-1)
-    kept[..., 0] = best.where(best >= count, 0)
-    return points.take_along_dim(kept.unsqueeze(-1), -2), values.take_along_dim(kept, -1)
+    if cold and not _is_large(objective):
+        return with_other_mode(objective, starts, points, values, iterations)
+    return points, values

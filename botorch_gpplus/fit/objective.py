@@ -127,7 +127,7 @@ class Objective(Parameters):
     def inputs(self) -> Tensor:
         return self.X if self._transform is None else self._transform(self.X)
 
-    def _readings(self, X: Tensor) -> Readings:
+    def readings(self, X: Tensor) -> Readings:
         if self.search is None:
             return self.ensemble.response.read(X, self.y)
         return self.search.on_rows(self._rows)
@@ -168,7 +168,7 @@ class Objective(Parameters):
         for part in points.split(self._group_size, -2):
             self._load(part)
             X = self.inputs()
-            systems.extend(self._systems(X, self._readings(X)))
+            systems.extend(self._systems(X, self.readings(X)))
         rank = len(self.batch_shape)
         covariance, noise, residual = (torch.cat(p, rank) for p in zip(*systems, strict=True))
         return partial(held_out, covariance, noise, residual, self.sides)
@@ -205,7 +205,7 @@ class Objective(Parameters):
             return self._composite(points)
         self._load(points)
         X = self.inputs()
-        readings = self._readings(X)
+        readings = self.readings(X)
         value = sum(self._other_terms(readings), self._simple_terms(points))
         errors = []
         parts = zip(self._parts, self._intervals, self._systems(X, readings), strict=True)
@@ -273,7 +273,7 @@ class Objective(Parameters):
     def _closed_form(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Autograd only goes from the parameters to the kernel's terms, which have n rows."""
         parameters = self._load(points)
-        readings = self._readings(self.X)
+        readings = self.readings(self.X)
         noise, residual = without(
             self.outlier_mask, *self.ensemble.noise_and_residual(self.X, readings)
         )
@@ -310,7 +310,7 @@ class Objective(Parameters):
         """The log density, and the variance that the inducing rows leave, relative to the noise."""
         self._load(points)
         ensemble = self.ensemble
-        readings = self._readings(self.X)
+        readings = self.readings(self.X)
         noise, residual = without(self.outlier_mask, *ensemble.noise_and_residual(self.X, readings))
         value, left = low_rank_density(ensemble, ensemble.terms(self.X), inducing, noise, residual)
         others = sum(self._other_terms(readings), self._simple_terms(points))

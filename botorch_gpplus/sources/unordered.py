@@ -15,7 +15,7 @@ from botorch_gpplus.modules.terms import Design, Term
 CHEAP_ANGLE = (-2.5, 2.0, math.pi)
 TARGET_ANGLE = (-2.5, 1.5, math.pi / 2)
 # The raw angles at which the sources share nothing, and a log rate for their own processes. A fit
-# also starts from there, as it may otherwise end by taking the target for noise.
+# that has taken the target for noise starts again from there.
 CHEAP_APART = -CHEAP_ANGLE[0] / CHEAP_ANGLE[1]
 TARGET_APART = 3.0
 RATE_APART = 1.0
