@@ -1,4 +1,4 @@
-"""A second optimisation, with the sources apart, for a fit that has failed to explain the target."""
+"""A second optimisation, with the sources apart, for a fit that leaves the target unexplained."""
 
 import torch
 from torch import Tensor
