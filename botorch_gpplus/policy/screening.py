@@ -28,7 +28,6 @@ from botorch_gpplus.policy.start import (
     usual_cheap_limit,
 )
 from botorch_gpplus.policy.turn import Turn
-from botorch_gpplus.policy.vetting import compares_designs
 
 # The cheap sources are screened for the cost of this many target trials in all.
 SCREENING_SPEND = 1.5
@@ -71,7 +70,7 @@ def next_steps(turn: Turn) -> list[Step]:
     campaign = turn.campaign
     screened = _screened_sources(campaign)
     history = _guiding_history(campaign)
-    sizes = _sizes(turn, least=int(history is not None))
+    sizes = _sizes(campaign, least=int(history is not None))
     results = Counter(trial.source for trial in campaign.informative)
     guides = [source for source in screened if results[source] >= MIN_ROWS]
     spread: list[Step] = []
@@ -92,8 +91,7 @@ def next_steps(turn: Turn) -> list[Step]:
     return spread + later + last
 
 
-def _sizes(turn: Turn, least: int) -> dict[int, int]:
-    campaign = turn.campaign
+def _sizes(campaign: Campaign, least: int) -> dict[int, int]:
     if not _screened_sources(campaign):
         return spread_sizes(campaign, least)
     spend = min(target_allowance(campaign), SCREENING_SPEND)
@@ -101,11 +99,8 @@ def _sizes(turn: Turn, least: int) -> dict[int, int]:
     if not _target_waits(campaign):
         return design_sizes(campaign, 1, spend, most, least)
     # A budget that cuts the screening short has no trial to spare for comparing.
-    can_spare = spend == SCREENING_SPEND
-    is_centre_telling = not (
-        compares_designs(turn) or corrects(campaign, _screened_sources(campaign))
-    )
-    size = 2 if can_spare and is_centre_telling else 1
+    compares = spend == SCREENING_SPEND and not corrects(campaign, _screened_sources(campaign))
+    size = 2 if compares else 1
     return design_sizes(campaign, size, spend, max(most, MAX_BUDGETED_STREAK), least)
 
 

@@ -135,6 +135,9 @@ def test_the_target_compares_at_the_centre_of_what_is_allowed():
     assert [point["x"], point["z"]] == pytest.approx([1 / 3, 1 / 3], abs=0.04)
     point = compared(forbid=["x > 0.4 and x < 0.6"])
     assert 0.1 <= abs(point["x"] - 0.5) < 0.2 and abs(point["z"] - 0.5) < 0.15
+    steps = [0.0, 0.1, 0.3, 0.4, 0.7]
+    rows = pd.MultiIndex.from_product([steps, steps, METHOD.values], names=["x", "z", "method"])
+    assert compared(candidates=rows.to_frame(index=False)) == {"x": 0.3, "z": 0.3, "method": "lab"}
 
 
 def test_the_target_compares_elsewhere_if_it_has_collected_at_the_centre():
