@@ -77,7 +77,7 @@ class VettingRule(ImprovementRule):
         has_result = bool(turn.layout.on_target(belief.tried).any())
         # The rest of a batch is chosen before a reading could change it.
         is_in_time = not len(belief.pending)
-        rule.vets = has_choice and has_result and is_in_time and compares_designs(turn)
+        rule.vets = has_choice and has_result and is_in_time and _has_listed_designs(turn)
         return rule
 
     def search(self, search: Search) -> Found:
@@ -114,7 +114,7 @@ class VettingRule(ImprovementRule):
         return "no cheap trial that the budget allows is likely to change that choice"
 
 
-def compares_designs(turn: Turn) -> bool:
+def _has_listed_designs(turn: Turn) -> bool:
     """Whether the designs are a finite set, on sources that have no order."""
     is_finite = turn.pool is not None and not turn.allowed.is_sample
     return is_finite and turn.layout.fidelity_dim is None

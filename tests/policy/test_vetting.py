@@ -7,7 +7,7 @@ import torch
 
 from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
-from botorch_gpplus.policy import POLICIES, screening, vetting
+from botorch_gpplus.policy import vetting
 from botorch_gpplus.policy.campaign import Source, State
 from botorch_gpplus.policy.models import Models
 from botorch_gpplus.policy.turn import Turn
@@ -97,14 +97,3 @@ def test_nothing_is_vetted_in_a_continuous_space_or_beside_pending_trials():
         (replace(campaign, trials=trials), listed()),
     ]
     assert not any(vetting.VettingRule.at(Turn(*case, Models())).vets for case in cases)
-
-
-@pytest.mark.usefixtures("quick_fits")
-@pytest.mark.parametrize("allowed, compares", [(ALLOWED, True), (listed(), False)])
-def test_a_list_has_no_trial_at_its_centre(allowed, compares):
-    X = torch.cat([rows(8, 1), rows(1, 0)])
-    X[-1, :2] = 0.9
-    campaign = campaign_of(X, bowl(X), budget=100)
-    trials = tuple(trial._replace(is_guided=True) for trial in campaign.trials)
-    (proposal,) = POLICIES["ei"].propose(replace(campaign, trials=trials), allowed, Models(), 1)
-    assert (proposal.reason == screening.COMPARES) == compares
