@@ -90,10 +90,6 @@ class Comparison:
         return {
             "Problems": len(problems),
             f"Regret over {self.against}": self.over(self.against, problems),
-            **{
-                f"The same, {kind}": self.over(self.against, _of_kind(problems, kind))
-                for kind in KINDS
-            },
             "Regret over each problem's best peer": ratio(best.values()),
             "The same, at worst": worst({name: ratio([d]).value for name, d in best.items()}),
             "Good sources: median cost to match single-fidelity": (
