@@ -52,6 +52,8 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, quick_fits):
 
 
 @pytest.mark.slow
+# The guide tells its reader what to do about a suspect, and the part must be as good with one.
+@pytest.mark.filterwarnings("ignore::botorch_gpplus.fit.OutlierWarning")
 def test_the_engineers_guide_ends_with_a_light_part_that_works(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -22,6 +22,8 @@ RESOLUTION = 0.02
 # The steep end of a warp stretches that, but to no more than this share of the result, or it would
 # excuse a lost decimal place.
 RELATIVE_RESOLUTION = 0.25
+# On a log scale, a prediction's doubt is at most this, or one near zero would excuse any result.
+MAX_LOG_STD = 0.5
 # A fit bends towards its own rows, so those with these log odds are left out before they are
 # judged.
 DOUBT = math.log(1 / 30)
@@ -91,7 +93,7 @@ class Review:
         usual = table.quantile((z - bias).abs(), 0.5).nan_to_num(1) / NORMAL_MEDIAN
         error = error.where(self.is_limit, error - bias * std)
         std = std * usual.clamp_max(1).where(table.rows >= 2 * MIN_VALUES, 1)
-        true = self._density(error, std, self._freedom(~outlier_mask) ** 2)
+        true = self._density(error, std, outlier_mask, lighter=True)
         log_odds = table.log_odds(true, outlier_mask) - DOUBT
         confirmed = self._confirmed(outlier_mask & (log_odds > 0), error, std)
         return _worst(table, log_odds.masked_fill(confirmed, 0))
@@ -103,7 +105,7 @@ class Review:
         """
         while True:
             error, std = self.held_out(outlier_mask).pooled()
-            true = self._density(error, std, self._freedom(~outlier_mask))
+            true = self._density(error, std, outlier_mask)
             log_odds = self.table.log_odds(true, outlier_mask)
             outliers = outlier_mask & (log_odds > 0)
             outliers &= ~self._confirmed(outliers, error, std)
@@ -114,26 +116,43 @@ class Review:
     def log_gross(self, outlier_mask: Tensor) -> Tensor:
         """The log density of each row's result as a gross error."""
         error, std = self.held_out(outlier_mask).pooled()
-        true = self._density(error, std, self._freedom(~outlier_mask))
+        true = self._density(error, std, outlier_mask)
         return self.table.log_gross(true, outlier_mask)
 
-    def _density(self, error: Tensor, std: Tensor, freedom: Tensor) -> Density:
-        """That of each row's true result, as the other rows predict it."""
+    def _density(
+        self, error: Tensor, std: Tensor, outlier_mask: Tensor, lighter: bool = False
+    ) -> Density:
+        """That of each row's true result, as the other rows predict it.
+
+        Errors may add on the model's scale, or multiply: a steep corner can lie several times
+        above its prediction where no warp has been learnt yet. The sound rows weigh the two.
+        """
         table = self.table
         warp = self.warp
+        freedom = self._freedom(~outlier_mask) ** (2 if lighter else 1)
         mean = warp(table.y) - error
+        predicted = warp.inverse(mean)
         resolution = RESOLUTION * table.spread
-        at_mean = resolution * warp.slope(warp.inverse(mean))
+        at_mean = resolution * warp.slope(predicted)
+        size = predicted - table.zero
+        log_std = (std.hypot(at_mean) / warp.slope(predicted) / size.abs()).clamp_max(MAX_LOG_STD)
 
-        def true(y: Tensor) -> Tensor:
+        def either(y: Tensor) -> Tensor:
             slope = warp.slope(y)
             most = at_mean.maximum(RELATIVE_RESOLUTION * (y - table.zero).abs() * slope)
             scale = std.hypot((resolution * slope).minimum(most))
-            predicted = log_student(warp(y) - mean, scale, freedom) + slope.log()
+            added = log_student(warp(y) - mean, scale, freedom) + slope.log()
+            factor = (y - table.zero) / size
+            multiplied = log_student(factor.log(), log_std, freedom) - (y - table.zero).abs().log()
             # A few rows may have missed a cliff. So with a chance of 1 / n² the prediction is void.
-            return predicted.logaddexp(table.marginal(y) - 2 * math.log(y.shape[-1]))
+            void = table.marginal(y) - 2 * math.log(y.shape[-1])
+            both = torch.stack([added, multiplied.nan_to_num(-math.inf, neginf=-math.inf)])
+            return both.logaddexp(void).movedim(0, -1)
 
-        return true
+        sound = either(table.y).masked_fill((outlier_mask | self.is_limit).unsqueeze(-1), 0)
+        evidence = torch.stack([table.total(part) for part in sound.unbind(-1)], -1)
+        weights = evidence.log_softmax(-1)
+        return lambda y: (either(y) + weights).logsumexp(-1)
 
     def _freedom(self, sound: Tensor) -> Tensor:
         """A label's only row is judged by how much the other labels differ, and they may be few."""

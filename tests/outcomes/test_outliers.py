@@ -278,3 +278,25 @@ def test_a_wrong_sign_below_a_floor_is_not_taken_back():
         model = fit(LatentVariableGP(X, Y))
     assert discounted(model) == [worst]
     assert model.posterior(X, observation_noise=True).rsample().min() == 0
+
+
+def sags(seed):
+    """A beam's sag at a few spread designs, a campaign's crowd of them, and the thinnest."""
+    generator = torch.Generator().manual_seed(seed)
+    spread = 0.15 + 0.85 * torch.rand(9, 3, generator=generator, dtype=torch.double)
+    crowd = 0.6 + 0.2 * torch.rand(14, 3, generator=generator, dtype=torch.double)
+    X = torch.cat([spread, crowd, spread.new_zeros(1, 3)])
+    root, tip, thickness = X.split(1, -1)
+    return X, 20 / ((1 + 1.2 * root + 0.4 * tip) ** 3 * (1 + 1.5 * thickness))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_corner_may_be_several_times_its_prediction_without_a_warp(seed):
+    assert discounted(fit(LatentVariableGP(*sags(seed), learn_warp=False, fitter=SHORT))) == []
+
+
+def test_a_decimal_point_is_still_found_in_that_crowd():
+    X, Y = sags(0)
+    Y[12] *= 10
+    with pytest.warns(OutlierWarning):
+        assert discounted(fit(LatentVariableGP(X, Y, learn_warp=False, fitter=SHORT))) == [12]
