@@ -11,6 +11,7 @@ from botorch_gpplus.fit.optimize import best_of, maximize
 from botorch_gpplus.fit.other_mode import with_other_mode
 from botorch_gpplus.linalg import EXACT_FIT_ROWS
 from botorch_gpplus.linalg.subsets import pilot_rows
+from botorch_gpplus.models.limits import Line
 from botorch_gpplus.modules.numeric import WarpedFeatures
 from botorch_gpplus.outcomes.contamination import Contamination, training_table
 from botorch_gpplus.outcomes.outliers import Review, absurd, screen
@@ -29,6 +30,10 @@ MIN_EVIDENCE = 4.0
 # Its cap is kept if that gains this much over a cap so many standard deviations down its prior.
 CAP_EVIDENCE = 3.0
 NO_CAP = -3.0
+# A few greatest results that lie together by chance gain as much. So a cap needs more, unless the
+# results reach this part of the way to 1 or 100, as fractions and percentages do.
+UNLIKELY_CAP_EVIDENCE = 15.0
+SHARE_REACH = (1 / 3, 1.05)
 # Up to this many inputs that span decades are also tried on a log scale one by one.
 MAX_SINGLE_LOGS = 3
 # Transitions before the doubtful rows are judged.
@@ -250,9 +255,16 @@ def _strengths(objective: Objective, points: Tensor, values: Tensor) -> Tensor:
     best = best_of(points, values)
     uncapped = best.masked_fill(objective.entries_of("search.cap"), NO_CAP)
     gain = values.amax(-1) - objective.value_and_gradient(uncapped)[0][..., 0] - NO_CAP**2 / 2
-    is_capped = (gain > CAP_EVIDENCE)[..., None, None, None]
+    needed = torch.where(_may_be_shares(objective.model), CAP_EVIDENCE, UNLIKELY_CAP_EVIDENCE)
+    is_capped = (gain > needed)[..., None, None, None]
     strength, cap = objective.strengths(best).split(1, -1)
     return torch.cat([strength, cap * is_capped], -1)
+
+
+def _may_be_shares(model: Any) -> Tensor:
+    results = Line.of(model).results(model.train_targets).masked_fill(model.discounted, 0)
+    reach = results.abs().amax(-1, keepdim=True) / results.new_tensor([1, 100])
+    return ((reach > SHARE_REACH[0]) & (reach < SHARE_REACH[1])).any(-1)
 
 
 def _is_large(objective: Objective) -> bool:

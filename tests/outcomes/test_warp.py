@@ -19,6 +19,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 from benchmarks.emulation.problems import single_source
+from benchmarks.scoreboard.fits import methods
 from botorch_gpplus import (
     CompositeAcquisition,
     CostAwareExpectedImprovement,
@@ -236,6 +237,11 @@ def test_a_warp_that_levels_off_carries_no_mean_far_beyond_the_results():
     model = LatentVariableGP(X[:50], Y[:50])
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), seed=0)
     assert model.posterior(X.new_ones(1, 3)).mean.item() == pytest.approx(39, abs=6)
+
+
+def test_run_times_whose_greatest_lie_together_by_chance_get_no_ceiling():
+    # The rows end at 240 to 330, and others reach 1,000. With a ceiling the score is over 5.
+    assert methods.run("DCT time", "current", 5)["nis"] < 2.5
 
 
 @pytest.mark.parametrize("sign", [1, -1])
