@@ -30,10 +30,13 @@ _ONE_UNIT = (
 )
 _UNIT = re.compile(rf"(?:1/)?(?:{_ONE_UNIT})(?:\^?[-−]?\d)?(?:[/·* ](?:{_ONE_UNIT})\^?-?\d?)*\.?")
 _PLACEHOLDER = re.compile(
-    r"[-–—?.*/]+|n[./]?[ad]\.?|n\.[mr]\.?|nan|null|missing|unknown|traces?|fail(ed)?|"
+    r"[-–—?.*/]+|n[./]?[ad]\.?|n\.[mr]\.?|nan|null|missing|unknown|traces?|fail|"
     r"bdl|<?lo[dq]|not(detected|determined|measured|available)|#.*",
 )
 _PENDING = re.compile(r"(pending|tb[dc]|todo|planned|running|inprogress|not(yet)?run(yet)?)\.*")
+_CANCELLED = re.compile(r"(cancell?ed|skipped|abandoned)\.*")
+# A remark may follow, but no number, which may be a second try's result.
+_FAILED = re.compile(r"failed([-–—:;,.(]\D*)?")
 _FORMULA_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!)|#{4,}|Err:\d{3}")
 _DATE = re.compile(r"\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}([ T].*)?")
 
@@ -114,14 +117,26 @@ def is_unit(value: Any) -> bool:
 
 def is_placeholder(value: Any) -> bool:
     """Whether it stands for a value that is missing, as "n.d." or "-" do."""
-    if not isinstance(value, str):
-        return False
-    return says_pending(value) or bool(_PLACEHOLDER.fullmatch(folded(value)))
+    return says_pending(value) or says_failed(value) or _says(_PLACEHOLDER, value)
 
 
 def says_pending(value: Any) -> bool:
-    """Whether it is a word for a result that is still to come."""
-    return isinstance(value, str) and bool(_PENDING.fullmatch(folded(value)))
+    """Whether it is a word for a run that has not been made."""
+    return _says(_PENDING, value) or says_cancelled(value)
+
+
+def says_cancelled(value: Any) -> bool:
+    """Whether it is a word for a run that will never be made."""
+    return _says(_CANCELLED, value)
+
+
+def says_failed(value: Any) -> bool:
+    """Whether it says that a run gave no result, as "failed" and "FAILED (leak)" do."""
+    return _says(_FAILED, value)
+
+
+def _says(words: re.Pattern[str], value: Any) -> bool:
+    return isinstance(value, str) and bool(words.fullmatch(folded(value)))
 
 
 def is_formula_error(value: Any) -> bool:

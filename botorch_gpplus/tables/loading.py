@@ -1,7 +1,6 @@
 """A table from a DataFrame, or from a file as people save them."""
 
 import os
-import warnings
 from collections.abc import Collection, Hashable, Iterable
 from pathlib import Path
 from typing import TypeAlias
@@ -12,11 +11,11 @@ from botorch_gpplus.limits import check_size, limit_of
 from botorch_gpplus.tables import grids, layout
 from botorch_gpplus.tables.cells import Labels
 from botorch_gpplus.tables.encodings import decoded
-from botorch_gpplus.tables.messages import TableError, TableWarning
+from botorch_gpplus.tables.messages import TableError
 from botorch_gpplus.tables.naming import Names
 from botorch_gpplus.tables.numeric import with_numeric_columns
 from botorch_gpplus.tables.rows import check_type
-from botorch_gpplus.tables.summaries import summaries
+from botorch_gpplus.tables.summaries import without_named_totals, without_sums
 from botorch_gpplus.tables.units import without_unit
 from botorch_gpplus.tables.workbooks import Workbook, is_workbook
 
@@ -76,31 +75,16 @@ def read_table(
         check_size(argument, kind, most - layout.TOP_ROWS, at_least=True)
     cells = layout.below_header(grid, known)
     check_size(argument, kind, len(cells) if limited else 0)
-    table = _without_totals(known.given_to(cells), labels, path)
+    table = without_named_totals(known.given_to(cells), labels, path)
     columns = [
         values if name in labels else without_unit(values, header)
         for (name, values), header in zip(table.items(), cells.columns, strict=True)
     ]
     columns = with_numeric_columns(columns, labels, written, results, separator == ",")
-    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1).infer_objects()
+    table = pd.concat(columns, axis=1).set_axis(table.columns, axis=1)
+    return without_sums(table, path).infer_objects()
 
 
 def _refuse_sheet(sheet: str | None, what: object) -> None:
     if sheet is not None:
         raise TableError(f"sheet={sheet!r} names a tab of a workbook, but {what} is no .xlsx file.")
-
-
-def _without_totals(table: pd.DataFrame, labels: Labels, path: Path) -> pd.DataFrame:
-    """Rows of totals are left out if they close the table. `data_rows` refuses any others."""
-    found = summaries(table, labels)
-    end = len(table) - len(found)
-    if not found or found[0].position != end or not all(row.certain for row in found):
-        return table
-    for row in found:
-        warnings.warn(
-            f"Row {table.index[row.position]} of {path}, with {row.word!r} in {row.place}, holds "
-            "totals or averages, and is left out.",
-            TableWarning,
-            stacklevel=3,
-        )
-    return table.iloc[:end]

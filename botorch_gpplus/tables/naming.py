@@ -10,7 +10,7 @@ from botorch_gpplus.tables.cells import spells_number
 from botorch_gpplus.tables.encodings import refuse_garbled
 from botorch_gpplus.tables.matching import Matcher
 from botorch_gpplus.tables.messages import TableError
-from botorch_gpplus.tables.units import name_and_unit
+from botorch_gpplus.tables.units import name_and_unit, spelt_in_names
 
 
 class Names:
@@ -35,8 +35,11 @@ class Names:
         return [self.known[position] for position in found]
 
     def _before_unit(self, header: Any) -> list[Hashable]:
-        parts = name_and_unit(header)
-        return self._spelt_like(parts[0]) if parts else []
+        """A name may lack the header's unit, or end in it: "Time (h)" is `time` or `time_h`."""
+        if not (parts := name_and_unit(header)):
+            return []
+        spellings = [parts[0], *(f"{parts[0]} {unit}" for unit in spelt_in_names(parts[1]))]
+        return next(filter(None, map(self._spelt_like, spellings)), [])
 
     def given_to(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with each header spelt as its name, wherever only one match is possible."""

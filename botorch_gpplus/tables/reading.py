@@ -13,7 +13,7 @@ from botorch_gpplus.tables.cells import Label, Name, is_blank, is_number, plain
 from botorch_gpplus.tables.encodings import encoding_advice
 from botorch_gpplus.tables.header import column_of
 from botorch_gpplus.tables.matching import Matcher
-from botorch_gpplus.tables.messages import doubt, refuse, suggestion
+from botorch_gpplus.tables.messages import ROWS_SHOWN, doubt, refuse, suggestion
 from botorch_gpplus.tables.numerals import is_in_doubt, with_numbers
 
 # The labels that pandas reads as a blank, unless it is told not to.
@@ -52,7 +52,7 @@ def read_numbers(values: pd.Series, allow_missing: bool = False) -> np.ndarray:
 
 
 def not_numbers(values: pd.Series) -> tuple[np.ndarray, str]:
-    """A mask of the cells that keep a column from being numeric, and the remedy for the first.
+    """A mask of the cells that keep a column from being numeric, and remedies for the first.
 
     One such cell makes pandas leave a whole column as text, so the others are not blamed.
     """
@@ -61,28 +61,31 @@ def not_numbers(values: pd.Series) -> tuple[np.ndarray, str]:
     unparsed = wrong & pd.to_numeric(texts, errors="coerce").isna().to_numpy()
     if not unparsed.any():
         return wrong, "Convert it with pandas.to_numeric"
-    first = texts[unparsed].iloc[0]
-    if is_in_doubt(first):
-        return unparsed, (
+    return unparsed, ". ".join(dict.fromkeys(map(_remedy, texts[unparsed].iloc[:ROWS_SHOWN])))
+
+
+def _remedy(text: str) -> str:
+    if is_in_doubt(text):
+        return (
             "Its mark may be a decimal one or separate thousands. Write thousands with no "
             "separator, and a decimal with one more zero, as in 1215 or 1.2150"
         )
-    if first.startswith(("=", "{=")):
-        return unparsed, "Have a spreadsheet calculate the formulas, and save the file again"
-    if cells.is_bound(first):
-        return unparsed, "Put a number in place of each limit or estimate, or drop those rows"
-    if first.endswith("%"):
-        return unparsed, (
+    if text.startswith(("=", "{=")):
+        return "Have a spreadsheet calculate the formulas, and save the file again"
+    if cells.is_bound(text):
+        return "Put a number in place of each limit or estimate, or drop those rows"
+    if text.endswith("%"):
+        return (
             "Remove the unit and any percent format, and write 83% as the other results are "
             "written: as 83, or as 0.83"
         )
-    if cells.suffix_of(first):
-        return unparsed, "Remove the unit, so that the cells hold only numbers, all in one unit"
-    if cells.spells_number(first):
-        return unparsed, "Convert it to a form like -1200.5, or use pandas' decimal= and thousands="
-    if first.lower().replace(".", "").strip("< ") in UNDETECTED:
-        return unparsed, "For a result below a detection limit, write that limit, as in <0.5"
-    return unparsed, "Put numbers in those cells, or drop those rows"
+    if cells.suffix_of(text):
+        return "Remove the unit, so that the cells hold only numbers, all in one unit"
+    if cells.spells_number(text):
+        return "Convert it to a form like -1200.5, or use pandas' decimal= and thousands="
+    if text.lower().replace(".", "").strip("< ") in UNDETECTED:
+        return "For a result below a detection limit, write that limit, as in <0.5"
+    return "Put numbers in those cells, or drop those rows"
 
 
 def doubt_thousands(values: pd.Series) -> None:

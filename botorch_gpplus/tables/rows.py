@@ -8,7 +8,7 @@ import pandas as pd
 from botorch_gpplus.tables.cells import Labels, is_blank, is_unit, spells_number
 from botorch_gpplus.tables.messages import TableError, doubt, refuse
 from botorch_gpplus.tables.reading import doubt_thousands
-from botorch_gpplus.tables.summaries import refuse_summaries
+from botorch_gpplus.tables.summaries import refuse_summaries, refuse_sums
 
 # So many numbers below a cell show that its column is numeric.
 ROWS_CHECKED = 50
@@ -52,6 +52,7 @@ def data_rows(
         _refuse_shifted_columns(table, argument)
         _refuse_headings(table, names)
         refuse_summaries(table, labels or {}, argument)
+        refuse_sums(table[names], argument)
         _doubt_copies(table, names, set() if read is None else wanted)
         for name in names:
             doubt_thousands(table[name])

@@ -1,15 +1,19 @@
-"""Rows that are named as totals or averages."""
+"""Rows of totals or averages, which are left out if they close a file, and else refused."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from botorch_gpplus.tables.cells import Labels, folded, plain, spells_number
-from botorch_gpplus.tables.messages import TableError
+from botorch_gpplus.tables.messages import TableError, TableWarning
+from botorch_gpplus.tables.numerals import with_numbers
+from botorch_gpplus.tables.sums import adds_up, numbers_of, summing_rows
 
 _TOTAL = r"(?:grand |sub-? ?)?tota(?:l|ls|le|al)|summe|somme|suma|gesamt\w*|итого|合计|总计|合計"
 # These are also ordinary labels: a grade, a kind of pooling, somebody's initials.
@@ -23,6 +27,7 @@ _NAME = re.compile(
 )
 # Fewer distinct texts are as likely to be options as the names of rows.
 _MIN_IDS = 5
+_FOOTNOTE_WORDS = 3
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,52 @@ def refuse_summaries(table: pd.DataFrame, labels: Labels, argument: str) -> None
         )
 
 
+def refuse_sums(table: pd.DataFrame, argument: str) -> None:
+    if found := summing_rows(numbers_of(table)):
+        raise TableError(
+            f"Row {plain(table.index[found[0]])!r} of {argument} holds the totals or averages of "
+            "the other rows. Drop it. If it is a result, move it to the middle of the table."
+        )
+
+
+def without_named_totals(table: pd.DataFrame, labels: Labels, path: Path) -> pd.DataFrame:
+    body = _above_footnotes(table)
+    found = summaries(body, labels)
+    end = len(body) - len(found)
+    if not found or found[0].position != end:
+        return table
+    if not found[0].certain:
+        numbers = numbers_of(body.apply(with_numbers))
+        if not adds_up(numbers[end], numbers[:end]):
+            return table
+    for row in found:
+        _warn(f"Row {table.index[row.position]} of {path}, with {row.word!r} in {row.place},")
+    return table.drop(index=body.index[end:])
+
+
+def without_sums(table: pd.DataFrame, path: Path) -> pd.DataFrame:
+    body = _above_footnotes(table)
+    found = summing_rows(numbers_of(body))
+    if not found or found[0] != len(body) - len(found):
+        return table
+    for row in body.index[found]:
+        _warn(f"Row {row} of {path}")
+    return table.drop(index=body.index[found])
+
+
+def _warn(row: str) -> None:
+    warnings.warn(f"{row} holds totals or averages, and is left out.", TableWarning, stacklevel=4)
+
+
+def _above_footnotes(table: pd.DataFrame) -> pd.DataFrame:
+    """A footnote is a sentence that is alone in its row."""
+    for end in range(len(table), 0, -1):
+        cells = table.iloc[end - 1].dropna().tolist()
+        if len(cells) != 1 or len(str(cells[0]).split()) < _FOOTNOTE_WORDS:
+            return table.iloc[:end]
+    return table
+
+
 def _named(cells: list[Any], place: str, known: Sequence[Any]) -> Iterator[Summary]:
     counts = Counter(cell for cell in cells if isinstance(cell, str) and cell.strip())
     spelt = {folded(str(label)) for label in known}
@@ -87,4 +138,4 @@ def _named(cells: list[Any], place: str, known: Sequence[Any]) -> Iterator[Summa
         # Lower case suggests an option, such as "mean", unless the column names each row.
         is_title = (are_ids or not match["word"].islower()) and counts[text] < max(2, rarest)
         if among_numbers or is_total or (is_title and (match["group"] or text in ends)):
-            yield Summary(position, text, place, certain=among_numbers or is_total)
+            yield Summary(position, text, place, certain=among_numbers or is_total or bool(known))

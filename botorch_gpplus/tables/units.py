@@ -18,6 +18,7 @@ _NO_UNIT = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_HEADER = 200
+_SIGNS = {"%": ("%", "pct", "percent"), "°": ("", "deg"), "/": ("", "per"), "µ": ("u",)}
 
 
 def name_and_unit(header: Hashable) -> tuple[str, str] | None:
@@ -29,6 +30,14 @@ def name_and_unit(header: Hashable) -> tuple[str, str] | None:
     # Without brackets only a known unit counts, since "water/cement" is not the water.
     match = _AFTER_A_SIGN.fullmatch(header.strip())
     return (match["name"], match["unit"]) if match and is_unit(match["unit"]) else None
+
+
+def spelt_in_names(unit: str) -> list[str]:
+    """How a name may end in this unit, as `yield_pct`, `heat_c` and `dose_mg_per_l` do."""
+    words = [unit]
+    for sign, spellings in _SIGNS.items():
+        words = [word.replace(sign, spelling) for word in words for spelling in spellings]
+    return list(dict.fromkeys(words))
 
 
 def without_unit(values: pd.Series, header: Hashable) -> pd.Series:

@@ -259,3 +259,33 @@ def test_real_tables_and_samples_of_them_draw_no_warning(name, response, source)
     for seed, rows in enumerate([12, 20, 30, 60] * 2):
         sample = whole.sample(rows, random_state=seed)
         assert read(sample, response, source, inputs=list(whole.columns.drop(response)))
+
+
+@pytest.mark.parametrize("digits", [1, 2, 15])
+@pytest.mark.parametrize("statistics", [["sum"], ["mean"], ["sum", "mean"], ["mean", "std"]])
+def test_totals_and_averages_are_known_by_their_arithmetic(table, statistics, digits):
+    numbers = table[["heat", "y"]][1:]  # with the first row, the mean heat is one of its levels
+    summary = numbers.agg(statistics).round(digits).set_axis(range(99, 99 + len(statistics)))
+    for untidy in (pd.concat([numbers, summary]), pd.concat([summary[:1], numbers])):
+        with pytest.raises(TableError, match="Row 99 of table holds the totals or averages"):
+            tables.data_rows(untidy)
+
+
+def test_a_centre_point_is_told_from_an_average():
+    rng = np.random.default_rng(0)
+    corners = pd.DataFrame(itertools.product([10, 20], [0.1, 0.7], [3, 4]), columns=[*"abc"])
+    lattice = [row for row in itertools.product(range(4), repeat=3) if sum(row) == 3]
+    for design in (corners, pd.DataFrame(lattice, columns=[*"abc"]) / 3):
+        centred = with_row(design, *design.mean())
+        for _ in range(20):
+            exact = centred @ rng.normal(size=3)
+            for y in (exact, (exact + rng.normal(size=len(exact))).round(1)):
+                assert len(tables.data_rows(centred.assign(y=y))) == len(centred)
+        measured = design.assign(y=rng.normal(50, 10, len(design)).round(2))
+        with pytest.raises(TableError, match="holds the totals or averages"):
+            tables.data_rows(with_row(measured, *measured.mean()))
+
+
+def test_each_kind_of_bad_cell_gets_its_remedy():
+    with pytest.raises(TableError, match=r"Remove the unit.*below a detection limit"):
+        tables.read_numbers(pd.Series([1, "2 kg", "n.d."], name="y"))

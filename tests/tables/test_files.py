@@ -217,3 +217,30 @@ def test_only_a_column_that_is_most_like_an_absent_metric_is_a_misspelling():
     assert attach_results(client, noted, sem={"hardness_hot": "hardness_cold_sd"}) == [0, 1]
     with pytest.raises(TableError, match=r"no column 'hardness_cold'. Did you mean 'hardnes_cold'"):
         attach_results(client, table.assign(hardnes_cold=2))
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        ";153,5;52,4275",
+        ";614;209,71\n;153,5;52,43",
+        "Mean;;52,4\nSD;;20\n\nAll were run twice.;;",
+    ],
+)
+def test_rows_that_add_up_are_left_out_whatever_they_are_called(tmp_path, ending):
+    text = "run;load;wear\nA;120;31,5\nB;190;47,25\nC;171;80,06\nD;133;50,9\n"
+    with pytest.warns(TableWarning, match="Row [67] .*totals or averages, and is left out"):
+        table = tables.read_table(saved(tmp_path, text + ending), names=["load", "wear"])
+    assert list(tables.data_rows(table, read=["load", "wear"]).wear) == [31.5, 47.25, 80.06, 50.9]
+
+
+def test_an_average_among_known_labels_is_left_out(tmp_path):
+    with pytest.warns(TableWarning, match="with 'Mean' in column 'steel'"):
+        assert read(saved(tmp_path, TEXT + ",Mean,3.5\n")) == CLEAN
+
+
+def test_a_name_may_end_in_the_unit_of_its_header():
+    names = ["time_h", "yield_pct", "heat_c", "dose_mg_per_l", "gap_um", "load_kg"]
+    headers = ["Time (h)", "Yield %", "Heat [°C]", "Dose (mg/L)", "Gap (µm)", "Load (lb)"]
+    table = tables.read_table(pd.DataFrame([range(6)], columns=headers), names=names)
+    assert list(table.columns) == [*names[:5], "Load (lb)"]
