@@ -97,7 +97,7 @@ def _attach(options: argparse.Namespace) -> str:
     indices = attach_results(
         options.campaign, options.table, sem, sheet=options.sheet, name=options.name
     )
-    return f"Attached: {trials_text(indices)}." if indices else "The table has no rows."
+    return f"Attached: {trials_text(indices)}." if indices else "The table has no new rows."
 
 
 def _suggest(options: argparse.Namespace) -> str:
@@ -111,6 +111,7 @@ def _suggest(options: argparse.Namespace) -> str:
         shared=options.shared,
         fixed=fixed,
         control=options.control,
+        budget=options.budget,
         path=options.path,
         name=options.name,
     )
@@ -207,6 +208,9 @@ def _parser() -> argparse.ArgumentParser:
         default=False,
         metavar="TRIAL",
         help="one row repeats an earlier trial, or this one, to show any drift",
+    )
+    suggest.add_argument(
+        "--budget", type=float, metavar="TOTAL", help="the campaign's total cost from here on"
     )
     record = command("record", _record, "Record the results that were typed into a sheet.")
     _add_table(record)

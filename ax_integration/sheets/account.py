@@ -30,6 +30,7 @@ class Account:
     Attributes:
         completed: Trials that now have their first results, or further ones.
         failed: Trials that are now marked as failed.
+        cancelled: Trials that will never be run, and are now marked as abandoned.
         added: The new trials of extra runs.
         adjusted: Trials that were run with other settings than the suggested ones.
         tracked: Trials that got only metrics that are tracked, and so are not completed.
@@ -52,11 +53,13 @@ class Account:
     running: list[int] = field(default_factory=list)
     corrections: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    cancelled: list[int] = field(default_factory=list)
 
     def __repr__(self) -> str:
         groups = {
             "Completed": self.completed,
             "Failed": self.failed,
+            "Cancelled": self.cancelled,
             "Added as extra runs": self.added,
             "Run with other settings than suggested": self.adjusted,
             "Recorded only tracking metrics": self.tracked,
@@ -72,8 +75,8 @@ class Account:
 
 def review(sheet: ReturnedSheet) -> tuple[Account, list[tuple[Entry, Record | None]]]:
     """The account of a sheet but for its new extra runs, and the rows that change anything."""
-    account = Account(notes=_unused_parts(sheet))
-    for record in sheet.waiting:
+    account = Account(notes=_unused_parts(sheet), cancelled=sheet.cancelled)
+    for record in (record for record in sheet.waiting if record.trial_index not in sheet.cancelled):
         group = account.running if record.state is State.PENDING else account.unchanged
         group.append(record.trial_index)
     for index, texts in sheet.superseded.items():

@@ -1,7 +1,7 @@
 """Adding a table of past results to an experiment."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,9 +10,9 @@ from ax.core.experiment import Experiment
 from ax.exceptions.core import AxOptimizationWarning
 
 from ax_integration import hooks
-from ax_integration.data.records import State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.sheets import internals
+from ax_integration.sheets.copies import check_not_suggested, without_copies
 from ax_integration.sheets.entries import (
     Entry,
     all_metrics,
@@ -20,21 +20,15 @@ from ax_integration.sheets.entries import (
     finish_trials,
     needed_metrics,
     read_entries,
-    rows_text,
     start_trials,
     warn_of_bounds,
     warn_of_outsiders,
 )
-from ax_integration.sheets.results import signature_of
 from ax_integration.sheets.sheet import CHECK, INDEX, own_columns
-from ax_integration.space.encoder import Encoder
 from ax_integration.space.reading import known_labels, read_table
 from ax_integration.storage.access import changing
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import tables
-
-# Rounding a suggested setting at the bench moves it by up to about this share of its range.
-BENCH_ROUNDING = 0.02
 
 
 def attach_results(
@@ -49,8 +43,8 @@ def attach_results(
 
     Nothing is attached if any row is bad. Rows that are not run yet are left out, and a warning
     says how many. A result of "failed" makes a failed trial. A row outside today's bounds or
-    constraints teaches the model, but can't be the best result. Results of suggested trials go to
-    `record_results`.
+    constraints teaches the model, but can't be the best result. Of a table that was attached
+    before, only the new rows are. Results of suggested trials go to `record_results`.
 
     Args:
         client: A `Client` or an `AxClient` with a `gpplus_strategy`, or a campaign's location.
@@ -72,10 +66,10 @@ def attach_results(
             check_room(experiment, len(rows))
             entries = read_entries(experiment, trial_data, rows, sem)
             _check_metrics(experiment, rows, entries)
+            check_not_suggested(experiment, trial_data, rows, entries)
+            entries = without_copies(experiment, trial_data, entries)
             warn_of_outsiders(trial_data, entries)
             warn_of_bounds(experiment, trial_data, entries)
-            _warn_of_running_trials(trial_data, rows, entries)
-            _warn_of_copies(experiment, trial_data, entries)
             # If they stayed in a client whose database has failed, a retry would add them twice.
             on_failure.callback(internals.undoer(experiment))
             trials = start_trials(experiment, entries)
@@ -117,49 +111,3 @@ def _check_metrics(experiment: Experiment, table: pd.DataFrame, entries: list[En
     for name in (name for name in needed if name not in present):
         message = f"table has no column {name!r}, so its rows teach only the other metrics."
         warnings.warn(message, AxOptimizationWarning, stacklevel=3)
-
-
-def _warn_of_copies(experiment: Experiment, trial_data: TrialData, entries: list[Entry]) -> None:
-    """They are not left out, because a true repeat may read the same."""
-    known = {_run(record.parameters, record.reported) for record in trial_data.records}
-    rows = []
-    for entry in entries:
-        results = {signature_of(experiment, name): pair for name, pair in entry.results.items()}
-        if results and _run(entry.point, results) in known:
-            rows.append(entry.row)
-    if rows:
-        message = (
-            f"{rows_text(rows)} have the same settings and results as earlier trials. They are "
-            "attached as repeats, so a table that was attached before counts twice."
-        )
-        warnings.warn(message, AxOptimizationWarning, stacklevel=3)
-
-
-def _run(point: Mapping[str, Any], results: Mapping[str, tuple[float, float]]) -> Hashable:
-    means = frozenset((metric, mean) for metric, (mean, _) in results.items())
-    return frozenset(point.items()), means
-
-
-def _warn_of_running_trials(
-    trial_data: TrialData, table: pd.DataFrame, entries: list[Entry]
-) -> None:
-    running = trial_data.having(State.PENDING)
-    today = trial_data.encoder
-    if not (running and entries):
-        return
-    points = [record.parameters for record in running] + [entry.point for entry in entries]
-    encoder = Encoder(today.search_space, trial_data.settings, today.device, points)
-    X = encoder.encode(points)
-    gaps = encoder.space().distance(X[: len(running)], X[len(running) :], exact_steps=False)
-    named = set(table[INDEX]) if INDEX in table.columns else set()
-    if matched := [
-        record.trial_index
-        for record, gap in zip(running, gaps.tolist(), strict=True)
-        if gap <= BENCH_ROUNDING or record.trial_index in named
-    ]:
-        warnings.warn(
-            f"Some rows match the running trials {matched}. attach_results makes new trials, so "
-            "those stay running and their cost counts twice. Use record_results to finish them.",
-            AxOptimizationWarning,
-            stacklevel=3,
-        )

@@ -1,7 +1,7 @@
 """The rows of a table of results, and their way into an experiment."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -29,6 +29,7 @@ from ax_integration.space.encoder import Encoder, Parameters
 from ax_integration.space.reading import metrics_in, read_points
 from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
+from botorch_gpplus.tables.cells import is_placeholder, says_failed
 from botorch_gpplus.tables.messages import ROWS_SHOWN
 
 # The mean and the standard error of each metric that was measured, by name.
@@ -97,14 +98,18 @@ def read_entries(
     )
     records = records or [None] * len(table)
     columns = {}
-    failures = {}
+    failures = {name: _where(says_failed, table[name]) for name in names}
+    needed = needed_metrics(experiment)
+    broke = np.any([failures[name] for name in names if name in needed], axis=0)
     for name in names:
         metric = signature_of(experiment, name)
-        cells = _without(table[name], _says(table[name], "failed"))
+        # Beside "failed", a dash or "n/a" only says that there was nothing to measure.
+        is_void = broke & _where(is_placeholder, table[name]) & ~_where(_says_fail, table[name])
+        cells = _without(table[name], failures[name] | is_void)
         replaced = {r.trial_index for r in compress(records, ~tables.is_pending(cells)) if r}
         pass_fail = holds_verdicts(trial_data, metric, cells, replaced)
-        words = ["failed", "fail"] if pass_fail is False else ["failed"]
-        failures[name] = _says(table[name], *words)
+        if pass_fail is False:
+            failures[name] |= _where(_says_fail, table[name])
         cells = _without(cells, failures[name])
         columns[name] = read_column(trial_data, metric, cells, points, pass_fail)
     means = {name: column.values for name, column in columns.items()}
@@ -114,7 +119,6 @@ def read_entries(
             raise SettingsError(f"sem names the metric {name!r}. {tables.suggestion(name, means)}")
         errors[name] = tables.read_results(tables.column_of(table, column))
         tables.refuse(table[column], errors[name] < 0, "has negative standard errors", "")
-    needed = needed_metrics(experiment)
     entries = []
     for i, (row, point) in enumerate(zip(table.index.tolist(), points, strict=True)):
         measured = [name for name in means if not np.isnan(means[name][i])]
@@ -127,9 +131,12 @@ def read_entries(
     return entries
 
 
-def _says(cells: pd.Series, *words: str) -> np.ndarray:
-    found = [isinstance(cell, str) and tables.folded(cell) in words for cell in cells]
-    return np.array(found, dtype=bool)
+def _says_fail(cell: Any) -> bool:
+    return isinstance(cell, str) and tables.folded(cell) == "fail"
+
+
+def _where(holds: Callable[[Any], bool], cells: pd.Series) -> np.ndarray:
+    return np.array(list(map(holds, cells)), dtype=bool)
 
 
 def _without(cells: pd.Series, rows: np.ndarray) -> pd.Series:

@@ -43,10 +43,11 @@ def record_results(
     """Finish trials by their `trial_index`, and return an account of what was done.
 
     A row's settings are taken as those that were really used. A blank result leaves its trial as
-    it is, "failed" marks it as failed, and a row without an index is an extra run. Handing in a
-    sheet again changes nothing, but a changed value corrects the old one, with a warning. A value
-    that was corrected since is left out, so an older copy of the sheet undoes nothing. In a table
-    without any index, a new value is a replicate. If any row is bad, nothing is recorded.
+    it is, "failed" marks it as failed, and "cancelled" as abandoned, which frees its cost. A row
+    without an index is an extra run. Handing in a sheet again changes nothing, but a changed value
+    corrects the old one, with a warning. A value that was corrected since is left out, so an older
+    copy of the sheet undoes nothing. In a table without any index, a new value is a replicate. If
+    any row is bad, nothing is recorded.
 
     A result may also be a limit such as "<0.5", or a verdict such as "pass" or "fail".
 
@@ -88,6 +89,8 @@ def record_results(
             if entry.status is None:
                 account.running.append(trial.index)
         finish_trials(campaign, finished)
+        for index in account.cancelled:
+            experiment.trials[index].mark_abandoned()
     if account.corrections:
         warnings.warn(" ".join(account.corrections), AxOptimizationWarning, stacklevel=2)
     return account

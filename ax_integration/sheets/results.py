@@ -12,6 +12,10 @@ from ax_integration.data.trial_data import TrialData
 from ax_integration.space.encoder import Parameters
 from botorch_gpplus import tables
 from botorch_gpplus.outcomes.limits import refuse_other_units
+from botorch_gpplus.tables.units import without_unit
+
+# With these bounds, 83% can only be 83.
+PERCENTAGES = (0, 100)
 
 
 def signature_of(experiment: Experiment, name: str) -> str:
@@ -47,6 +51,8 @@ def read_column(
     settings = trial_data.settings
     earlier = [r.reported[metric][0] for r in trial_data.records if metric in r.reported]
     stated = trial_data.bounds.at(metric, settings.target_source)
+    if stated == PERCENTAGES:
+        cells = without_unit(cells, "result (%)")
     column = tables.read_outcomes(cells, pass_fail, [*earlier, *filter(np.isfinite, stated)])
     if cells.name == settings.cost_metric:
         tables.refuse(cells, column.censored != 0, "has limits for costs", "Give the costs.")

@@ -11,7 +11,7 @@ from ax.core.parameter import ChoiceParameter, DerivedParameter, Parameter, Rang
 from ax.core.trial import Trial
 from ax.core.trial_status import TrialStatus
 
-from ax_integration.data.records import Record
+from ax_integration.data.records import Record, State
 from ax_integration.data.trial_data import TrialData
 from ax_integration.sheets.changes import changed_settings, is_same_setting, replaces_a_result
 from ax_integration.sheets.codes import codes_of
@@ -29,6 +29,7 @@ from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Parameters
 from ax_integration.space.reading import known_labels, printed, read_table
 from botorch_gpplus import tables
+from botorch_gpplus.tables.cells import says_cancelled
 from botorch_gpplus.tables.reading import LOST_BY_PANDAS
 
 # Without check codes, a sheet is another campaign's if most of its rows, and at least this many,
@@ -48,6 +49,7 @@ class ReturnedSheet:
         batch: Theirs, if they are all of one.
         superseded: By trial, the cells that `entries` leave out, unless they are to `revert` it.
         waiting: The records of the rows that have an index and no result.
+        cancelled: The indices of those of them that are running, and will never be run.
         retyped: The indices of those of them whose settings differ.
         unused: The rows that have neither an index nor a result.
         absent: The parameters and metrics that have no column.
@@ -190,6 +192,12 @@ class ReturnedSheet:
     def _note_rows_without_result(self, table: pd.DataFrame, records: list[Record | None]) -> None:
         """Their settings are not recorded, since an older copy of the sheet would undo a change."""
         self.waiting = [record for record in records if record]
+        says_so = table.loc[:, table.columns.isin(self.needed)].map(says_cancelled).any(axis=1)
+        self.cancelled = [
+            record.trial_index
+            for record in compress(records, says_so)
+            if record and record.state is State.PENDING
+        ]
         self.unused = table.index[[record is None for record in records]].tolist()
         self.retyped = set()
         for name, parameter in self.experiment.parameters.items():

@@ -12,7 +12,7 @@ from ax.core.search_space import SearchSpace
 
 from ax_integration import hooks
 from ax_integration.data.records import State
-from ax_integration.settings import SettingsError, check_count
+from ax_integration.settings import SettingsError, check_count, check_positive
 from ax_integration.sheets.batches import start_batch
 from ax_integration.sheets.codes import give_code
 from ax_integration.sheets.entries import check_room
@@ -20,7 +20,7 @@ from ax_integration.sheets.sheet import sheet_of
 from ax_integration.sheets.sheet_file import SheetFile
 from ax_integration.space.reading import printed
 from ax_integration.storage.access import changing, reading
-from ax_integration.strategy import trial_data_of
+from ax_integration.strategy import settings_of, trial_data_of
 from botorch_gpplus import tables
 from botorch_gpplus.limits import check_size
 
@@ -32,6 +32,7 @@ def suggest_batch(
     shared: Sequence[str] | None = None,
     fixed: Mapping[str, Any] | None = None,
     control: bool | int = False,
+    budget: float | None = None,
     path: str | os.PathLike[str] | None = None,
     name: str | None = None,
 ) -> pd.DataFrame:
@@ -52,6 +53,7 @@ def suggest_batch(
         control: Whether one of the rows repeats an earlier trial, which shows if the batch reads
             high or low. To choose that trial yourself, give its index. The batch then takes its
             `shared` values.
+        budget: The campaign's total cost from here on, of earlier trials too.
         path: A .csv or .xlsx file to write. A file that is there already is replaced only if this
             campaign wrote it, and nobody has changed it since.
         name: The campaign's name, in a database that holds several.
@@ -62,8 +64,10 @@ def suggest_batch(
     check_count("count", count)
     check_size("The batch", "points to choose", count)
     shared = [shared] if isinstance(shared, str) else list(dict.fromkeys(shared or ()))
-    if not count and (shared or fixed):
-        raise SettingsError("A count of 0 lists the running trials: drop shared and fixed.")
+    if budget is not None:
+        check_positive("budget", budget)
+    if not count and (shared or fixed or budget):
+        raise SettingsError("A count of 0 lists the running trials: drop shared, fixed and budget.")
     if count < 2 and control is not False:
         raise SettingsError("A control is one of the batch's rows, so the count must be 2 or more.")
     file = None if path is None else SheetFile(path)
@@ -76,6 +80,8 @@ def suggest_batch(
             with changing(client, name) as campaign:
                 if file is not None:
                     file.check_free(hooks.experiment_of(campaign))
+                if budget is not None:
+                    settings_of(hooks.strategy_of(campaign)).budget = float(budget)
                 indices = _start(campaign, count, shared, fixed or {}, control)
                 are_running = campaign is client
                 sheet = sheet_of(campaign, set(indices))

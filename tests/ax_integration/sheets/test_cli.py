@@ -116,3 +116,10 @@ def test_options_reach_a_database_of_several_campaigns(command):
     assert record.parameters == {"x": 1, "n": 4, "lot": "010", "dry": False}
     assert record.measurements == {"y": (2, 0.1)}
     assert command("suggest c.db 0 --name one")[:2] == (0, "No trial is running.\n")
+
+
+def test_a_spent_budget_can_be_raised(command):
+    command("suggest c.json 3")
+    assert command("suggest c.json 1")[0] == 1
+    assert command("suggest c.json 1 a.csv --budget 5")[1] == "Wrote a.csv: trial 3.\n"
+    assert "4 of 5" in command("status c.json")[1]

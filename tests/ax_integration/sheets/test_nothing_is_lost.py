@@ -276,6 +276,69 @@ def test_old_runs_that_failed_are_attached_as_failed(location):
         suggest_batch(location, 2, control=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*count as attached before")
+def test_of_a_table_that_has_grown_only_the_new_rows_are_attached():
+    save_campaign(simple(), "c.json")
+    old = pd.DataFrame({"x": [0.1, 0.2, 0.3, 0.4, 0.5], "y": [1.5, 2, "failed", "<1", 68]})
+    attach_results("c.json", old)
+    with pytest.warns(AxOptimizationWarning, match="attached before, and are left out"):
+        assert attach_results("c.json", old[::-1]) == []
+    grown = pd.concat([old, old[:1], pd.DataFrame({"x": [0.2, 0.9], "y": [2.5, 7]})])
+    assert attach_results("c.json", grown) == [5, 6, 7]
+    mended = grown.assign(y=[6.8 if y == 68 else y for y in grown.y])
+    with pytest.raises(ValueError, match="row 4 has other results than trial 4"):
+        attach_results("c.json", mended)
+    assert readings("c.json") == [1.5, 2, None, 1, 68, 1.5, 2.5, 7]
+
+
+@pytest.mark.filterwarnings("ignore:.*attached as repeats")
+@pytest.mark.parametrize("first, second", [([1, 2, 3, 4], [1, 2, 4, 5]), (["<1"] * 4, ["<1", 2])])
+def test_repeats_that_partly_read_the_same_are_all_attached(first, second):
+    client = simple()
+    for results in (first, [*first[: 4 - len(second)], *second]):
+        attach_results(client, pd.DataFrame({"x": [0.1, 0.2, 0.3, 0.4], "y": results}))
+    assert len(records(client)) == 8
+
+
+def test_only_another_campaigns_sheet_can_be_attached():
+    client = simple()
+    sheet = suggest_batch(client, 2).assign(y=[1, 2])
+    with pytest.raises(ValueError, match="Give this sheet to record_results"):
+        attach_results(client, sheet)
+    assert len(records(client)) == 2 and attach_results(simple(), sheet) == [0, 1]
+
+
+def test_a_failed_row_may_have_a_remark_and_dashes():
+    client = simple()
+    sheet = suggest_batch(client, 3).assign(y=["FAILED (leak)", "failed", 4], haze=["-", "n/a", 1])
+    for y, haze in (("failed, then 3.5", 1), (4, "-")):
+        with pytest.raises(ValueError, match="should hold numbers"):
+            record_results(client, sheet[2:].assign(y=y, haze=haze))
+    sheet.to_csv("a.csv", index=False)
+    account = record_results(client, "a.csv")
+    assert (account.failed, account.completed) == ([0, 1], [2])
+
+
+def test_a_percent_sign_is_read_if_the_bounds_are_percentages():
+    client = simple(outcome_bounds={"y": (0, 100)})
+    suggest_batch(client, 3).assign(y=["83%", "0,5 %", "<2%"]).to_csv("a.csv", index=False)
+    record_results(client, "a.csv")
+    assert readings(client) == [83, 0.5, 2]
+
+
+@pytest.mark.filterwarnings("ignore:Corrected trial")
+@pytest.mark.parametrize("location", ["c.json", "c.db"])
+def test_a_cancelled_row_costs_nothing_and_may_still_be_run(location):
+    save_campaign(simple(), location)
+    sheet = suggest_batch(location, 3)
+    account = record_results(location, sheet.assign(y=[1, "Skipped", "pending"]))
+    assert (account.cancelled, account.running) == ([1], [2])
+    assert [record.cost for record in records(location)] == [1, 0, 1]
+    assert not record_results(location, sheet.assign(y=["cancelled", "skipped", None])).cancelled
+    record_results(location, sheet.assign(y=[1, 2, 3]))
+    assert [(r.cost, r.is_training_data) for r in records(location)] == [(1, True)] * 3
+
+
 def test_rows_that_are_attached_again_are_named():
     client = simple()
     attach_results(client, pd.DataFrame({"x": [0.1, 0.2], "y": [1, 2]}))

@@ -221,7 +221,7 @@ def test_a_bad_sheet_records_nothing():
 
 def test_attach_results_warns_only_of_rows_that_match_running_trials(recwarn):
     client = make_client()
-    sheet = filled(client, 2).drop(columns="trial_index")
+    sheet = filled(client, 2).drop(columns=["trial_index", "check"])
     attach_results(client, sheet.assign(method="cheap"))
     assert not [warning for warning in recwarn if "record_results" in str(warning.message)]
     with pytest.warns(AxOptimizationWarning, match=r"running trials \[1\].*record_results"):
