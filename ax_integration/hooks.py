@@ -37,13 +37,6 @@ def set_best_arm(experiment: Experiment, best: Any) -> None:
             return
 
 
-def move_status_reason(experiment: Experiment, reason: str, trial_index: int | None) -> None:
-    """Give `reason` to that trial, unless it has its own, and take it from any other."""
-    for index, trial in experiment.trials.items():
-        if trial.status_reason in (None, reason):
-            trial._status_reason = reason if index == trial_index else None
-
-
 def restore_edits(parameter: Parameter, backfill: TParamValue, default: TParamValue) -> None:
     """Ax takes a backfill value only when a parameter is made."""
     parameter._backfill_value = backfill

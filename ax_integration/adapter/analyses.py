@@ -1,11 +1,12 @@
 """Keeping Ax's best-point calls and cards on the design that `best_trial` names.
 
 Ax gives a `TorchAdapter` its sensitivity, slice and contour plots. But if cross-validation of such
-an adapter is poor, Ax names the best raw reading, of any source. From any other adapter it takes
+an adapter is poor, Ax names the best raw reading, however lucky. From any other adapter it takes
 the best arm that the last generator run holds. So the strategy shows a `TorchAdapter` except where
 that would make Ax name the wrong trial, and a model so poor has little to plot.
 """
 
+import inspect
 import traceback
 
 import numpy as np
@@ -27,11 +28,6 @@ from ax_integration.data.objectives import Outcome
 
 # Ax trusts a fit if Fisher's test gives at most this.
 SIGNIFICANCE = 0.1
-CHEAP_NOTE = "Not the best: a cheap source. Ax's raw cards rank all sources; use best_trial."
-CHEAP_CAVEAT = (
-    "Ax's cards Best Trial, Utility Progression and Baseline Improvement rank all sources "
-    "together, and here show a cheap source's value as the best. See CampaignOverview()."
-)
 SET_POINT_CAVEAT = (
     "Ax's cards that rank trials know no set point, and take the lowest value of its metric for "
     "the best. See CampaignOverview(), best_trial and pareto_front."
@@ -44,44 +40,39 @@ def prepare_for_analyses(experiment: Experiment, generator: GPPlusGenerator) -> 
     adapter.caveat = SET_POINT_CAVEAT if adapter.trial_data.opt_config.set_points else None
     if adapter.is_moo_problem:
         return adapter
-    raw_index, raw_arm = _raw_best(experiment)
-    if adapter.best is None and _would_name_a_trial(has_raw_best=raw_index is not None):
+    raw_arm = _raw_best(experiment)
+    if adapter.best is None and _would_name_a_trial(bool(adapter.trial_data.training_trials)):
         raise DataRequiredError(why_no_best(adapter.trial_data))
-    settings = generator.settings
-    sources = {record.trial_index: record.source for record in adapter.trial_data.records}
-    is_cheap = raw_index is not None and sources[raw_index] != settings.target_source
-    # Ax's best-trial card has no hook, but it shows the trial's reason.
-    hooks.move_status_reason(experiment, CHEAP_NOTE, raw_index if is_cheap else None)
     hooks.set_best_arm(experiment, best_arm(experiment, adapter.best))
     agrees = raw_arm == (adapter.best and adapter.best.arm_name)
     can_validate = all(map(adapter.predictor.can_validate, adapter.trial_data.opt_config.metrics))
     shown: GPPlusAdapter = adapter
     if not (can_validate and (agrees or _fits_well(adapter))):
         shown = GPPlusAdapter(experiment=experiment, generator=generator)
-    shown.caveat = CHEAP_CAVEAT if is_cheap else adapter.caveat
+    shown.caveat = adapter.caveat
     return shown
 
 
-def _would_name_a_trial(has_raw_best: bool) -> bool:
+def _would_name_a_trial(has_readings: bool) -> bool:
     """Whether the adapter is being fetched by a best-point call that must come up with a trial.
 
-    Given no best arm, Ax ranks the readings of all sources, and it asks the strategy nothing on the
-    way. `predict` and the cards fetch the same property, so only the caller tells them apart.
-    Without any reading to rank, an `AxClient` returns None, which is right.
+    Given no best arm, Ax ranks the raw readings, and it asks the strategy nothing on the way.
+    `predict` and the cards fetch the same property, so only the caller tells them apart. Without
+    any reading to rank, an `AxClient` returns None, which is right.
     """
-    callers = {frame.f_code for frame, _ in traceback.walk_stack(None)}
-    if has_raw_best:
+    callers = {frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe())}
+    if has_readings:
         return BestPointMixin._get_best_trial.__code__ in callers
     return Client.get_best_parameterization.__code__ in callers
 
 
-def _raw_best(experiment: Experiment) -> tuple[int | None, str | None]:
+def _raw_best(experiment: Experiment) -> str | None:
     try:
         index, parameters, _ = get_best_raw_objective_point_with_trial_index(experiment)
     except (ValueError, AxError):  # Ax's ways of saying that there is none
-        return None, None
+        return None
     arms = experiment.trials[index].arms
-    return index, next(arm.name for arm in arms if arm.parameters == parameters)
+    return next(arm.name for arm in arms if arm.parameters == parameters)
 
 
 def _ranks(values: list[float], against: list[float]) -> np.ndarray:

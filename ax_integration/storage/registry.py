@@ -24,6 +24,7 @@ from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 from ax_integration import hooks
 from ax_integration.adapter.base import GPPlusGenerators
 from ax_integration.adapter.node import GPPlusNode, GPPlusStrategy
+from ax_integration.adapter.ranking import MultiSourceExperiment
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
 from ax_integration.storage import notes
 
@@ -39,7 +40,7 @@ def _settings_to_dict(settings: GPPlusSettings) -> dict[str, Any]:
     elif type(model) is FixedCostModel:
         stored["cost_model"] = {"kind": "fixed", "fixed": model.get_buffer("fixed_cost").tolist()}
     elif model is not None:
-        message = "A custom cost_model is not saved. After loading, set the strategy again."
+        message = "A cost_model of your own is code, and is not saved. Give it to load_campaign."
         warnings.warn(message, AxStorageWarning, stacklevel=2)
         stored |= {"cost_model": None, "cost_model_lost": True}
     return {"__type": GPPlusSettings.__name__, **stored}
@@ -85,10 +86,11 @@ def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
     return stored
 
 
-def _experiment_to_dict(experiment: notes.NotedExperiment) -> dict[str, Any]:
+def _experiment_to_dict(experiment: MultiSourceExperiment) -> dict[str, Any]:
     return experiment_to_dict(experiment) | {"__type": "Experiment"}
 
 
+CORE_ENCODER_REGISTRY[MultiSourceExperiment] = _experiment_to_dict
 CORE_ENCODER_REGISTRY[notes.NotedExperiment] = _experiment_to_dict
 CORE_ENCODER_REGISTRY[GPPlusSettings] = _settings_to_dict
 CORE_DECODER_REGISTRY[GPPlusSettings.__name__] = _settings_from_dict

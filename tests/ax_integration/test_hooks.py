@@ -42,8 +42,6 @@ def test_ax_attributes():
     assert hooks.generator_runs(strategy)[-1] is strategy.last_generator_run
     hooks.set_best_arm(experiment, (experiment.trials[1].arm, None))
     assert experiment.trials[1].generator_run.best_arm_predictions[0].name == "1_0"
-    hooks.move_status_reason(experiment, "why", 1)
-    assert [trial.status_reason for trial in experiment.trials.values()] == [None, "why"]
     hooks.restore_edits(x := experiment.search_space["x"], 0.1, 0.2)
     assert (x.backfill_value, x.default_value) == (0.1, 0.2)
     assert "_supports_batched_models" in inspect.getsource(utils.use_model_list)

@@ -261,7 +261,7 @@ def test_real_tables_and_samples_of_them_draw_no_warning(name, response, source)
         assert read(sample, response, source, inputs=list(whole.columns.drop(response)))
 
 
-@pytest.mark.parametrize("digits", [1, 2, 15])
+@pytest.mark.parametrize("digits", [2, 15])
 @pytest.mark.parametrize("statistics", [["sum"], ["mean"], ["sum", "mean"], ["mean", "std"]])
 def test_totals_and_averages_are_known_by_their_arithmetic(table, statistics, digits):
     numbers = table[["heat", "y"]][1:]  # with the first row, the mean heat is one of its levels

@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 from ax.adapter.cross_validation import cross_validate
 from ax.adapter.torch import TorchAdapter
+from ax.analysis.best_trials import BestTrials
+from ax.analysis.healthcheck.baseline_improvement import BaselineImprovementAnalysis
+from ax.analysis.plotly.utility_progression import UtilityProgressionAnalysis
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.analysis_card import ErrorAnalysisCard
-from ax.exceptions.core import AxOptimizationWarning, DataRequiredError
+from ax.exceptions.core import DataRequiredError
 from plotly.offline import get_plotlyjs
 
 from ax_integration import (
@@ -16,7 +19,9 @@ from ax_integration import (
     attach_results,
     best_trial,
     hooks,
+    load_campaign,
     pareto_front,
+    save_campaign,
     write_overview,
 )
 from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure, run, tell
@@ -49,8 +54,7 @@ def cards_of(client, *analyses):
 @pytest.mark.slow
 def test_axs_default_page_is_drawn_for_the_target():
     client = filled(limits=["w >= 0.1"], rows=12)
-    with pytest.warns(AxOptimizationWarning, match="Utility Progression"):
-        cards = cards_of(client)
+    cards = cards_of(client)
     shares = cards["SensitivityAnalysisPlot"][0].df.set_index("parameter_name").sensitivity
     assert shares.idxmax() == "x" and not shares.index.str.contains("method").any()
     for card in cards["SlicePlot"] + cards["ContourPlot"]:
@@ -58,10 +62,27 @@ def test_axs_default_page_is_drawn_for_the_target():
     (frontier,) = cards["ObjectivePFeasibleFrontierPlot"]
     assert frontier.df[frontier.df.arm_name.str.startswith("frontier")].y_mean.min() > -1
     (raw,) = cards["BestTrials"]
-    assert raw.df.status_reason[0].startswith("Not the best: a cheap source")
-    tell(client, {"x": 0.5, "z": 1.0, "metal": "Fe", "method": "lab"}, y=-9.0, w=1.0)
-    client.get_best_parameterization()
-    assert "status_reason" not in client.summarize()
+    assert list(raw.df.method) == ["lab"]
+
+
+@pytest.mark.parametrize("location", [None, "c.json", "c.db"])
+@pytest.mark.parametrize("first", ["lab", "cheap"])
+def test_ax_ranks_only_the_targets_trials(first, location, tmp_path):
+    client = make_client([X, METHOD])
+    for x, method, y in [(0.1, first, 4), (0.2, "cheap", -9), (0.3, "lab", 2), (0.4, "lab", 3)]:
+        tell(client, {"x": x, "method": method}, y=float(y))
+    if location:
+        save_campaign(client, tmp_path / location)
+        client = load_campaign(tmp_path / location)
+    analyses = [BestTrials(), UtilityProgressionAnalysis(), BaselineImprovementAnalysis()]
+    best, trace, baseline = client.compute_analyses(analyses, display=False)
+    assert list(best.df.trial_index) == [2]
+    assert list(trace.df.utility) == ([4, 2, 2] if first == "lab" else [2, 2])
+    assert ("improved 50.00%" if first == "lab" else "Not Available") in (
+        baseline.subtitle + baseline.title
+    )
+    assert client.get_best_parameterization(use_model_predictions=False)[2] == 2
+    assert list(client.summarize().y) == [4, -9, 2, 3]
 
 
 def test_one_source_and_one_metric():
@@ -95,7 +116,6 @@ def test_axs_best_is_ours_however_poor_the_fit(seed):
     assert client.get_best_parameterization()[2] == best_trial(client).trial_index
 
 
-@pytest.mark.filterwarnings("ignore:Ax's cards")
 def test_ax_names_no_best_while_the_target_has_no_feasible_result(tmp_path):
     client = make_client([X, METHOD], limits=["w <= 1"])
     tell(client, {"x": 0.5, "method": "lab"}, y=1.0, w=2.0)
