@@ -15,6 +15,7 @@ from ax.core.search_space import SearchSpace
 from ax_integration import hooks
 from ax_integration.data.typed import NOTE, notes_of, retyped
 from ax_integration.settings import GPPlusSettings, SettingsError
+from ax_integration.sheets.superseded import former_results
 from ax_integration.storage import internals
 from ax_integration.storage.identity import IDENTITY, identity_of
 from ax_integration.storage.meaning import differences, domain, same
@@ -33,6 +34,7 @@ def resume(client: Client, saved: Client, title: str, is_stale: bool) -> None:
     if is_stale:
         _refuse_to_undo(client, saved, title)
     space = _with_saved_additions(ours.search_space, theirs.search_space)
+    _refuse_superseded(ours, theirs, title)
     conflicts = list(_trial_conflicts(ours, theirs, space))
     edits = []
     is_behind = not _facts(theirs) <= _facts(ours)
@@ -85,6 +87,22 @@ def _refuse_to_undo(client: Client, saved: Client, title: str) -> None:
             f"{title} holds changes that this client has not seen: {_listed(changes)}. Pass the "
             "location as the client, or load it again with load_campaign."
         )
+
+
+def _refuse_superseded(ours: Experiment, theirs: Experiment, title: str) -> None:
+    """A script that attaches its old table again would undo what a sheet has corrected."""
+    saved = _results(theirs)
+    for (index, name), value in _results(ours).items():
+        if index not in theirs.trials or same(value, saved.get((index, name))):
+            continue
+        former = (name, value)
+        was_replaced = former in former_results(theirs.trials[index])
+        if was_replaced and former not in former_results(ours.trials[index]):
+            raise SettingsError(
+                f"In {title}, {name!r} of trial {index} was corrected, and the client still has "
+                f"the old value {value:.15g}. Correct it there too, or pass that location as the "
+                "client."
+            )
 
 
 def _listed(phrases: list[str], most: int = 5) -> str:

@@ -2,13 +2,22 @@
 
 import warnings
 
+import pandas as pd
 import pytest
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.core.parameter import ParameterType, RangeParameter
 
-from ax_integration import add_source, cost_trace, hooks, run_campaign
+from ax_integration import (
+    add_source,
+    attach_results,
+    cost_trace,
+    hooks,
+    load_campaign,
+    record_results,
+    run_campaign,
+)
 from ax_integration.storage.access import open_store
-from tests.ax_integration.loop import METAL, METHOD, X, make_client
+from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure
 from tests.ax_integration.storage.stores import loaded_by_ax, named
 
 Z = RangeParameterConfig("z", (0, 1), "float")
@@ -185,3 +194,19 @@ def test_a_path_is_not_read_as_a_url(tmp_path):
     client, _ = script(folder / "50%25 #2?mode=ro.db", "odd", 1, function=pytest.fail)
     assert len(hooks.experiment_of(client).trials) == 1
     assert [p.name for p in tmp_path.rglob("[!.]*") if p.is_file()] == ["50%25 #2?mode=ro.db"]
+
+
+@pytest.mark.filterwarnings("ignore:Corrected trial")
+def test_a_script_undoes_no_correction(tmp_path):
+    def script(y):
+        client = make_client([X], **SINGLE)
+        attach_results(client, pd.DataFrame({"x": [0.2], "y": [y]}))
+        run_campaign(client, measure, max_trials=2, save_to=location, progress=False)
+
+    location = tmp_path / "c.json"
+    script(680)
+    record_results(location, pd.DataFrame({"trial_index": [0], "y": [68]}))
+    with pytest.raises(ValueError, match="still has the old value 680"):
+        script(680)
+    script(68)
+    assert load_campaign(location).summarize().y[0] == 68
