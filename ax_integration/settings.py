@@ -34,7 +34,8 @@ class GPPlusSettings:
     """Labels are kept in pairs, not as keys, because JSON would turn numbers into text.
 
     `forbid_checked` says that the rules' labels were once all found in the search space, so that
-    one which is missing later was retired, not misspelt.
+    one which is missing later was retired, not misspelt. `quotes` are the costs that `cost_model`
+    has given to trials and sources, which outlast a model that can't be saved.
     """
 
     source: str | None = None
@@ -49,6 +50,7 @@ class GPPlusSettings:
     cost_metric: str | None = None
     cost_model: CostModel | None = None
     cost_model_lost: bool = False
+    quotes: list[list[Any]] = field(default_factory=list)
     device: str | None = None
     history: list[list[Any]] | None = None
     descriptors: list[list[Any]] | None = None

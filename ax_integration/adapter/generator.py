@@ -59,7 +59,7 @@ class GPPlusGenerator(Generator):
         """From one to `count` suggestions."""
         if self.settings.cost_model_lost:
             raise SettingsError(
-                "This strategy's cost_model could not be saved. Set the strategy again, with it."
+                "This strategy's cost_model could not be saved. Give it to load_campaign."
             )
         trial_data.warn_of_omissions()
         request = Request(trial_data, fixed, self._candidates(trial_data, fixed))

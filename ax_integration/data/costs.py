@@ -4,16 +4,18 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from statistics import fmean
 from typing import Any
 
 import torch
+from ax.core.arm import Arm
 from ax.exceptions.core import AxOptimizationWarning
 from torch import Tensor
 
 from ax_integration.data.records import Record, State
 from ax_integration.settings import GPPlusSettings, SettingsError
-from ax_integration.space.encoder import Encoder
+from ax_integration.space.encoder import Encoder, Parameters
 from botorch_gpplus import tables
 from botorch_gpplus.acquisition.costs import Cost, evaluate_costs, interpolate_costs
 from botorch_gpplus.linalg.recordable import may_record
@@ -46,6 +48,35 @@ class TrialCosts:
             # A mean over several fidelities is only a guess at the cost of any.
             known = {value: cost for value, cost in averages.items() if value is not None}
             self.usual = settings.cost_of or unknown | known
+        if settings.cost_model is not None or settings.cost_model_lost:
+            sources = [{settings.source or "": source} for source in encoder.sources]
+            quotes = zip(encoder.sources, self._quoted(sources, self._centres()), strict=True)
+            self.usual = self.usual | {source: cost for source, cost in quotes if cost is not None}
+
+    def _centres(self) -> Tensor:
+        """The centre of the space, on each source."""
+        space = self.encoder.space()
+        X = space.snap(space.bounds.mean(0, keepdim=True)).repeat(len(self.encoder.sources), 1)
+        for row, source in enumerate(self.encoder.sources):
+            for column, value in self.encoder.at(source).items():
+                X[row, column] = value
+        return X
+
+    def _quoted(self, points: Sequence[Parameters], X: Tensor) -> list[float | None]:
+        """The cost model's value at `points`, whose coordinates are X, or else its last one."""
+        quotes = dict(self.settings.quotes)
+        keys = list(map(Arm.md5hash, points))
+        if self.settings.cost_model is not None:
+            # A retired label has no place in `values`, so the model can't be asked about it.
+            known = X.isfinite().all(-1)
+            for column in self.encoder.levels:
+                axis = self.encoder.axes[column]
+                known &= (X[:, column] < len(axis.grid)) | (X[:, column] == axis.placeholder)
+            with torch.no_grad():
+                costs = self.modelled(X[known]).tolist()
+            quotes |= zip(compress(keys, known.tolist()), costs, strict=True)
+            self.settings.quotes = list(map(list, quotes.items()))
+        return list(map(quotes.get, keys))
 
     def usual_of(self, source: Any) -> float:
         if self.encoder.fidelity is None:
@@ -76,16 +107,13 @@ class TrialCosts:
     def paid(self, records: Sequence[Record], X: Tensor) -> list[float]:
         """The cost of each record, whose coordinates are the rows of X."""
         costs = [self._recorded(record) for record in records]
-        if self.settings.cost_model is not None:
-            # A retired label has no place in `values`, so the model can't be asked about it.
-            known = X.isfinite().all(-1)
-            for column in self.encoder.levels:
-                axis = self.encoder.axes[column]
-                known &= (X[:, column] < len(axis.grid)) | (X[:, column] == axis.placeholder)
-            rows = [i for i in known.nonzero()[:, 0].tolist() if costs[i] is None]
-            with torch.no_grad():
-                for row, cost in zip(rows, self.modelled(X[rows]).tolist(), strict=True):
-                    costs[row] = cost
+        if self.settings.cost_model is not None or self.settings.cost_model_lost:
+            rows = [row for row, cost in enumerate(costs) if cost is None]
+            points = [records[row].parameters for row in rows]
+            for row, cost in zip(rows, self._quoted(points, X[rows]), strict=True):
+                costs[row] = cost
+        if self.settings.cost_model_lost and None in costs:
+            _warn_of_estimates("new or changed trials")
         return [self._usual(r) if c is None else c for r, c in zip(records, costs, strict=True)]
 
     def _recorded(self, record: Record) -> float | None:
@@ -108,9 +136,15 @@ class TrialCosts:
 
     @property
     def price(self) -> Cost:
+        if self.settings.cost_model_lost:
+            return Cost(self._estimated)
         if self.settings.cost_model is None:
             return Cost(self.usual_at)
         return Cost(self.modelled, may_record(self.settings.cost_model))
+
+    def _estimated(self, X: Tensor) -> Tensor:
+        _warn_of_estimates("further trials")
+        return self.usual_at(X)
 
     def modelled(self, X: Tensor) -> Tensor:
         """The cost model's value at each row of X."""
@@ -138,11 +172,8 @@ class TrialCosts:
         column = self.encoder.source_dim
         if column is None or encoder.fidelity or isinstance(encoder.sources[0], str):
             return False
-        space = encoder.space()
-        X = space.snap(space.bounds.mean(0, keepdim=True)).repeat(len(encoder.sources), 1)
-        X[:, column] = space.choices[column]
         with torch.no_grad():
-            costs = self._evaluate(X, descending=False)
+            costs = self._evaluate(self._centres(), descending=False)
         if costs[encoder.target] == costs.max() or costs.flip(0)[encoder.target] < costs.max():
             return False
         warnings.warn(
@@ -152,3 +183,12 @@ class TrialCosts:
             stacklevel=2,
         )
         return True
+
+
+def _warn_of_estimates(trials: str) -> None:
+    warnings.warn(
+        f"The campaign was loaded without its cost_model, so {trials} count at their source's "
+        "usual cost until you give it to load_campaign.",
+        AxOptimizationWarning,
+        stacklevel=3,
+    )

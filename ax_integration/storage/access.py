@@ -4,19 +4,20 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ax.api.client import Client
 
 from ax_integration import hooks
-from ax_integration.settings import SettingsError
+from ax_integration.settings import CostModel, SettingsError
 from ax_integration.storage import revisions
 from ax_integration.storage.identity import identity_of
 from ax_integration.storage.json_file import JsonStore
 from ax_integration.storage.snapshot import Snapshot
 from ax_integration.storage.store import Store
-from ax_integration.strategy import settings_of
+from ax_integration.strategy import settings_of, strategy_with
 
 __all__ = ["Location", "changing", "identity_of", "load_campaign", "reading", "save_campaign"]
 
@@ -51,12 +52,15 @@ def save_campaign(client: Any, location: Location, *, name: str | None = None) -
         revisions.remember(client, store, store.revision(name))
 
 
-def load_campaign(location: Location, *, name: str | None = None) -> Client:
+def load_campaign(
+    location: Location, *, name: str | None = None, cost_model: CostModel | None = None
+) -> Client:
     """Load a campaign. This takes no lock, and needs no write access.
 
     Args:
         location: A `.json` file, any other file for SQLite, or a database URL.
         name: Which campaign, if a database holds several.
+        cost_model: The strategy's, if it is your own code, which a file can't hold.
 
     Example:
         >>> client = load_campaign("primer.json")
@@ -64,6 +68,10 @@ def load_campaign(location: Location, *, name: str | None = None) -> Client:
     store = open_store(location)
     client = _loaded(store, store.find(name))
     revisions.remember(client, store, store.loaded_revision)
+    if cost_model is not None:
+        settings = settings_of(hooks.strategy_of(client))
+        settings = replace(settings, cost_model=cost_model, cost_model_lost=False)
+        client.set_generation_strategy(strategy_with(settings))
     return client
 
 

@@ -18,7 +18,7 @@ from ax_integration.storage.snapshot import Snapshot
 from ax_integration.storage.store import Store
 
 # Settings that change without anyone's doing, or that are not stored as they are.
-NOT_COMPARED = ("forbid_checked", "cost_model", "cost_model_lost")
+NOT_COMPARED = ("forbid_checked", "cost_model", "cost_model_lost", "quotes")
 
 # For each client and location, the revision that it last loaded or saved, and what that held.
 _seen: weakref.WeakKeyDictionary[Any, dict[str, tuple[str | None, Snapshot]]]

@@ -10,6 +10,7 @@ from ax.core.experiment import Experiment
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_integration import hooks
+from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import internals
 from ax_integration.storage.identity import identity_of
@@ -86,6 +87,9 @@ class Store(ABC):
         experiment = hooks.experiment_of(client)
         settings = settings_of(hooks.strategy_of(client))
         identity_of(experiment)
+        if settings.cost_model is not None:
+            with contextlib.suppress(ValueError), process_state.no_warnings:  # they stop no save
+                TrialData(experiment, settings)  # which brings the settings' quotes up to date
         now = Snapshot.of(client)
         indices = now.trials_changed_since(self.snapshot)
         has_new_settings = now.settings != self.snapshot.settings

@@ -33,8 +33,11 @@ from ax_integration import (
     cost_trace,
     gpplus_strategy,
     hooks,
+    load_campaign,
     pareto_front,
+    save_campaign,
 )
+from ax_integration.strategy import trial_data_of
 from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
 from botorch_gpplus.fit import sampler
 from botorch_gpplus.policy import models
@@ -276,8 +279,33 @@ def test_a_custom_cost_model_is_asked_for_after_loading(tmp_path):
         client.save_to_json_file(tmp_path / "a.json")
     client = Client.load_from_json_file(tmp_path / "a.json")
     assert cost_trace(client).cumulative_cost[0] == 1 + points[0]["x"]
-    with pytest.raises(ValueError, match="Set the strategy again"):
+    with pytest.raises(ValueError, match="Give it to load_campaign"):
         client.get_next_trials(1)
+
+
+@pytest.mark.filterwarnings("ignore:A cost_model of your own", "error:The campaign was loaded")
+@pytest.mark.parametrize("location", ["c.json", "c.db"])
+def test_the_costs_of_a_custom_model_outlast_it(location, tmp_path):
+    def cost_model(X):
+        return (1 + X[..., :1]) * (2 + 8 * X[..., 1:])
+
+    def costs_of(client):
+        trial_data = trial_data_of(client)
+        return [record.cost for record in trial_data.records], trial_data.costs.usual
+
+    location = tmp_path / location
+    client = make_client([X, METHOD], costs=None, cost_model=cost_model, budget=90)
+    attach_results(client, pd.DataFrame({"x": [0.25, 1], "method": ["lab", "cheap"], "y": [1, 2]}))
+    save_campaign(client, location)
+    assert costs_of(load_campaign(location)) == ([12.5, 4], {"cheap": 3, "lab": 15})
+    with pytest.warns(AxOptimizationWarning, match="count at their source's usual cost"):
+        attach_results(location, pd.DataFrame({"x": [0.75], "method": "lab", "y": 3}))
+        assert costs_of(load_campaign(location))[0] == [12.5, 4, 15]
+    client = load_campaign(location, cost_model=cost_model)
+    (point,) = run(client, 1)
+    save_campaign(client, location)
+    last = (1 + point["x"]) * (10 if point["method"] == "lab" else 2)
+    assert costs_of(load_campaign(location))[0] == pytest.approx([12.5, 4, 17.5, last])
 
 
 def test_a_missing_cost_metric_is_named_and_does_not_block_saving(tmp_path):
