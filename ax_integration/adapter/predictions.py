@@ -10,10 +10,11 @@ import torch
 from ax_integration.adapter.surrogates import Surrogates, measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.trial_data import TrialData
-from botorch_gpplus import LatentVariableGP, analysis
+from botorch_gpplus import LatentVariableGP
+from botorch_gpplus.analysis.held_out import reweighted
 from botorch_gpplus.analysis.view import view_of
 from botorch_gpplus.fit.record import Fit
-from botorch_gpplus.policy.models import NUMERICAL_ERRORS, fit
+from botorch_gpplus.policy.models import fit
 
 Points = Sequence[Mapping[str, Any]]
 # `2 x n`: the means, and the variances. NaN at a point that the model has no place for.
@@ -74,7 +75,7 @@ class Predictor:
             return self._forecast(model, points, noisy) * (np.nan if held else 1)
         if len(held) == len(points) == 1:  # a closed form serves all such folds at once
             if metric not in self._left_out:
-                self._left_out[metric] = analysis.leave_one_out(model)
+                self._left_out[metric] = reweighted(view_of(model))
             row = self._left_out[metric].loc[held[0]]
             mean = row["mean"]
             total = row["std"] ** 2
@@ -88,25 +89,13 @@ class Predictor:
         fold = self.fold(metric, without)
         return self._forecast(fold, points, noisy)
 
-    def refitted(self, metric: str, points: Points, without: Collection[str | None]) -> Forecast:
-        """The readings at `points`, by a fit from scratch that has never seen these arms."""
-        fold = self._unfitted(metric, without)
-        try:
-            fit(fold, self.trial_data.campaign.seed_for(len(fold.train_targets)))
-        except NUMERICAL_ERRORS:
-            return np.full((4, len(points)), np.nan)
-        return self._forecast(fold, points, noisy=True)
-
-    def _unfitted(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
+    def fold(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
+        """The model of `metric` without the results of these arms."""
         readings = self.trial_data.readings(Outcome.of(metric))
         rows = [*self.trial_data.history, *self.trial_data.records]
         held = readings.mean.new_tensor([r.arm_name in without for r in rows], dtype=torch.bool)
         kept = readings._replace(mean=readings.mean.masked_fill(held, torch.nan))
-        return self.surrogates.models.build(self.trial_data.campaign, kept)
-
-    def fold(self, metric: str, without: Collection[str | None]) -> LatentVariableGP:
-        """The model of `metric` without the results of these arms."""
-        fold = self._unfitted(metric, without)
+        fold = self.surrogates.models.build(self.trial_data.campaign, kept)
         whole = Fit.of(self.model(metric))
         if whole.suits(fold):
             fold.load_state_dict(whole.state_dict())

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterator
-from itertools import chain
+from contextlib import suppress
 from typing import NamedTuple
 
 import pandas as pd
@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from ax.analysis.plotly.plotly_analysis import create_plotly_analysis_card
 from ax.core.analysis_card import AnalysisCard
 
-from ax_integration.adapter.predictions import MIN_RESULTS, Predictor
+from ax_integration.adapter.predictions import Predictor
 from ax_integration.adapter.surrogates import discounted, measuring
 from ax_integration.data.objectives import Outcome
 from ax_integration.data.records import NO_TRIAL, Record, replicates
@@ -18,9 +18,10 @@ from ax_integration.reports.outlook import Outlook
 from ax_integration.reports.text import shown
 from ax_integration.reports.trust import agreement_at, source_trust
 from botorch_gpplus import analysis
-from botorch_gpplus.analysis import plots
+from botorch_gpplus.analysis import held_out, plots
 from botorch_gpplus.analysis.plots.style import bars, blank, height_for, wrapped
 from botorch_gpplus.analysis.view import View, draw_interval
+from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 from botorch_gpplus.tables import Column
 
 TRUST = (
@@ -34,12 +35,11 @@ SOBOL_SAMPLES = 512
 # All labels are drawn jointly, so their number times the designs that they average over is capped.
 MAX_DRAWN_POINTS = 512
 MAX_DRAWN_DESIGNS = 32
-# With fewer rows for each label, the labels' learnt positions remember the rows that are held out.
-# Each of so many folds is then fitted from scratch.
-ROWS_PER_LABEL = 10
-NUM_FOLDS = 8
 # So many designs stand for all the new ones.
 NEW_DESIGNS = 256
+FORECAST = ["mean", "std", "lower", "upper"]
+# Each held-out record, with those columns.
+Forecasts = Iterator[tuple[Record, list[float]]]
 
 
 class _Labelled(NamedTuple):
@@ -89,7 +89,7 @@ class ModelCards:
 
     def outliers(self) -> Iterator[AnalysisCard]:
         if self.subject.view.model.discounted.any():
-            table = analysis.leave_one_out(self.subject)
+            table = held_out.reweighted(self.subject.view)
             table = table.assign(source=[record.source for record in self.records])
             table = table[table["discounted"]].rename(columns={"mean": "expected"}).reset_index()
             yield table_card(
@@ -194,7 +194,7 @@ class ModelCards:
             figure,
         )
 
-    def expected_error(self, held_out: pd.DataFrame) -> float:
+    def expected_error(self, table: pd.DataFrame) -> float:
         """The root mean squared error to expect of a reading at a new design of the target.
 
         A held-out design is harder than a new one if its label has few other rows, and easier if
@@ -202,10 +202,10 @@ class ModelCards:
         Readings that the model discounts are left out.
         """
         rejected = discounted(self.trial_data, self.outcome, self.subject.view.model)
-        held_out = held_out[~held_out["trial_index"].isin([r.trial_index for r in rejected])]
-        error = (held_out["observed"] - held_out["mean"]).pow(2).mean()
+        table = table[~table["trial_index"].isin([r.trial_index for r in rejected])]
+        error = (table["observed"] - table["mean"]).pow(2).mean()
         _, std = self.subject.view.predict(self.outlook.spread(NEW_DESIGNS), noise=True)
-        return float(error * float(std.square().mean()) / held_out["std"].pow(2).mean()) ** 0.5
+        return float(error * float(std.square().mean()) / table["std"].pow(2).mean()) ** 0.5
 
     def _held_out(self) -> pd.DataFrame:
         ((metric, _),) = self.outcome.weights
@@ -213,25 +213,25 @@ class ModelCards:
         records = measuring(self.trial_data.training_trials, self.outcome)
         # A limit or a verdict is no value to compare a prediction with.
         designs = replicates([r for r in records if r.source == target and metric not in r.typed])
-        labels = sum(self.encoder.levels.get(column, 0) for column in self.encoder.design_dims)
-        refits = len(designs) > 1 and MIN_RESULTS < len(self.records) < ROWS_PER_LABEL * labels
-        rows = []
-        for fold in self._dealt(designs) if refits else designs:
-            arms = {r.arm_name for r in fold}
-            points = [r.parameters for r in fold]
-            if refits:
-                forecast = self.predictor.refitted(metric, points, arms)
-            else:
-                forecast = self.predictor.forecast(metric, points, True, arms)
-            for record, (mean, variance, *ends) in zip(fold, forecast.T, strict=True):
-                observed = record.measurements[metric][0]
-                rows.append([record.trial_index, observed, mean, variance**0.5, *ends])
-        columns = ["trial_index", "observed", "mean", "std", "lower", "upper"]
+        if len(designs) > 1 and held_out.remembers_rows(self.subject.view):
+            forecasts = self._refitted(designs)
+        else:
+            forecasts = self._with_kept_fit(designs, metric)
+        rows = [[r.trial_index, r.measurements[metric][0], *values] for r, values in forecasts]
+        columns = ["trial_index", "observed", *FORECAST]
         return pd.DataFrame(rows, columns=columns).sort_values("trial_index", ignore_index=True)
 
-    def _dealt(self, designs: list[list[Record]]) -> list[list[Record]]:
-        """The folds. They are dealt in turn by label, so that none takes all of a label's rows."""
-        names = [self.encoder.names[column] for column in self.encoder.levels]
-        designs = sorted(designs, key=lambda runs: [str(runs[0].parameters.get(n)) for n in names])
-        count = min(NUM_FOLDS, len(designs))
-        return [list(chain.from_iterable(designs[fold::count])) for fold in range(count)]
+    def _with_kept_fit(self, designs: list[list[Record]], metric: str) -> Forecasts:
+        for runs in designs:
+            points = [r.parameters for r in runs]
+            forecast = self.predictor.forecast(metric, points, True, {r.arm_name for r in runs})
+            for record, (mean, variance, *ends) in zip(runs, forecast.T, strict=True):
+                yield record, [mean, variance**0.5, *ends]
+
+    def _refitted(self, designs: list[list[Record]]) -> Forecasts:
+        """There are none if a fold can't be fitted."""
+        row_of = {id(record): row for row, record in enumerate(self.records)}
+        groups = [[row_of[id(record)] for record in runs] for runs in designs]
+        with suppress(*NUMERICAL_ERRORS):
+            values = held_out.refitted(self.subject.view, groups)[FORECAST].to_numpy().tolist()
+            yield from ((self.records[row], values[row]) for rows in groups for row in rows)

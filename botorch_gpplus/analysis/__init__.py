@@ -2,9 +2,10 @@
 
 from botorch_gpplus.analysis.anomalies import outlying_levels
 from botorch_gpplus.analysis.calibration import calibration_summary
+from botorch_gpplus.analysis.held_out import leave_one_out
 from botorch_gpplus.analysis.latent import latent_positions
 from botorch_gpplus.analysis.metrics import prediction_scores
-from botorch_gpplus.analysis.outliers import leave_one_out, suspect_rows
+from botorch_gpplus.analysis.outliers import suspect_rows
 from botorch_gpplus.analysis.sensitivity import relevance, sobol
 from botorch_gpplus.analysis.sources import source_table
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from botorch_gpplus.analysis.held_out import leave_one_out
 from botorch_gpplus.analysis.latent import latent_positions
-from botorch_gpplus.analysis.outliers import leave_one_out
 from botorch_gpplus.analysis.plots.style import (
     as_text,
     bars,
