@@ -162,8 +162,10 @@ class Outlook:
         return study_of({name: view.model for name, view in self.views.items()}, self.limits, X)
 
     def expected_gain(self, objective: int) -> float | None:
-        """None while the target has no result to improve on."""
-        return self.most_promising(objective)[1] if self.trial_data.results() else None
+        """None while the target has no result to improve on, or too few to judge the sources."""
+        if not self.trial_data.results() or self.prospects.rests_on_untested_sources(objective):
+            return None
+        return self.most_promising(objective)[1]
 
     def most_promising(self, objective: int) -> tuple[Tensor, float]:
         """The row whose trial is expected to add most to the best value, and how much."""

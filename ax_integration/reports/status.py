@@ -32,10 +32,9 @@ from ax_integration.storage.access import reading
 from ax_integration.strategy import trial_data_of
 from botorch_gpplus import progress
 from botorch_gpplus.policy.budget import SLACK
+from botorch_gpplus.policy.prospects import FEW_RESULTS
 
 LINE_LENGTH = 100
-# With fewer target results, an unrelated source may still pass for a related one.
-FEW_RESULTS = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -134,7 +133,8 @@ def campaign_status(client: Any, *, name: str | None = None) -> CampaignStatus:
       objective is best, each as a share of its range on that front. It is like `predicted_best`,
       with dicts for `mean`, `lower` and `upper`.
     - `expected_gain`: how much one more target trial is expected to improve on the best tried
-      design, in the objective's units. Running trials are not taken into account.
+      design, in the objective's units. Running trials are not taken into account. Beside other
+      sources it takes ten target results, since fewer can't tell a good source from a useless one.
     - `sources`: a DataFrame of each source's `trials`, what it has `spent`, and its `correlation`
       with the target, from `lower` to `upper`. That is the weakest of the objective's and the
       constraints', and `metric` says whose.
@@ -208,7 +208,7 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
             trial_data, _sought(trial_data, names, i), gains[name]
         )
     design = compromise if several else predicted[names[0]]
-    answers["Advice"] = _advice_text(trial_data, remaining, design)
+    answers["Advice"] = _advice_text(trial_data, remaining, design, None not in gains.values())
     if outlook is not None and sum(map(trial_data.is_eligible, trial_data.records)) < FEW_RESULTS:
         answers["Caution"] = "The target has few results, so these answers are rough."
     return CampaignStatus(
@@ -296,7 +296,7 @@ def chance_text(best: PredictedBest, has_limits: bool) -> str:
 
 
 def _advice_text(
-    trial_data: TrialData, remaining: float | None, design: PredictedBest | None
+    trial_data: TrialData, remaining: float | None, design: PredictedBest | None, knows_gain: bool
 ) -> str:
     cost = trial_data.costs.usual_of(trial_data.settings.target_source)
     if remaining is not None and remaining * SLACK < cost:
@@ -305,11 +305,16 @@ def _advice_text(
         return "Go on. It is too early to name a design that is known to work."
     if not design.is_safe:
         return "Go on, or relax a limit. No design is likely enough to meet the constraints."
+    if not knows_gain:
+        return "It is too early to advise a stop. A forecast shows the range that more may buy."
     return "Go on if the expected gain is worth more to you than the trial costs. Otherwise stop."
 
 
 def _gain_text(trial_data: TrialData, name: str, gain: float | None) -> str:
     if gain is None:
+        sources = {record.source for record in trial_data.training_data}
+        if trial_data.results() and len(sources) > 1:
+            return f"Not known yet. It takes {FEW_RESULTS} target results to judge the sources."
         return "Not known yet."
     cost = shown(float(trial_data.costs.usual_of(trial_data.settings.target_source)))
     return (

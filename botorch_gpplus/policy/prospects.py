@@ -15,12 +15,11 @@ from botorch_gpplus.acquisition.formula import Formula
 from botorch_gpplus.acquisition.improvement import improvement_on
 from botorch_gpplus.acquisition.objectives import ObjectivesAndConstraints
 from botorch_gpplus.acquisition.tolerances import belief_of
-from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.scale import Scales
 from botorch_gpplus.optim.search import Found, Search
 from botorch_gpplus.policy.allowed import Allowed
-from botorch_gpplus.policy.campaign import Campaign, Readings, State
-from botorch_gpplus.policy.models import NUMERICAL_ERRORS, Models
+from botorch_gpplus.policy.campaign import Campaign, State
+from botorch_gpplus.policy.models import Models
 from botorch_gpplus.policy.turn import success_model
 
 # A design is safe if it is at least this likely to meet the constraints, and this likely to run.
@@ -37,10 +36,8 @@ PUSH = 0.1
 # A search for the greatest gain ends where the model overstates its doubt most. In simulated
 # campaigns, the gains that came true were those of this share of the standard deviation.
 REALISED_DOUBT = 0.6
-# A source is doubtful if it is expected to explain less than this share of the target's variance.
-DOUBTFUL = 0.5
-# Fewer rows give a model no scale.
-MIN_ROWS = 3
+# With fewer target results, any source may pass for a related one, or a good one be doubted.
+FEW_RESULTS = 10
 # A compromise's worst share is a soft minimum of this sharpness, so that no row beats it in all.
 SHARPNESS = 50
 # An objective that the front hardly varies has a range of this share of its spread.
@@ -79,21 +76,16 @@ class Prospects:
         model = self.models.joint(self.campaign)
         return belief_of(model, self.campaign.objectives, self.allowed.tolerances)
 
-    def _alone(
-        self, objective: int, model: LatentVariableGP | None = None
-    ) -> tuple[Belief, ObjectivesAndConstraints]:
-        """One objective, as if the campaign had no other output, by its own `model` or another."""
+    def _alone(self, objective: int) -> tuple[Belief, ObjectivesAndConstraints]:
+        """One objective, as if the campaign had no other output."""
         objectives = self.campaign.objectives
         set_point = None
         if objective in objectives.set_points:
             set_point = {0: objectives.set_points[objective]}
         alone = ObjectivesAndConstraints(1, objectives.signs[objective] > 0, {}, None, set_point)
-        if model is None:
-            model = self.models.of(self.campaign, self._readings(objective))
+        readings = self.campaign.readings[objectives.objective_outputs[objective]]
+        model = self.models.of(self.campaign, readings)
         return belief_of(model, alone, self.allowed.tolerances), alone
-
-    def _readings(self, objective: int) -> Readings:
-        return self.campaign.readings[self.campaign.objectives.objective_outputs[objective]]
 
     def worth(self, objective: int) -> Callable[[Tensor], Tensor]:
         """A function from rows to the objective's expected value, signed so that more is better."""
@@ -180,55 +172,30 @@ class Prospects:
         noisy trial moves the mean at its design by only a share of the design's uncertainty. For a
         set point, the gain is in the distance to this `power`.
 
-        The row is chosen on all of that uncertainty, and valued on the `REALISED_DOUBT`. The search
-        is drawn to any chance likeness between the target and a doubtful source. So a model without
-        those sources values the row too, and the smaller gain counts.
+        The row is chosen on all of that uncertainty, and valued on the `REALISED_DOUBT`.
         """
         belief, alone = self._alone(objective)
-        log_gain = self._log_gain(belief, alone, results, power, 1.0)
-        rows = self._maximum(self._formula(log_gain), _all_rows)
-        if not len(rows):
-            return rows, 0.0
-        best = Found(rows, log_gain(rows)).best().rows
-        judges = [belief]
-        if (model := self._without_doubtful_sources(objective, belief)) is not None:
-            judges.append(self._alone(objective, model)[0])
-        gains = [self._log_gain(b, alone, results, power, REALISED_DOUBT)(best) for b in judges]
-        return best[0], float(torch.cat(gains).min().exp())
-
-    def _log_gain(
-        self,
-        belief: Belief,
-        alone: ObjectivesAndConstraints,
-        results: Tensor,
-        power: int,
-        doubt: float,
-    ) -> Callable[[Tensor], Tensor]:
         improvement = improvement_on(belief, alone, results, power)
 
-        def log_gain(X: Tensor) -> Tensor:
+        def log_gain(X: Tensor, doubt: float = 1.0) -> Tensor:
             mean, std, share = belief.insight(X)
             shift = std * share.clamp_min(torch.finfo(X.dtype).eps).sqrt()
             return improvement(mean, doubt * shift) + self.log_chance(X)
 
-        return log_gain
+        rows = self._maximum(self._formula(log_gain), _all_rows)
+        if not len(rows):
+            return rows, 0.0
+        best = Found(rows, log_gain(rows)).best().rows
+        return best[0], float(log_gain(best, REALISED_DOUBT).exp())
 
-    def _without_doubtful_sources(self, objective: int, belief: Belief) -> LatentVariableGP | None:
-        """None if no source is doubtful, or if the others' rows give no model."""
-        campaign = self.campaign
-        readings = self._readings(objective)
-        if campaign.layout.source_dim is None:
-            return None
-        codes = campaign.X[:, campaign.layout.source_dim].nan_to_num().long()
-        doubtful = readings.measured & (belief.trust[codes, 0] < DOUBTFUL)
-        rest = readings._replace(mean=readings.mean.masked_fill(doubtful, math.nan))
-        if not doubtful.any() or rest.measured.sum() < MIN_ROWS:
-            return None
-        try:
-            with torch.enable_grad():
-                return Models(self.models.robust, self.models.learn_warp).of(campaign, rest)
-        except NUMERICAL_ERRORS:
-            return None
+    def rests_on_untested_sources(self, objective: int) -> bool:
+        """Whether the objective's model has other sources, and few target results to judge them.
+
+        It then expects much the same gain of a good source as of a useless one.
+        """
+        belief, _ = self._alone(objective)
+        on_target = belief.layout.on_target(belief.tried)
+        return not on_target.all() and int(on_target.sum()) < FEW_RESULTS
 
     def log_chance(self, X: Tensor) -> Tensor:
         """That a trial meets every constraint, and runs as well as a design is able to."""

@@ -19,7 +19,6 @@ from ax_integration import (
     write_overview,
 )
 from ax_integration.reports.outlook import client_outlook
-from botorch_gpplus.policy import prospects
 from tests.ax_integration.loop import METAL, METHOD, SINGLE, X, make_client, measure
 
 pytestmark = pytest.mark.usefixtures("quick_fits")
@@ -68,7 +67,7 @@ def test_the_status_and_the_overview(client, monkeypatch):
     assert best.parameters == {"x": pytest.approx(0.3, abs=0.1), "metal": "Cu", "method": "lab"}
     assert best.lower < best.mean < best.upper and best.mean == pytest.approx(0, abs=0.05)
     assert status.best.value == pytest.approx(0.09)
-    assert status.expected_gain == pytest.approx(0.09, abs=0.05)
+    assert client_outlook(client).most_promising(0)[1] == pytest.approx(0.09, abs=0.05)
     assert 0.7 < cheap.lower < cheap.correlation < cheap.upper <= 1
     assert junk.lower < 0 < junk.upper < cheap.lower
     assert "73.5 of 100" in str(status) and "<b>junk" in str(status)
@@ -269,18 +268,15 @@ def test_the_page_in_a_browser(client, tmp_path):
         assert events == [page.as_uri(), page.as_uri(), cards.as_uri()]
 
 
-def test_an_unrelated_source_adds_nothing_to_the_expected_gain(monkeypatch):
-    x = np.r_[0.1, 0.2, 0.3, 0.4, 0.5, np.linspace(0, 1, 15)]
-    table = pd.DataFrame({"x": x, "method": ["lab"] * 5 + ["cheap"] * 15})
-    table["y"] = np.r_[x[:5] ** 2, np.cos(31.4 * x[5:])]
+@pytest.mark.parametrize("lab, cheap, is_given", [(9, 6, False), (10, 6, True), (4, 0, True)])
+def test_a_gain_needs_enough_target_results_to_judge_the_sources(lab, cheap, is_given, quick_fits):
+    x = np.r_[np.linspace(0, 0.6, lab), np.linspace(0, 1, cheap)]
+    table = pd.DataFrame({"x": x, "method": ["lab"] * lab + ["cheap"] * cheap, "y": x**2})
     attach_results(client := make_client([X, METHOD], "y"), table)
-    outlook = client_outlook(client)
-    monkeypatch.setattr(prospects, "DOUBTFUL", 0.999)
-    model = outlook.prospects._without_doubtful_sources(0, outlook.prospects.belief)
-    assert model.layout.on_target(model.train_inputs[0]).tolist() == [True] * 5
-    gain = outlook.expected_gain(0)
-    monkeypatch.setattr(prospects, "DOUBTFUL", 0)
-    assert 0 < gain <= outlook.expected_gain(0)
+    status = campaign_status(client)
+    assert (status.expected_gain is not None) == is_given
+    assert ("Otherwise stop" in status.answers["Advice"]) == is_given
+    assert ("takes 10 target results" in status.answers["Expected gain"]) != is_given
 
 
 def test_a_result_below_a_limit_is_not_the_best_value_of_the_trace():
