@@ -152,7 +152,7 @@ class _Round:
         return None
 
     def _is_borne_out(self, predicted: Tensor) -> bool:
-        """Whether the bias at each target result was about that at the one before."""
+        """Whether each target result had about the last one's bias, as an offset or a factor."""
         column, coordinate = self.guide
         cheap = _results(self.campaign)[self.campaign.X[:, column] == coordinate]
         spread = cheap[cheap.isfinite().all(-1)].std(0, correction=0)
@@ -161,7 +161,10 @@ class _Round:
         (objective,) = self.campaign.objectives.objective_outputs
         least = LEAST_CHANGE * spread[objective]
         allowed[:, objective] = OBJECTIVE_DRIFT * change[:, objective].clamp_min(least)
-        return bool(((self.results - predicted).diff(dim=0).abs() <= allowed).all())
+        as_offset = (self.results - predicted).diff(dim=0)
+        factors = self.results / predicted
+        as_factor = (factors.diff(dim=0) * predicted[1:]).where(factors[:-1] > 0, math.inf)
+        return bool((as_offset.abs().fmin(as_factor.abs()) <= allowed).all())
 
     def _corrected(self, predicted: Tensor, margin: float) -> ObjectivesAndConstraints | None:
         """None if the margins leave nothing between two limits."""

@@ -65,6 +65,17 @@ def test_a_result_that_belies_the_correction_ends_it():
     assert POLICIES["ei"].propose(campaign, ALLOWED, Models(), 1)[0].phase == "model"
 
 
+@pytest.mark.usefixtures("quick_fits")
+def test_a_bias_that_is_a_factor_is_borne_out_where_the_offset_changes():
+    def halved(X):
+        return (1 - 0.5 * X[:, 2]) / (0.5 + X[:, :2]).prod(-1)
+
+    known = [[0.05, 0.1, 0], [0.05, 0.1, 1], [0.7, 0.6, 0], [0.7, 0.6, 1]]
+    campaign = after_collecting(*known, constraint=halved)
+    (proposal,) = POLICIES["ei"].propose(campaign, ALLOWED, Models(), 1)
+    assert proposal.reason == correcting.SCREENS
+
+
 def test_without_a_check_the_best_design_that_met_the_limits_is_collected(monkeypatch):
     monkeypatch.setattr(correcting, "CHEAP_TRIALS", (0, 0))
     monkeypatch.setattr(correcting, "MIN_CHANCE", 2)
