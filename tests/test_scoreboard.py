@@ -48,6 +48,9 @@ def test_a_campaign_is_scored_on_the_second_half_of_its_budget():
     assert scores.cheap_share(LATE) == pytest.approx(3.5 / 12)
     assert scores.cost_to_match(LATE, steady(0.5)) == pytest.approx(6.5 / 12)
     assert scores.cost_to_match(LATE, steady(0.05)) == np.inf
+    assert scores.log_cost_to_optimum(LATE) == pytest.approx(log(12))
+    found = {"budget": 9, "costs": [1, 0.5, 1, 1], "regrets": [0.3, None, 0, 0]}
+    assert scores.log_cost_to_optimum(found) == pytest.approx(log(2.5))
 
 
 def test_a_recommendation_costs_a_target_trial():
@@ -77,21 +80,22 @@ def test_cpu_times_are_compared_only_if_one_machine_took_both():
 
 def test_the_summary_finds_each_problems_best_peer_and_ignores_another_commit():
     stored = {
-        "new": {("Currin", 0): steady(0.2), ("Paciorek", 0): steady(0.9)},
-        "new-target-only": {("Paciorek", 0): steady(0.3, commit="b")},
-        "optuna": {("Currin", 0): steady(0.4), ("Paciorek", 0): steady(0.45)},
-        "gibbon": {("Currin", 0): steady(0.8), ("Paciorek", 0): steady(0.1)},
+        "new": {("Currin", 0): steady(0.2), ("HOIP", 0): steady(0.9)},
+        "new-target-only": {("HOIP", 0): steady(0.3, commit="b")},
+        "optuna": {("Currin", 0): steady(0.4), ("HOIP", 0): steady(0.45)},
+        "gibbon": {("Currin", 0): steady(0.8), ("HOIP", 0): steady(0.1)},
     }
 
     def summary():
         comparison = Comparison(lambda name: stored.get(name, {}), "new", "optuna")
-        return comparison.summary(["Currin", "Paciorek"])
+        return comparison.summary(["Currin", "HOIP"])
 
     assert summary()["Regret over each problem's best peer"].value == pytest.approx(4.5**0.5)
-    assert summary()["The same, at worst"] == "9.00 (Paciorek)"
-    assert summary()["Misleading sources: the same, at worst"] == "-"
-    stored["new-target-only"]["Paciorek", 0]["commit"] = "a"
-    assert summary()["Misleading sources: the same, at worst"] == "3.00 (Paciorek)"
+    assert summary()["The same, at worst"] == "9.00 (HOIP)"
+    assert summary()["Misleading tables: the same, at worst"] == "-"
+    assert summary()["The same, at worst of the functions with a cheap source"] == "0.50 (Currin)"
+    stored["new-target-only"]["HOIP", 0]["commit"] = "a"
+    assert summary()["Misleading tables: the same, at worst"] == "3.00 (HOIP)"
 
 
 def test_one_bad_fit_in_ten_shows_in_the_worst_tenth():

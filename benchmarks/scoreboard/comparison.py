@@ -33,7 +33,13 @@ from benchmarks.scoreboard.pairing import (
 )
 from benchmarks.scoreboard.problem import Kind
 from benchmarks.scoreboard.problems import PROBLEMS
-from benchmarks.scoreboard.scores import cheap_share, cost_to_match, log_regret, score
+from benchmarks.scoreboard.scores import (
+    cheap_share,
+    cost_to_match,
+    log_cost_to_optimum,
+    log_regret,
+    score,
+)
 
 KINDS = get_args(Kind)
 SHARES = {"a third": 1 / 3, "two thirds": 2 / 3, "the end": 1.0}
@@ -79,19 +85,32 @@ class Comparison:
     def summary(self, problems: Sequence[str]) -> dict[str, object]:
         good, partly, misleading, single = (_of_kind(problems, kind) for kind in KINDS[:4])
         tables = [problem for problem in partly if problem in PAIRED]
+        real = [problem for problem in problems if problem in TABLES]
+        useless = _of_kind(real, "misleading")
+        functions = [problem for problem in (*good, *partly, *misleading) if problem not in real]
         several = [problem for problem in problems if len(PROBLEMS[problem].costs) > 1]
         best = {problem: self.differences(self.best_peer(problem), problem) for problem in problems}
         costs = [cost for cost in map(self.cost_to_match, good) if not np.isnan(cost)]
-        shares = {problem: np.mean(self.each(problem, cheap_share)) for problem in misleading}
+        shares = {problem: np.mean(self.each(problem, cheap_share)) for problem in useless}
 
-        def at_worst(other: str, names: Sequence[str]) -> str:
-            return worst({name: self.over(other, [name]).value for name in names})
+        def at_worst(names: Sequence[str], *others: str) -> str:
+            ratios = {name: [self.over(other, [name]).value for other in others] for name in names}
+            return worst({name: np.fmax.reduce(values) for name, values in ratios.items()})
 
         return {
             "Problems": len(problems),
             f"Regret over {self.against}": self.over(self.against, problems),
             "Regret over each problem's best peer": ratio(best.values()),
             "The same, at worst": worst({name: ratio([d]).value for name, d in best.items()}),
+            "The same, at worst of the functions with a cheap source": worst(
+                {name: ratio([best[name]]).value for name in functions}
+            ),
+            "Tables: over the better of single-fidelity and the funnel, at worst": at_worst(
+                real, SINGLE, FUNNEL
+            ),
+            "Good tables: cost to the optimum over single-fidelity": self.over(
+                SINGLE, _of_kind(real, "good"), log_cost_to_optimum
+            ),
             "Good sources: median cost to match single-fidelity": (
                 np.median(costs) if costs else np.nan
             ),
@@ -103,11 +122,13 @@ class Comparison:
             ),
             "Batches: regret over qLogNEI": self.over(SINGLE, _of_kind(problems, "batches")),
             "History: regret over MultiTaskGP": self.over(MULTI_TASK, problems),
-            "Misleading sources: regret over ours without them": self.over(self.alone, misleading),
-            "Misleading sources: the same, at worst": at_worst(self.alone, misleading),
-            "Misleading sources: their share of the budget, at worst": worst(shares),
+            "Misleading tables: regret over ours without their source": self.over(
+                self.alone, useless
+            ),
+            "Misleading tables: the same, at worst": at_worst(useless, self.alone),
+            "Misleading tables: the source's share of the budget, at worst": worst(shares),
             "One source: regret over Optuna": self.over(OPTUNA, single),
-            "One source: the same, at worst": at_worst(OPTUNA, single),
+            "One source: the same, at worst": at_worst(single, OPTUNA),
             **{
                 f"Regret over {peer} at {words}": self.over(
                     peer, problems, partial(log_regret, share=share)

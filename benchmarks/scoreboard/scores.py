@@ -44,6 +44,12 @@ def cost_to_match(result: Result, other: Result) -> float:
     return float(spent[regrets <= regret_at(other, 1)].min(initial=np.inf) / result["budget"])
 
 
+def log_cost_to_optimum(result: Result) -> float:
+    """Of a table's best design. A campaign that never tries it counts at its whole budget."""
+    spent, regrets = _target_trials(result)
+    return float(np.log(spent[regrets == 0].min(initial=result["budget"])))
+
+
 def cheap_share(result: Result) -> float:
     trials = zip(result["costs"], result["regrets"], strict=True)
     return sum(cost for cost, regret in trials if regret is None) / result["budget"]
