@@ -12,6 +12,7 @@ from botorch_gpplus.optim.search import Found
 from botorch_gpplus.policy.campaign import Campaign, Proposal
 from botorch_gpplus.policy.rule import Rule
 from botorch_gpplus.policy.situation import Situation
+from botorch_gpplus.policy.start import rows_of_history
 from botorch_gpplus.policy.stopping import Waiting
 from botorch_gpplus.policy.turn import Turn
 
@@ -20,6 +21,10 @@ from botorch_gpplus.policy.turn import Turn
 MIN_TRUST = 0.65
 # A trial that collects what the model knows sees this share of the objectives' standard deviation.
 COLLECTING = 0.3
+# History has done the exploring. So the target collects for a trial in so many of its rows, up to
+# this limit.
+HISTORY_ROWS_PER_TRIAL = 10
+MAX_TRIALS_ON_HISTORY = 10
 # A lower fidelity may cost at most this share of the target. A dearer one would win by a hair, and
 # still leave the target to be paid for.
 MAX_COST_SHARE = 0.5
@@ -33,6 +38,10 @@ class ImprovementRule(Rule):
 
     The target's first trial, and the last that the budget allows, collect what the model knows.
 
+    Args:
+        situation: What trials are valued from.
+        collects: Whether a target trial does so in any case.
+
     Attributes:
         is_last: Whether the budget leaves only one target trial.
     """
@@ -40,7 +49,7 @@ class ImprovementRule(Rule):
     formula: ImprovementPerCost
 
     @torch.no_grad()
-    def __init__(self, situation: Situation) -> None:
+    def __init__(self, situation: Situation, collects: bool = False) -> None:
         situation = situation.with_crowds_settled()
         super().__init__(situation)
         belief = situation.belief
@@ -55,7 +64,7 @@ class ImprovementRule(Rule):
             situation.objectives,
             baseline,
             torch.cat([baseline, designs]) if self.layout.has_cheap_rows else None,
-            COLLECTING if self.is_last or not on_target.any() else 1,
+            COLLECTING if collects or self.is_last or not on_target.any() else 1,
         )
 
     @property
@@ -67,7 +76,7 @@ class ImprovementRule(Rule):
     def at(cls, turn: Turn) -> Self:
         if turn.campaign.awaits:
             raise Waiting(turn.campaign.awaits)
-        return super().at(turn)
+        return cls(turn.situation(), _follows_history(turn.campaign))
 
     def allowed(self, X: Tensor) -> Tensor:
         is_trusted = self.layout.sources(X)[0] @ self.trust > MIN_TRUST
@@ -152,6 +161,11 @@ class ImprovementRule(Rule):
                     f"no cheap source seems to explain more than {_percent(most)} of its variance"
                 )
         return "no cheap trial is on offer that would leave enough for the target"
+
+
+def _follows_history(campaign: Campaign) -> bool:
+    trials = sum(trial.source == campaign.target for trial in campaign.trials)
+    return trials < min(rows_of_history(campaign) // HISTORY_ROWS_PER_TRIAL, MAX_TRIALS_ON_HISTORY)
 
 
 def _percent(share: Tensor) -> str:
