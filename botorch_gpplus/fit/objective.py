@@ -157,6 +157,13 @@ class Objective(Parameters):
         errors = self._held_out(points)
         return lambda outlier_mask: errors(outlier_mask).beyond(self.sides)
 
+    def unexplained(self, points: Tensor, rows: Tensor) -> Tensor:
+        """The error of the marked rows when each is left out, over their spread, `batch`."""
+        error = self.held_out(points)(self.outlier_mask).pooled()[0]
+        values = self.readings(self.inputs()).values.squeeze(-2)
+        centred = values - ((values * rows).sum(-1) / rows.sum(-1)).unsqueeze(-1)
+        return (error * rows).norm(dim=-1) / (centred * rows).norm(dim=-1)
+
     def _held_out(self, points: Tensor) -> HeldOut:
         if self.is_big:
             self._load(points[..., -1:, :])

@@ -40,11 +40,5 @@ def with_other_mode(
 
 def _target_error(objective: Objective, point: Tensor) -> Tensor:
     """The left-out target rows' error over their spread, or NaN if they are too few."""
-    X = objective.inputs()
-    counted = objective.model.layout.on_target(X) & ~objective.outlier_mask
-    error = objective.held_out(point)(objective.outlier_mask).pooled()[0]
-    values = objective.readings(X).values.squeeze(-2)
-    count = counted.sum(-1)
-    centred = values - ((values * counted).sum(-1) / count).unsqueeze(-1)
-    share = (error * counted).norm(dim=-1) / (centred * counted).norm(dim=-1)
-    return share.where(count >= MIN_ROWS, torch.nan)
+    counted = objective.model.layout.on_target(objective.inputs()) & ~objective.outlier_mask
+    return objective.unexplained(point, counted).where(counted.sum(-1) >= MIN_ROWS, torch.nan)

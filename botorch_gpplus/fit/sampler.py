@@ -165,11 +165,8 @@ def _is_nearly_exact(chains: Chains) -> bool:
     objective = chains.objective
     if objective.model.response.pass_fail:
         return False
-    kept = ~chains.objective.outlier_mask
-    error = objective.held_out(chains.points)(objective.outlier_mask).pooled()[0]
-    values = objective.ensemble.response.read(objective.inputs(), objective.y).values.squeeze(-2)
-    centred = values - (values * kept).sum(-1, keepdim=True) / kept.sum(-1, keepdim=True)
-    return bool(((error * kept).norm(dim=-1) < NEARLY_EXACT * (centred * kept).norm(dim=-1)).any())
+    share = objective.unexplained(chains.points, ~objective.outlier_mask)
+    return bool((share < NEARLY_EXACT).any())
 
 
 def _store(chains: Chains, samples: list[Tensor]) -> None:

@@ -89,20 +89,26 @@ class Search:
         """Every row, if they are given or few."""
         return self.space.enumerated() if self.candidates is None else self.candidates
 
+    @cached_property
+    def _lookup(self) -> Lookup:
+        assert self.candidates is not None
+        return Lookup(self.candidates)
+
     def _with_repeats(self, X: Tensor) -> Tensor:
         return X if self.repeats is None else torch.cat([X, self.repeats])
 
-    def _untried(self, X: Tensor) -> Tensor:
+    def _is_new(self, X: Tensor) -> Tensor:
         radius = REPEAT_RADIUS if self.candidates is None else SAME_ROW
-        return X[self.space.is_apart(X, self._taken, radius)]
+        return self.space.is_apart(X, self._taken, radius)
+
+    def _untried(self, X: Tensor) -> Tensor:
+        return X[self._is_new(X)]
 
     def offers(self, X: Tensor) -> Tensor:
         """Whether each row of X may be chosen: a repeat, or new and in the space or the list."""
-        if self.candidates is None:
-            is_new = self.space.contains(X) & self.space.is_apart(X, self._taken, REPEAT_RADIUS)
-        else:
-            is_new = Lookup(self.candidates)(X)[1] & self.space.is_apart(X, self._taken, SAME_ROW)
-        return is_new | ~self.space.is_apart(X, self._with_repeats(X[:0]), SAME_ROW)
+        is_known = self.space.contains(X) if self.candidates is None else self._lookup(X)[1]
+        is_repeat = ~self.space.is_apart(X, self._with_repeats(X[:0]), SAME_ROW)
+        return (is_known & self._is_new(X)) | is_repeat
 
     def offers_target(self, layout: Layout) -> bool:
         if self._listed is None:
@@ -142,7 +148,7 @@ class Search:
         def score(X: Tensor) -> Tensor:
             if self.candidates is None:
                 return local.scores_of_new(X, self.space)
-            return local.scores(X, self.space.is_apart(X, self._taken, SAME_ROW))
+            return local.scores(X, self._is_new(X))
 
         is_listed = self._listed is not None
         found = Found(*shortlist.rescored(score, MAX_RESCORED if is_listed else MAX_RESCORED_NEAR))
