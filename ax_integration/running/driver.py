@@ -18,15 +18,20 @@ from ax_integration import hooks
 from ax_integration.data.records import State
 from ax_integration.data.typed import Typed, note
 from ax_integration.running import progress
-from ax_integration.running.executors.evaluation import CampaignError, Phase, RunningEvaluation
+from ax_integration.running.executors.evaluation import (
+    RECEIPT,
+    CampaignError,
+    Phase,
+    RunningEvaluation,
+)
 from ax_integration.running.executors.workers import Evaluate, Workers
+from ax_integration.running.outage import Outage
 from ax_integration.running.readings import as_metrics, as_reason
 from ax_integration.storage.store import Store
 from ax_integration.strategy import trial_data_of
 
 # Short beside a suggestion, and long enough for the waiting to take no processor time.
 POLL_SECONDS = 0.02
-RECEIPT = "gpplus_job"
 # How often the executor may drop one trial.
 MOST_LOSSES = 5
 # How long to wait for workers that are all stuck in timed-out evaluations.
@@ -59,12 +64,14 @@ class Driver:
         self.left_behind: list[RunningEvaluation] = []
         self.last_unstuck = time.monotonic()
         self.failures: list[str] = []
+        self.outage = Outage(self.experiment, self.first_data)
         self.losses: Counter[int] = Counter()
 
     def run(self, max_trials: int | None, max_failures: int) -> str:
         self._save()
         self._show()
         self._recover()
+        self.backlog += self.outage.probe()
         try:
             try:
                 reason = self._loop(max_trials, max_failures)
@@ -77,6 +84,8 @@ class Driver:
         hopeless = not trial_data_of(self.client).having(State.DONE)
         if len(self.failures) >= max_failures or (self.failures and hopeless):
             causes = "; ".join(f"{n} x {why}" for why, n in Counter(self.failures).most_common(3))
+            self.outage.declare()
+            self._save()
             raise CampaignError(f"The last {len(self.failures)} evaluations all failed: {causes}")
         return reason
 
@@ -241,10 +250,12 @@ class Driver:
             if failure is None:
                 self.client.complete_trial(index)
                 self.failures.clear()
+                self.backlog += self.outage.succeeded(index)
             else:
                 self.experiment.trials[index].update_run_metadata({"failure": failure})
                 self.client.mark_trial_failed(index, as_reason(failure))
                 self.failures.append(as_reason(failure))
+                self.outage.failed(index)
             self._save()
         self._show()
 

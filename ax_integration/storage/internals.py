@@ -51,6 +51,13 @@ def copy_status(source: BaseTrial, trial: BaseTrial) -> None:
     trial._time_completed = source.time_completed
 
 
+def reopen(trial: BaseTrial) -> None:
+    """Ax's own call leaves the reason and the time of the trial's end."""
+    trial.mark_running(no_runner_required=True, unsafe=True)
+    trial._status_reason = None
+    trial._time_completed = None
+
+
 def copy_keys(stored: BaseTrial, trial: BaseTrial) -> None:
     """Tell `trial` its rows in the client's database, or Ax's next save would add them again."""
     from ax.storage.sqa_store.save import _copy_db_ids_if_possible  # needs SQLAlchemy

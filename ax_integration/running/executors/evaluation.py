@@ -5,6 +5,9 @@ from concurrent.futures import CancelledError, Future
 from enum import Enum, auto
 from typing import Any
 
+# In a trial's `run_metadata`: its evaluation's `receipt`.
+RECEIPT = "gpplus_job"
+
 
 class CampaignError(RuntimeError):
     """The evaluations keep failing, or the executor does.

@@ -61,6 +61,36 @@ def test_it_stops_if_everything_fails():
         run_campaign(make_client(), lambda p: p["licence"], 1000, progress=False)
 
 
+@pytest.mark.parametrize("location", ["c.json", "c.db"])
+def test_the_failures_of_an_outage_are_made_up_for(location, tmp_path):
+    def script(evaluate):
+        client = make_client(initial=9)
+        options = {"max_trials": 5, "max_failures": 3, "progress": False}
+        run_campaign(client, evaluate, save_to=tmp_path / location, **options)
+        return client
+
+    for _ in range(2):
+        with pytest.raises(CampaignError, match="licence"):
+            script(lambda point: point["licence"])
+    client = script(measure)
+    assert [trial.status.is_completed for trial in trials(client).values()] == [True] * 5
+    assert list(cost_trace(tmp_path / location).status) == ["completed"] * 5
+
+
+def test_designs_that_fail_again_stay_failed():
+    def evaluate(point):
+        calls.append(point)
+        return None if point in calls[:3] else measure(point)
+
+    calls = []
+    client = make_client(initial=9)
+    with pytest.raises(CampaignError):
+        run_campaign(client, evaluate, max_trials=5, max_failures=3, progress=False)
+    for count in (4, 5):
+        run_campaign(client, evaluate, max_trials=count, progress=False)
+    assert len(reasons(client)) == 3 and len(calls) == 6 and calls[3] == calls[2]
+
+
 def test_cheap_trials_go_on_while_an_expensive_one_runs():
     started, release = [], threading.Event()
 

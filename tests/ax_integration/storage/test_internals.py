@@ -23,6 +23,8 @@ def test_experiments_and_trials():
     internals.copy_status(saved.trials[0], ours.trials[0])
     assert ours.trials[0].status_reason == "burnt"
     assert ours.trials[0].time_completed == saved.trials[0].time_completed
+    internals.reopen(saved.trials[0])
+    assert saved.trials[0].status_reason is saved.trials[0].time_completed is None
     internals.move_trial(saved.trials[1], ours, 1)
     assert ours.trials[1].experiment is ours and "1_0" in ours.arms_by_name
     assert ours.trial_indices_by_status[TrialStatus.RUNNING] == {1}
