@@ -66,13 +66,12 @@ def _chance(row: np.ndarray, others: np.ndarray) -> float:
     centred = np.nan_to_num(others - means)
     chance = 1.0
     for place, i in enumerate(order):
-        if planned[i]:
+        column = centred[:, i] * (1 if _shows(row[i], means[i]) else len(others))
+        step = max(_last_digit(row[i]), _grid_step(row[i], others[:, i]))
+        if planned[i] or column.std() <= step or chance < MAX_CHANCE:
             continue
         before = centred[:, order[:place]]
-        spread = (centred[:, i] - before @ np.linalg.lstsq(before, centred[:, i], None)[0]).std()
-        if not _shows(row[i], means[i]):
-            spread *= len(others)
-        step = max(_last_digit(row[i]), _grid_step(row[i], others[:, i]))
+        spread = (column - before @ np.linalg.lstsq(before, column, None)[0]).std()
         chance *= step / max(spread, step)
     return chance
 
