@@ -162,8 +162,8 @@ class Outlook:
         return study_of({name: view.model for name, view in self.views.items()}, self.limits, X)
 
     def expected_gain(self, objective: int) -> float | None:
-        """None while the target has no result to improve on, or too few to judge the sources."""
-        if not self.trial_data.results() or self.prospects.rests_on_untested_sources(objective):
+        """None while the target has no result to improve on, or too few to tell."""
+        if not self.trial_data.results() or self.prospects.results_lacking(objective):
             return None
         return self.most_promising(objective)[1]
 

@@ -133,8 +133,8 @@ def campaign_status(client: Any, *, name: str | None = None) -> CampaignStatus:
       objective is best, each as a share of its range on that front. It is like `predicted_best`,
       with dicts for `mean`, `lower` and `upper`.
     - `expected_gain`: how much one more target trial is expected to improve on the best tried
-      design, in the objective's units. Running trials are not taken into account. Beside other
-      sources it takes ten target results, since fewer can't tell a good source from a useless one.
+      design, in the objective's units. Running trials are not taken into account. It takes five
+      target results, or ten beside other sources.
     - `sources`: a DataFrame of each source's `trials`, what it has `spent`, and its `correlation`
       with the target, from `lower` to `upper`. That is the weakest of the objective's and the
       constraints', and `metric` says whose.
@@ -204,8 +204,9 @@ def status_of(experiment: Experiment, strategy: GenerationStrategy | None) -> Ca
     for i, name in enumerate(names):
         which = f" {name}" * (len(names) > 1)
         answers[f"Predicted best{which}"] = _predicted_text([name], predicted[name], outlook)
+        lacking = 0 if outlook is None else outlook.prospects.results_lacking(i)
         answers[f"Expected gain{which}"] = _gain_text(
-            trial_data, _sought(trial_data, names, i), gains[name]
+            trial_data, _sought(trial_data, names, i), gains[name], lacking
         )
     design = compromise if several else predicted[names[0]]
     answers["Advice"] = _advice_text(trial_data, remaining, design, None not in gains.values())
@@ -310,11 +311,10 @@ def _advice_text(
     return "Go on if the expected gain is worth more to you than the trial costs. Otherwise stop."
 
 
-def _gain_text(trial_data: TrialData, name: str, gain: float | None) -> str:
+def _gain_text(trial_data: TrialData, name: str, gain: float | None, lacking: int) -> str:
+    if lacking:
+        return f"Not known yet. It takes {lacking} more target result{'s' * (lacking > 1)}."
     if gain is None:
-        sources = {record.source for record in trial_data.training_data}
-        if trial_data.results() and len(sources) > 1:
-            return f"Not known yet. It takes {FEW_RESULTS} target results to judge the sources."
         return "Not known yet."
     cost = shown(float(trial_data.costs.usual_of(trial_data.settings.target_source)))
     return (

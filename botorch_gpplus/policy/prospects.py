@@ -38,6 +38,8 @@ PUSH = 0.1
 REALISED_DOUBT = 0.6
 # With fewer target results, any source may pass for a related one, or a good one be doubted.
 FEW_RESULTS = 10
+# Without other sources, fewer than this say too little of how much the target varies.
+FEW_RESULTS_ALONE = 5
 # A compromise's worst share is a soft minimum of this sharpness, so that no row beats it in all.
 SHARPNESS = 50
 # An objective that the front hardly varies has a range of this share of its spread.
@@ -188,14 +190,12 @@ class Prospects:
         best = Found(rows, log_gain(rows)).best().rows
         return best[0], float(log_gain(best, REALISED_DOUBT).exp())
 
-    def rests_on_untested_sources(self, objective: int) -> bool:
-        """Whether the objective's model has other sources, and few target results to judge them.
-
-        It then expects much the same gain of a good source as of a useless one.
-        """
+    def results_lacking(self, objective: int) -> int:
+        """How many more target results it takes before the expected gain says anything."""
         belief, _ = self._alone(objective)
         on_target = belief.layout.on_target(belief.tried)
-        return not on_target.all() and int(on_target.sum()) < FEW_RESULTS
+        needed = FEW_RESULTS_ALONE if on_target.all() else FEW_RESULTS
+        return max(0, needed - int(on_target.sum()))
 
     def log_chance(self, X: Tensor) -> Tensor:
         """That a trial meets every constraint, and runs as well as a design is able to."""

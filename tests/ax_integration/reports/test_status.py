@@ -268,15 +268,17 @@ def test_the_page_in_a_browser(client, tmp_path):
         assert events == [page.as_uri(), page.as_uri(), cards.as_uri()]
 
 
-@pytest.mark.parametrize("lab, cheap, is_given", [(9, 6, False), (10, 6, True), (4, 0, True)])
-def test_a_gain_needs_enough_target_results_to_judge_the_sources(lab, cheap, is_given, quick_fits):
+@pytest.mark.parametrize(
+    "lab, cheap, is_given", [(9, 6, False), (10, 6, True), (4, 0, False), (5, 0, True)]
+)
+def test_a_gain_needs_enough_target_results(lab, cheap, is_given, quick_fits):
     x = np.r_[np.linspace(0, 0.6, lab), np.linspace(0, 1, cheap)]
     table = pd.DataFrame({"x": x, "method": ["lab"] * lab + ["cheap"] * cheap, "y": x**2})
     attach_results(client := make_client([X, METHOD], "y"), table)
     status = campaign_status(client)
     assert (status.expected_gain is not None) == is_given
     assert ("Otherwise stop" in status.answers["Advice"]) == is_given
-    assert ("takes 10 target results" in status.answers["Expected gain"]) != is_given
+    assert ("takes 1 more target result." in status.answers["Expected gain"]) != is_given
 
 
 def test_a_result_below_a_limit_is_not_the_best_value_of_the_trace():
