@@ -12,6 +12,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 NUM_FEATURES = 200
 # The cheap source's correlation with the target's function, before chance adds to it.
 SHARES = {"close": 0.95, "loose": 0.7, "unrelated": 0.0}
+NO_SOURCE = "no source"
 
 
 def smooth(dim: int, rng: np.random.Generator, stretch: np.ndarray | float = 1) -> Function:
@@ -62,12 +63,14 @@ SET_ASIDE = {
 class Problem:
     dim: int
     target: Function
-    cheap: Function
+    cheap: Function | None
 
     @classmethod
     def draw(cls, name: str, source: str, rng: np.random.Generator) -> "Problem":
         make, dim = (DEVELOPMENT | SET_ASIDE)[name]
         target = make(dim, rng)
+        if source == NO_SOURCE:
+            return cls(dim, target, None)
         other = smooth(dim, rng)
         share = SHARES[source]
         return cls(dim, target, lambda X: 1 + share * target(X) + (1 - share**2) ** 0.5 * other(X))

@@ -1,44 +1,58 @@
-"""How far cross-validation flatters when it keeps the hyperparameters of the whole fit."""
+"""Cross-validation against the error on new rows."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import pandas as pd
-import torch
 
+from benchmarks.advice.campaigns import generator, some
 from benchmarks.emulation import peers
 from benchmarks.emulation.ours import our_model
-from benchmarks.emulation.problems import PROBLEMS, Split
+from benchmarks.emulation.problems import PROBLEMS
 from benchmarks.runner import Job
+from benchmarks.validation import labels
 from botorch_gpplus import analysis
+from botorch_gpplus.analysis.held_out import reweighted
+from botorch_gpplus.analysis.view import view_of
 
-TABLES, FOLDS = ["HOIP", "NTA", "Arylation"], 5
-COLUMNS = {"nrmse": "New rows", "left_out": "leave_one_out", "folds": "Five folds, no refit"}
+TABLES = ["HOIP", "NTA", "Arylation", "Borehole-Mixed", "Borehole", "Wing"]
+COLUMNS = {"nrmse": "New rows", "left_out": "leave_one_out", "kept": "No refit"}
+CAMPAIGNS = ["8 labels/24", "12 labels/40", "20 labels/60", "20 random labels/60"]
+PAGE_COLUMNS = {"held_out": "Held out", "expected": "The page expects", "true": "New designs"}
+# For each ten seeds.
+TABLE_SEEDS = 3
+CAMPAIGN_SEEDS = 6
 
 
 def jobs(seeds: int) -> Iterator[Job]:
-    return ((name, "Leave-one-out", seed) for seed in range(seeds) for name in TABLES)
+    yield from product(TABLES, ["Leave-one-out"], some(TABLE_SEEDS, seeds))
+    yield from product(CAMPAIGNS, ["Cross-validation"], some(CAMPAIGN_SEEDS, seeds))
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, float]:
+    if method == "Leave-one-out":
+        return _errors(problem, seed)
+    name, rows = problem.split("/")
+    rng = generator(problem, method, seed)
+    return labels.errors(int(name.split()[0]), int(rows), "random" not in name, rng)
+
+
+def _errors(problem: str, seed: int) -> dict[str, float]:
     """Root mean squared errors over the test responses' standard deviation, found three ways."""
     split = PROBLEMS[problem](seed)
     model = our_model(split)
-    predict, table = peers.fitted(model), analysis.leave_one_out(model)
-    errors = {
-        "nrmse": predict(split.test_X)[0] - split.test_Y,
-        "left_out": torch.tensor((table["mean"] - table["observed"]).to_numpy()),
-    }
-    # As in Ax, a fold keeps the hyperparameters of the whole fit.
-    folds, fold_of = [], torch.arange(len(split.train_X)) % FOLDS
-    for held in (fold_of == fold for fold in range(FOLDS)):
-        X, Y = split.train_X[held], split.train_Y[held]
-        rest = our_model(Split(split.train_X[~held], split.train_Y[~held], X, Y, split.levels))
-        rest.load_state_dict(model.state_dict())
-        folds.append(rest.posterior(X).mean.detach() - Y)
-    errors["folds"] = torch.cat(folds)
-    return {k: float(v.square().mean().sqrt() / split.test_Y.std()) for k, v in errors.items()}
+    errors = {"nrmse": peers.fitted(model)(split.test_X)[0] - split.test_Y}
+    found = {"left_out": analysis.leave_one_out(model), "kept": reweighted(view_of(model))}
+    errors |= {name: table["mean"] - table["observed"] for name, table in found.items()}
+    return {k: float((v**2).mean() ** 0.5 / split.test_Y.std().item()) for k, v in errors.items()}
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    means = results.groupby("problem")[list(COLUMNS)].mean().reindex(TABLES)
-    return {"validation": means.rename(columns=COLUMNS)}
+    results = results.reindex(columns=["problem", *COLUMNS, *PAGE_COLUMNS]).set_index("problem")
+    means = results[list(COLUMNS)].groupby("problem").mean().reindex(TABLES)
+    page = (results[list(PAGE_COLUMNS)] ** 2).groupby("problem").mean().reindex(CAMPAIGNS) ** 0.5
+    page.index = [f"{name.replace('/', ', ')} results" for name in CAMPAIGNS]
+    return {
+        "validation": means.rename(columns=COLUMNS),
+        "validation-page": page.rename(columns=PAGE_COLUMNS),
+    }

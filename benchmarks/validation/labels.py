@@ -1,5 +1,7 @@
 """The page's cross-validation against the error on new designs, with many labels."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 from ax.api.client import Client
@@ -15,17 +17,21 @@ NOISE = 0.2
 NEW_ROWS = 600
 
 
-def errors(count: int, rows: int, rng: np.random.Generator) -> dict[str, float]:
-    """Root mean squared errors, where each of `count` labels shifts a wave in two directions."""
+def errors(count: int, rows: int, is_even: bool, rng: np.random.Generator) -> dict[str, float]:
+    """Root mean squared errors, where each of `count` labels shifts a wave in two directions.
+
+    The labels have equally many rows if `is_even`, and are otherwise drawn at random.
+    """
     labels = [f"label {i}" for i in range(count)]
     offsets, phases = rng.normal(size=(2, count))
 
     def table(size: int) -> pd.DataFrame:
         x = rng.random(size)
-        codes = np.resize(np.arange(count), size)
+        codes = np.resize(np.arange(count), size) if is_even else rng.integers(count, size=size)
         y = offsets[codes] + np.sin(4 * x + phases[codes]) + rng.normal(0, NOISE, size)
         return pd.DataFrame({"x": x, "kind": np.array(labels)[codes], "y": y})
 
+    logging.getLogger("ax.api.client").setLevel(logging.WARNING)
     client = Client()
     kind = ChoiceParameterConfig("kind", list(labels), "str", is_ordered=False)
     client.configure_experiment([RangeParameterConfig("x", (0, 1), "float"), kind], name="labels")
