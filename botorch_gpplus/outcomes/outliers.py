@@ -124,8 +124,8 @@ class Review:
     ) -> Density:
         """That of each row's true result, as the other rows predict it.
 
-        Errors may add on the model's scale, or multiply: a steep corner can lie several times
-        above its prediction where no warp has been learnt yet. The sound rows weigh the two.
+        Errors add on the model's scale. Beyond the sound results that scale is untested, and they
+        may multiply, as in a steep corner. The sound rows' own errors weigh the two.
         """
         table = self.table
         warp = self.warp
@@ -149,8 +149,16 @@ class Review:
             both = torch.stack([added, multiplied.nan_to_num(-math.inf, neginf=-math.inf)])
             return both.logaddexp(void).movedim(0, -1)
 
-        sound = either(table.y).masked_fill((outlier_mask | self.is_limit).unsqueeze(-1), 0)
-        evidence = torch.stack([table.total(part) for part in sound.unbind(-1)], -1)
+        return self._weighed(either, outlier_mask)
+
+    def _weighed(self, either: Density, outlier_mask: Tensor) -> Density:
+        """The mixture of the densities of adding and of multiplying errors, in a last dimension."""
+        table = self.table
+        own = either(table.y).masked_fill((outlier_mask | self.is_limit).unsqueeze(-1), 0)
+        adding, multiplying = (table.total(part) for part in own.unbind(-1))
+        size = (table.y - table.zero).abs()
+        is_beyond = size >= table.quantile(size.masked_fill(outlier_mask, torch.nan), 1)
+        evidence = torch.stack([adding, multiplying.where(is_beyond, -math.inf)], -1)
         weights = evidence.log_softmax(-1)
         return lambda y: (either(y) + weights).logsumexp(-1)
 
