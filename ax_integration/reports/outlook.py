@@ -29,7 +29,7 @@ from botorch_gpplus.analysis.tolerance import NUM_PARTS, ToleranceStudy, study_o
 from botorch_gpplus.analysis.view import View, view_of
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.models import NUMERICAL_ERRORS
-from botorch_gpplus.policy.prospects import Prospects
+from botorch_gpplus.policy.prospects import MIN_FEASIBILITY, Prospects
 
 NEEDS_RESULTS = f"It takes {MIN_RESULTS} results, with one on the target."
 
@@ -136,13 +136,16 @@ class Outlook:
         X = row.unsqueeze(0)
         rows = [self._interval(X, o) for o, name in self.names.items() if name in self.views]
         outcomes = pd.DataFrame(rows, pd.Index(list(self.views), name="metric"))
-        study = None if self.tolerances is None else self.study(row, self.tolerances)
-        if study is None:
+        is_safe = bool(self.prospects.is_safe(X))
+        if self.tolerances is None:
+            study = None
             feasibility = float(self.prospects.log_feasibility(X).exp())
         else:
+            study = self.study(row, self.tolerances)
             feasibility = 1 - study.failure_chance
+            # The search takes the parts' scatter for Gaussian, and the study does not.
+            is_safe &= feasibility >= MIN_FEASIBILITY * self.tolerances.reliability
         mean, lower, upper = outcomes.loc[objectives].to_dict().values()
-        is_safe = bool(self.prospects.is_safe(X))
         parameters = self._parameters(row)
         return PredictedBest(parameters, mean, lower, upper, feasibility, is_safe, outcomes, study)
 

@@ -305,7 +305,10 @@ def _advice_text(
     if design is None or not trial_data.results():
         return "Go on. It is too early to name a design that is known to work."
     if not design.is_safe:
-        return "Go on, or relax a limit. No design is likely enough to meet the constraints."
+        return (
+            "Go on, as the model is not yet sure enough that any design meets the constraints. "
+            "If that lasts, relax a limit."
+        )
     if not knows_gain:
         return "It is too early to advise a stop. A forecast shows the range that more may buy."
     return "Go on if the expected gain is worth more to you than the trial costs. Otherwise stop."

@@ -13,6 +13,8 @@ from botorch_gpplus.policy.prospects import FEW_RESULTS
 # For each ten seeds, so many by target results: beside a cheap source, and without one.
 SEEDS = {2: 1, 5: 3, FEW_RESULTS: 4}
 SEEDS_ALONE = {3: 3, FEW_RESULTS: 2}
+# The seeds below this one informed the estimate.
+FIRST_SEED = 10
 # With enough results, or no cheap source, the most promising design is run so many times in a row.
 STEPS = 3
 # The share of campaigns that has each kind of source.
@@ -24,7 +26,8 @@ DRAWN = ("Smooth", "Rough")
 def jobs(seeds: int) -> Iterator[Job]:
     for name, source in product(SET_ASIDE, [*SHARES, NO_SOURCE]):
         for rows, share in (SEEDS_ALONE if source == NO_SOURCE else SEEDS).items():
-            yield from ((f"{name}/{source}/{rows}", "Status", seed) for seed in some(share, seeds))
+            for seed in some(share, seeds):
+                yield f"{name}/{source}/{rows}", "Status", FIRST_SEED + seed
 
 
 def run(problem: str, method: str, seed: int) -> dict[str, float]:

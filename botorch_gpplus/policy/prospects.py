@@ -35,7 +35,7 @@ MARGIN = 0.2
 PUSH = 0.1
 # A search for the greatest gain ends where the model overstates its doubt most. In simulated
 # campaigns, the gains that came true were those of this share of the standard deviation.
-REALISED_DOUBT = 0.6
+REALISED_DOUBT = 0.5
 # With fewer target results, any source may pass for a related one, or a good one be doubted.
 FEW_RESULTS = 10
 # Without other sources, fewer than this say too little of how much the target varies.
