@@ -10,8 +10,9 @@ from botorch_gpplus.modules.base import EnsembleModule
 from botorch_gpplus.modules.readings import Readings
 from botorch_gpplus.outcomes.warp import Warp
 
-# The distinct results that the largest source needs for any warp, and that another needs to have
-# a warp of its own.
+# The distinct results that the target needs for any warp, that the largest source needs, and that
+# any other needs to have a warp of its own.
+TARGET_VALUES = 5
 LEADER_VALUES = 8
 OWN_VALUES = 10
 # The prior spread of a source's strength about the shared one, if its results are like the largest
@@ -66,7 +67,7 @@ def _plan(
     leader = max(codes, key=lambda code: len(values[code]))
     sharing, weights = y.new_zeros(2, len(codes), len(codes))
     marks = y.new_tensor([-2, -1, 0, 1, 2, 1]).unsqueeze(-1).repeat(1, len(codes))
-    if len(values[leader]) < LEADER_VALUES:
+    if len(values[leader]) < LEADER_VALUES or len(values[target]) < TARGET_VALUES:
         return sharing, weights, marks
     groups = {leader: [leader]}
     units = marks[5]

@@ -221,19 +221,6 @@ def test_a_warp_does_not_run_away_on_a_target_of_few_rows():
         assert error < 0.8 * Y[107:].std()
 
 
-@pytest.mark.parametrize("rows", [1, 3])
-def test_a_target_of_very_few_rows_borrows_a_cheap_sources_warp(rows):
-    X, Y = table(40)
-    usual = Y[:, 0].argsort()[18 : 18 + rows]
-    sources = torch.cat([X.new_ones(40), X.new_zeros(rows)]).unsqueeze(-1)
-    X = torch.cat([torch.cat([X, X[usual]]), sources], -1)
-    model = MultiSourceGP(X, torch.cat([Y, 1.2 * Y[usual]]), source_dim=2, fitter=SHORT)
-    assert fit(model, seed=0).response.is_warped
-    lower, upper = interval(model, X[:40])
-    # The noise is a share of the result, and those span two decades.
-    assert (upper - lower)[Y.argmax()] > 5 * (upper - lower)[Y.argmin()]
-
-
 def test_a_new_model_takes_the_warp_from_a_state():
     model, X = skewed(), table(5, seed=2)[0]
     twin = LatentVariableGP(model.train_inputs[0], get_train_targets(model).unsqueeze(-1))
