@@ -126,9 +126,9 @@ class Contamination:
     def _wild(self) -> Tensor:
         return -(2 * WILD_RANGE * (self.spread + (self.y - self.centre).abs())).log()
 
-    def log_odds(self, true: Density, outlier_mask: Tensor) -> Tensor:
-        """That each result is a gross error, given the density of its true value."""
-        return (self.log_gross(true, outlier_mask) - true(self.y)).nan_to_num(-math.inf)
+    def log_odds(self, true: Density, recorded: Tensor, outlier_mask: Tensor) -> Tensor:
+        """That each result is a gross error. `recorded` is `true` at the results themselves."""
+        return (self.log_gross(true, outlier_mask) - recorded).nan_to_num(-math.inf)
 
     def log_gross(self, true: Density, outlier_mask: Tensor) -> Tensor:
         """The log of the chance of a gross error, times the density that it gives each result."""

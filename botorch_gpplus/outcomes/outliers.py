@@ -61,14 +61,18 @@ def _worst(table: Contamination, log_odds: Tensor) -> Tensor:
     return (log_odds > 0) & (rank < allowed)
 
 
+def _log_odds_before_fit(table: Contamination) -> Tensor:
+    return table.log_odds(table.marginal, table.marginal(table.y), torch.zeros_like(table.distinct))
+
+
 def screen(table: Contamination) -> Tensor:
     """The rows that are doubtful before any fit."""
-    return _worst(table, table.log_odds(table.marginal, torch.zeros_like(table.distinct)) - DOUBT)
+    return _worst(table, _log_odds_before_fit(table) - DOUBT)
 
 
 def absurd(table: Contamination) -> Tensor:
     """The rows that are gross errors whatever their inputs, even on a log scale."""
-    return table.log_odds(table.marginal, torch.zeros_like(table.distinct)) > 0
+    return _log_odds_before_fit(table) > 0
 
 
 @dataclass
@@ -93,8 +97,8 @@ class Review:
         usual = table.quantile((z - bias).abs(), 0.5).nan_to_num(1) / NORMAL_MEDIAN
         error = error.where(self.is_limit, error - bias * std)
         std = std * usual.clamp_max(1).where(table.rows >= 2 * MIN_VALUES, 1)
-        true = self._density(error, std, outlier_mask, lighter=True)
-        log_odds = table.log_odds(true, outlier_mask) - DOUBT
+        true, recorded = self._density(error, std, outlier_mask, lighter=True)
+        log_odds = table.log_odds(true, recorded, outlier_mask) - DOUBT
         confirmed = self._confirmed(outlier_mask & (log_odds > 0), error, std)
         return _worst(table, log_odds.masked_fill(confirmed, 0))
 
@@ -105,8 +109,8 @@ class Review:
         """
         while True:
             error, std = self.held_out(outlier_mask).pooled()
-            true = self._density(error, std, outlier_mask)
-            log_odds = self.table.log_odds(true, outlier_mask)
+            true, recorded = self._density(error, std, outlier_mask)
+            log_odds = self.table.log_odds(true, recorded, outlier_mask)
             outliers = outlier_mask & (log_odds > 0)
             outliers &= ~self._confirmed(outliers, error, std)
             if torch.equal(outliers, outlier_mask) or not outliers.any():
@@ -116,13 +120,13 @@ class Review:
     def log_gross(self, outlier_mask: Tensor) -> Tensor:
         """The log density of each row's result as a gross error."""
         error, std = self.held_out(outlier_mask).pooled()
-        true = self._density(error, std, outlier_mask)
+        true, _ = self._density(error, std, outlier_mask)
         return self.table.log_gross(true, outlier_mask)
 
     def _density(
         self, error: Tensor, std: Tensor, outlier_mask: Tensor, lighter: bool = False
-    ) -> Density:
-        """That of each row's true result, as the other rows predict it.
+    ) -> tuple[Density, Tensor]:
+        """That of each row's true result as the others predict it, and its value at the record.
 
         Errors add on the model's scale. Beyond the sound results that scale is untested, and they
         may multiply, as in a steep corner. The sound rows' own errors weigh the two.
@@ -133,9 +137,10 @@ class Review:
         mean = warp(table.y) - error
         predicted = warp.inverse(mean)
         resolution = RESOLUTION * table.spread
-        at_mean = resolution * warp.slope(predicted)
+        mean_slope = warp.slope(predicted)
+        at_mean = resolution * mean_slope
         size = predicted - table.zero
-        log_std = (std.hypot(at_mean) / warp.slope(predicted) / size.abs()).clamp_max(MAX_LOG_STD)
+        log_std = (std.hypot(at_mean) / mean_slope / size.abs()).clamp_max(MAX_LOG_STD)
 
         def either(y: Tensor) -> Tensor:
             slope = warp.slope(y)
@@ -151,16 +156,18 @@ class Review:
 
         return self._weighed(either, outlier_mask)
 
-    def _weighed(self, either: Density, outlier_mask: Tensor) -> Density:
+    def _weighed(self, either: Density, outlier_mask: Tensor) -> tuple[Density, Tensor]:
         """The mixture of the densities of adding and of multiplying errors, in a last dimension."""
         table = self.table
-        own = either(table.y).masked_fill((outlier_mask | self.is_limit).unsqueeze(-1), 0)
-        adding, multiplying = (table.total(part) for part in own.unbind(-1))
+        own = either(table.y)
+        counted = own.masked_fill((outlier_mask | self.is_limit).unsqueeze(-1), 0)
+        adding, multiplying = (table.total(part) for part in counted.unbind(-1))
         size = (table.y - table.zero).abs()
         is_beyond = size >= table.quantile(size.masked_fill(outlier_mask, torch.nan), 1)
         evidence = torch.stack([adding, multiplying.where(is_beyond, -math.inf)], -1)
         weights = evidence.log_softmax(-1)
-        return lambda y: (either(y) + weights).logsumexp(-1)
+        recorded = (own + weights).logsumexp(-1)
+        return (lambda y: (either(y) + weights).logsumexp(-1)), recorded
 
     def _freedom(self, sound: Tensor) -> Tensor:
         """A label's only row is judged by how much the other labels differ, and they may be few."""

@@ -99,7 +99,8 @@ def test_the_odds_are_those_of_the_contamination_model():
     wild = 1 / 20 / (results.spread + (Y[:, 0] - Y.median()).abs())
     other = 0.15 * (wild + results.marginal(Y[:, 0]).exp()).numpy()
     expected = np.log(0.5 / 80 * (mistyped + other)) - true.logpdf(y)
-    found = results.log_odds(lambda v: torch.tensor(true.logpdf(v)), torch.zeros(30).bool())
+    density = torch.distributions.Normal(*Y.new_tensor([23, 4])).log_prob
+    found = results.log_odds(density, density(results.y), torch.zeros(30).bool())
     assert found.tolist() == pytest.approx(expected)
     assert (found > 0).nonzero().tolist() == [[3]]
 
@@ -109,7 +110,8 @@ def test_a_result_near_zero_is_suspect_only_where_zero_is_ruled_out():
     Y[:2, 0] = torch.tensor([0.0, 2.0])
     results = Contamination.of(LatentVariableGP(X, Y, outcome_transform=None))
     sound = torch.zeros(30).bool()
-    wide = results.log_odds(torch.distributions.Normal(10.0, 10.0).log_prob, sound)
+    density = torch.distributions.Normal(10.0, 10.0).log_prob
+    wide = results.log_odds(density, density(results.y), sound)
     assert (wide[:2] < np.log(0.01)).all()
     # 2 for 20 has the density of a tenth of a normal variable.
     narrow = results.log_gross(torch.distributions.Normal(20.0, 1.0).log_prob, sound)
