@@ -258,6 +258,10 @@ def _strengths(objective: Objective, points: Tensor, values: Tensor) -> Tensor:
     needed = torch.where(_may_be_shares(objective.model), CAP_EVIDENCE, UNLIKELY_CAP_EVIDENCE)
     is_capped = (gain > needed)[..., None, None, None]
     strength, cap = objective.strengths(best).split(1, -1)
+    if objective.is_big:
+        # The groups lack the extreme results, so a cap beside those may have any strength, and
+        # even reverse the whole warp's. What they bore out is the first bend.
+        strength = strength.where(is_capped, objective.strengths(uncapped)[..., :1])
     return torch.cat([strength, cap * is_capped], -1)
 
 

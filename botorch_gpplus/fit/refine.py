@@ -20,6 +20,9 @@ ITERATIONS = 25
 # An input that is turned off has no gradient to bring it back, so it starts at least this far on,
 # in standard deviations of the prior.
 LEAST_LOG_RATE = -1.0
+# The most variance that the inducing rows may leave, relative to the noise. Their likelihood treats
+# it as noise that varies by row, so where the true noise varies, it gains from leaving ever more.
+MAX_LEFT = 1
 
 
 def refine(chains: Chains) -> Tensor | None:
@@ -41,20 +44,27 @@ def refine(chains: Chains) -> Tensor | None:
     unit = chains.mass[..., -1:, :].rsqrt()
     with torch.no_grad():
         inducing = table.inducing_rows(start, RANK)
-        if table.through_inducing_rows(start, inducing)[1].max() > 1:
-            return None
 
+    @torch.no_grad()
+    def is_carried(points: Tensor) -> bool:
+        return bool(table.through_inducing_rows(points, inducing)[1].max() <= MAX_LEFT)
+
+    if not is_carried(start):
+        return None
     start = start.clamp_min(LEAST_LOG_RATE).where(table.entries_of("numeric.log_rate"), start)
 
     @torch.enable_grad()
     def value_and_gradient(steps: Tensor) -> tuple[Tensor, Tensor]:
         progress.step("refining on the whole table")
         steps = steps.detach().requires_grad_()
-        value = table.through_inducing_rows(start + unit * steps, inducing)[0]
-        return value.detach(), torch.autograd.grad(value.sum(), steps)[0].nan_to_num()
+        value, left = table.through_inducing_rows(start + unit * steps, inducing)
+        gradient = torch.autograd.grad(value.sum(), steps)[0].nan_to_num()
+        # Without a gradient, an ascent that has left too much stops at once.
+        return value.detach(), gradient * (left <= MAX_LEFT).unsqueeze(-1)
 
     limits = torch.stack([(bound - start) / unit for bound in (table.lower, table.upper)])
     lower, upper = limits.flatten(1, -2)
     bounds = torch.stack([lower.amax(0), upper.amin(0)])
     steps, values = maximize_in_box(value_and_gradient, 0 * start, bounds, maxiter=ITERATIONS)
-    return start + unit * steps if values.isfinite().all() else None
+    optimum = start + unit * steps
+    return optimum if values.isfinite().all() and is_carried(optimum) else None

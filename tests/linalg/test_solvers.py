@@ -9,7 +9,10 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from ax_integration import attach_results, best_trial
 from botorch_gpplus import Emulator, LatentVariableGP, analysis, linalg, progress
 from botorch_gpplus.fit import effort, initialize, refine
+from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.linalg import BlockSolver, ExactSolver, blocks, subsets
+from botorch_gpplus.outcomes.contamination import training_table
+from botorch_gpplus.outcomes.warp_search import STRENGTH_PRIOR, WarpSearch
 from tests.ax_integration.loop import make_client, measure, run
 from tests.helpers import fit, inputs, moments, multi_source, response
 
@@ -79,6 +82,33 @@ def test_the_whole_table_shows_an_effect_that_is_too_weak_for_the_groups(monkeyp
     Y = truth + 0.01 * torch.randn_like(truth)
     model = fit(LatentVariableGP(X[:4000], Y[:4000], robust=False, learn_warp=False))
     assert (moments(model, X[4000:])[0] - truth[4000:]).std() < 0.6 * weak.std()
+
+
+def test_the_whole_table_does_not_take_uneven_noise_for_detail(monkeypatch):
+    monkeypatch.setattr(subsets, "RUN_LENGTHS", (1, 1, 1, 1))
+    monkeypatch.setattr(refine, "RANK", 8)
+    monkeypatch.setattr(initialize, "PILOT_ROWS", 50)
+    X = torch.rand(1500, 1, dtype=torch.double)
+    noise = (0.003 + 0.3 * X**4) * torch.randn_like(X)
+    model = fit(LatentVariableGP(X, torch.sin(3 * X) + noise, robust=False, learn_warp=False))
+    noisy = model.posterior(X[:50], observation_noise=True).variance
+    learnt = (noisy - model.posterior(X[:50]).variance).mean().sqrt()
+    assert 0.5 < learnt / noise.std() < 2
+
+
+def test_dropping_a_cap_that_the_groups_do_not_bear_out_leaves_the_first_bend():
+    X = torch.rand(300, 1, dtype=torch.double)
+    model = LatentVariableGP(X, (2 * X + 0.2 * torch.randn_like(X)).exp())
+    X, y, zero = training_table(model)
+    search = WarpSearch(X, y, model.discounted, zero, model.sides).bind(model.layout)
+    objective = Objective(model, sampling=True, search=search)
+    point = objective.current().masked_fill(objective.entries_of("search.strength"), 1)
+    is_cap = objective.entries_of("search.cap")
+    capped = point.masked_fill(is_cap, 6)
+    assert objective.strengths(capped)[..., 0] < 0
+    no_gain = objective.value_and_gradient(point.masked_fill(is_cap, initialize.NO_CAP))[0]
+    kept = initialize._strengths(objective, capped, no_gain)
+    assert kept.flatten().tolist() == pytest.approx([STRENGTH_PRIOR, 0], abs=0.01)
 
 
 def test_a_small_target_gets_one_group_and_several_chains():
