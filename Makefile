@@ -23,7 +23,7 @@ test-lowest: $(LOWEST)/.installed
 GPU_PYTHON ?= $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 test-gpu:
 	$(GPU_PYTHON) -m benchmarks.devices cuda --store benchmarks/results/devices.csv
-	$(GPU_PYTHON) -m pytest tests/models/test_data.py tests/ax_integration/test_strategy.py -k on_cuda
+	$(GPU_PYTHON) -m pytest tests/models/test_data.py tests/ax_integration/test_devices.py -k on_cuda
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ from botorch_gpplus import (
 )
 from botorch_gpplus.analysis import calibration_summary
 from botorch_gpplus.limits import available_device
+from botorch_gpplus.linalg import EXACT_ROWS
 
 # The response peaks at this value of both inputs, and the calibration's parameter has it too.
 TRUTH = 0.6
@@ -122,6 +123,8 @@ LIMITS = {
     score_candidates: 0.05,
     move_a_model: 1e-6,
 }
+# Only this path runs on a table that takes the approximate solver.
+BIG_PATH = emulate
 # No further path starts after this, so that the whole check ends within ten minutes.
 MAX_SECONDS = 300
 
@@ -130,6 +133,8 @@ def compare(device, sizes):
     """Yields seconds and errors. Each path ends by reading a number, so the device has finished."""
     deadline = time.perf_counter() + MAX_SECONDS
     for rows, path in product(sizes, LIMITS):
+        if rows > EXACT_ROWS and path is not BIG_PATH:
+            continue
         if rows != sizes[0] and time.perf_counter() > deadline:
             print(f"There was no time for {path.__name__} on {rows} rows.")
             continue
@@ -148,7 +153,7 @@ def compare(device, sizes):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("device", help="such as cuda or cuda:1")
-    parser.add_argument("--rows", type=int, nargs="+", default=[40, 200, 1000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[40, 200, 1000, 20_000])
     parser.add_argument("--store", type=Path, metavar="CSV", help="write the figures there")
     options = parser.parse_args(arguments)
     try:

@@ -8,7 +8,7 @@ from torch.distributions import AffineTransform, Beta, Gamma, Normal, Transforme
 from benchmarks import devices
 from botorch_gpplus.calibration import population, posterior
 from botorch_gpplus.modules.calibration import with_tensors
-from tests.ax_integration.loop import make_client, run
+from tests.ax_integration.test_devices import CAMPAIGNS
 from tests.models.test_data import whole_path
 
 second_device = pytest.importorskip(
@@ -55,9 +55,14 @@ def test_a_main_path_is_sound_and_seldom_waits(device, path):
 
 
 @pytest.mark.slow
-def test_the_tests_for_cuda_pass_on_it(device):
+def test_the_models_test_for_cuda_passes_on_it(device):
     whole_path(device)
-    assert len(run(make_client(device=device), 8)) == 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("campaign", CAMPAIGNS)
+def test_a_campaign_for_cuda_passes_on_it(device, campaign, tmp_path):
+    campaign(device, tmp_path)
 
 
 def test_the_check_of_a_gpu_stores_its_figures_and_can_fail(device, monkeypatch, tmp_path):

@@ -30,6 +30,7 @@ from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
 from botorch_gpplus import LatentVariableGP
 from botorch_gpplus.analysis import sobol
+from botorch_gpplus.limits import available_device
 from botorch_gpplus.policy.compose import Policy
 
 NODE_NAME = "GPPlus"
@@ -78,7 +79,7 @@ class GPPlusAdapter(Adapter):
 
     def _read(self) -> TrialData:
         settings = self.generator.settings
-        return TrialData(self._experiment, settings, settings.device)
+        return TrialData(self._experiment, settings, _device_here(settings))
 
     def _set_model_space(self, arm_data: pd.DataFrame) -> None:
         """Ax widens its ranges to the data, which a logit scale refuses at zero and one."""
@@ -226,3 +227,13 @@ class GPPlusGenerators(GeneratorRegistryBase):
             GPPlusAdapter, GPPlusGenerator, [], not_saved_generator_kwargs=["settings"]
         )
         return {self.value: setup}
+
+
+def _device_here(settings: GPPlusSettings) -> str:
+    """A campaign may have been saved on a computer with a GPU, and opened on one without."""
+    try:
+        return str(available_device(settings.device))
+    except ValueError:
+        message = f"The campaign's device {settings.device!r} is not here, so the CPU is used."
+        warnings.warn(message, AxOptimizationWarning, stacklevel=1)
+        return "cpu"

@@ -52,11 +52,11 @@ def best_trial(client: Any, *, name: str | None = None) -> BestTrial:
         >>> best_trial(client).parameters
     """
     client = reading(client, name)
-    trial_data = trial_data_of(client)
+    trial_data, surrogates = _fitted(client)
     if len(trial_data.opt_config.objectives) > 1:
         raise UnsupportedError("With several objectives no trial is best: use pareto_front.")
     trial_data.opt_config.check_baseline()
-    best = recommended(trial_data, _surrogates(client)) if trial_data.results() else None
+    best = recommended(trial_data, surrogates) if trial_data.results() else None
     if best is None:
         raise DataRequiredError(why_no_best(trial_data))
     return as_best_trial(trial_data, best)
@@ -67,9 +67,11 @@ def as_best_trial(trial_data: TrialData, record: Record) -> BestTrial:
     return BestTrial(record.trial_index, record.parameters, value)
 
 
-def _surrogates(client: Any) -> Surrogates:
+def _fitted(client: Any) -> tuple[TrialData, Surrogates]:
+    """The adapter's own trial data, which are on the same device as its models."""
+    trial_data_of(client)  # our messages come before Ax's own
     adapter = fitted_adapter(hooks.experiment_of(client), hooks.strategy_of(client))
-    return adapter.generator.surrogates
+    return adapter.trial_data, adapter.generator.surrogates
 
 
 def pareto_front(client: Any, *, name: str | None = None) -> pd.DataFrame:
@@ -87,9 +89,9 @@ def pareto_front(client: Any, *, name: str | None = None) -> pd.DataFrame:
         >>> pareto_front(client).sort_values("mass")
     """
     client = reading(client, name)
-    trial_data = trial_data_of(client)
+    trial_data, surrogates = _fitted(client)
     trial_data.opt_config.check_baseline()
-    return front_of(trial_data, _surrogates(client))
+    return front_of(trial_data, surrogates)
 
 
 def sound_front(trial_data: TrialData, suspects: Suspects) -> list[Record]:
@@ -139,7 +141,7 @@ def cost_trace(client: Any, *, name: str | None = None) -> pd.DataFrame:
         >>> plots.cost_curve(cost_trace(client)).show()
     """
     client = reading(client, name)
-    return trace_of(trial_data_of(client), _surrogates(client))
+    return trace_of(*_fitted(client))
 
 
 def trace_of(trial_data: TrialData, surrogates: Surrogates) -> pd.DataFrame:

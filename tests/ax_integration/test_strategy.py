@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from ax.adapter.cross_validation import cross_validate
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
@@ -450,8 +449,3 @@ def test_what_is_not_supported_is_refused():
     ):
         with pytest.raises(UnsupportedError):
             client.get_next_trials(1)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA device.")
-def test_on_cuda():
-    assert len(run(make_client(device="cuda"), 8)) == 8
