@@ -1,5 +1,7 @@
 """Every use of Ax's private attributes. tests/ax_integration/test_hooks.py pins each one."""
 
+import inspect
+from types import FrameType
 from typing import Any
 
 from ax.api.client import Client
@@ -64,6 +66,17 @@ def outcomes_in_use(acquisition: Acquisition) -> list[int] | None:
     """The places among its surrogate's outcomes of those that it has kept; None for all."""
     kept = acquisition._subset_idcs
     return None if kept is None else kept.tolist()
+
+
+def callers() -> list[FrameType]:
+    """The calls that led to the function that asks, from the nearest outwards."""
+    frames = []
+    frame = inspect.currentframe()
+    while frame is not None:
+        frames.append(frame)
+        frame = frame.f_back
+    del frames[:2]  # a list that held this frame would be a cycle, and keep every caller alive
+    return frames
 
 
 def set_class(instance: GenerationStrategy | Experiment | Surrogate, kind: type) -> None:

@@ -6,9 +6,6 @@ the best arm that the last generator run holds. So the strategy shows a `TorchAd
 that would make Ax name the wrong trial, and a model so poor has little to plot.
 """
 
-import inspect
-import traceback
-
 import numpy as np
 from ax.adapter.base import Adapter
 from ax.api.client import Client
@@ -28,16 +25,11 @@ from ax_integration.data.objectives import Outcome
 
 # Ax trusts a fit if Fisher's test gives at most this.
 SIGNIFICANCE = 0.1
-SET_POINT_CAVEAT = (
-    "Ax's cards that rank trials know no set point, and take the lowest value of its metric for "
-    "the best. See CampaignOverview(), best_trial and pareto_front."
-)
 
 
 def prepare_for_analyses(experiment: Experiment, generator: GPPlusGenerator) -> Adapter:
     """Leave on the experiment what Ax will look for there, and return the adapter to show it."""
     adapter = TargetAdapter(experiment, generator)
-    adapter.caveat = SET_POINT_CAVEAT if adapter.trial_data.opt_config.set_points else None
     if adapter.is_moo_problem:
         return adapter
     raw_arm = _raw_best(experiment)
@@ -46,11 +38,9 @@ def prepare_for_analyses(experiment: Experiment, generator: GPPlusGenerator) -> 
     hooks.set_best_arm(experiment, best_arm(experiment, adapter.best))
     agrees = raw_arm == (adapter.best and adapter.best.arm_name)
     can_validate = all(map(adapter.predictor.can_validate, adapter.trial_data.opt_config.metrics))
-    shown: GPPlusAdapter = adapter
-    if not (can_validate and (agrees or _fits_well(adapter))):
-        shown = GPPlusAdapter(experiment=experiment, generator=generator)
-    shown.caveat = adapter.caveat
-    return shown
+    if can_validate and (agrees or _fits_well(adapter)):
+        return adapter
+    return GPPlusAdapter(experiment=experiment, generator=generator)
 
 
 def _would_name_a_trial(has_readings: bool) -> bool:
@@ -60,7 +50,7 @@ def _would_name_a_trial(has_readings: bool) -> bool:
     `predict` and the cards fetch the same property, so only the caller tells them apart. Without
     any reading to rank, an `AxClient` returns None, which is right.
     """
-    callers = {frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe())}
+    callers = {frame.f_code for frame in hooks.callers()}
     if has_readings:
         return BestPointMixin._get_best_trial.__code__ in callers
     return Client.get_best_parameterization.__code__ in callers

@@ -1,7 +1,6 @@
 """The Ax adapter. It reads the experiment itself, as costs and failures count besides data."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +15,7 @@ from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpace
-from ax.exceptions.core import (
-    AxOptimizationWarning,
-    DataRequiredError,
-    UnsupportedError,
-)
+from ax.exceptions.core import DataRequiredError, UnsupportedError
 
 from ax_integration.adapter.generator import GPPlusGenerator
 from ax_integration.adapter.predictions import Moments, Predictor
@@ -52,7 +47,6 @@ class GPPlusAdapter(Adapter):
 
     generator: GPPlusGenerator
     trial_data: TrialData
-    caveat: str | None = None
 
     def __init__(
         self,
@@ -66,13 +60,6 @@ class GPPlusAdapter(Adapter):
         super().__init__(
             experiment=experiment, generator=generator, search_space=search_space, data=data
         )
-
-    @property
-    def can_predict(self) -> bool:
-        """Only Ax's analyses ask this, so it is the moment for a `caveat` about their cards."""
-        if self.caveat is not None:
-            warnings.warn(self.caveat, AxOptimizationWarning, stacklevel=1)
-        return True
 
     def serves(self, experiment: Experiment, settings: GPPlusSettings) -> bool:
         return self._experiment is experiment and self.generator.settings is settings

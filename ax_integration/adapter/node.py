@@ -15,7 +15,7 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax_integration import hooks
 from ax_integration.adapter.analyses import prepare_for_analyses
 from ax_integration.adapter.base import NODE_NAME, GPPlusAdapter, GPPlusGenerators
-from ax_integration.adapter.ranking import rank_by_target
+from ax_integration.adapter.ranking import correct_rankings
 from ax_integration.data.trial_data import TrialData
 from ax_integration.settings import GPPlusSettings, SettingsError
 from ax_integration.storage import fits, notes
@@ -67,7 +67,7 @@ class GPPlusStrategy(GenerationStrategy):
             carried = vars(self.current_node).pop("carried_notes", None)
             if carried is not None:
                 notes.restore(value, carried)
-            rank_by_target(value, settings_of(self))
+            correct_rankings(value, settings_of(self))
             notes.keep_notes(value, write=carried is None)
 
     def gen(

@@ -27,6 +27,7 @@ from torch import Tensor
 from ax_integration.adapter.base import GPPlusAdapter, best_arm
 from ax_integration.adapter.best_point import recommended
 from ax_integration.adapter.generator import GPPlusGenerator
+from ax_integration.adapter.ranking import NO_SET_POINT
 from ax_integration.data.records import Record
 from ax_integration.space.axis import Axis
 from ax_integration.space.encoder import Encoder
@@ -135,8 +136,21 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
     def _array_to_tensor(self, array: Any) -> Tensor:
         """Only Ax's Pareto front and hypervolume call this, and they have no other hook."""
         if self.trial_data.opt_config.set_points:
-            raise UnsupportedError("Ax's front knows no set point. Use pareto_front(client).")
-        return super()._array_to_tensor(array)
+            raise UnsupportedError(NO_SET_POINT)
+        tensor = super()._array_to_tensor(array)
+        if tensor.ndim == 1 and tensor.isnan().any():
+            # These are the thresholds. Ax leaves a missing one NaN, which no result would meet.
+            return tensor.where(~tensor.isnan(), self._reference_point().to(tensor))
+        return tensor
+
+    def _reference_point(self) -> Tensor:
+        """The thresholds, given or inferred, and signed so that more is better."""
+        opt_config = self.trial_data.opt_config
+        results = self.trial_data.results()
+        if not results:
+            raise DataRequiredError("No trial of the target source has a feasible result yet.")
+        gains = [opt_config.gains(record.measurements) for record in results]
+        return opt_config.reference_point(self.trial_data.encoder.tensor(gains))
 
     @property
     def slices_show_target(self) -> bool:
@@ -166,18 +180,8 @@ class TargetAdapter(GPPlusAdapter, TorchAdapter):
 
     def infer_objective_thresholds(self, *_: Any, **__: Any) -> list[Any]:
         opt_config = self.trial_data.opt_config
-        results = self.trial_data.results()
-        if not results:
-            raise DataRequiredError("No trial of the target source has a feasible result yet.")
-        gains = self.trial_data.encoder.tensor(
-            [opt_config.gains(record.measurements) for record in results]
-        )
-        limits = zip(
-            opt_config.names,
-            opt_config.maximize,
-            opt_config.reference_point(gains).tolist(),
-            strict=True,
-        )
+        reference = self._reference_point().tolist()
+        limits = zip(opt_config.names, opt_config.maximize, reference, strict=True)
         return [
             OutcomeConstraint(
                 f"{name} >= {limit!r}" if up else f"{name} <= {-limit!r}",

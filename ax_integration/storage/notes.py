@@ -16,7 +16,7 @@ from ax.core.optimization_config import OptimizationConfig
 from ax.core.outcome_constraint import OutcomeConstraint
 
 from ax_integration import hooks
-from ax_integration.adapter.ranking import MultiSourceExperiment
+from ax_integration.adapter.ranking import RankedExperiment
 from ax_integration.storage import results
 from ax_integration.storage.identity import identity_of
 from ax_integration.storage.screening import check_formula
@@ -51,7 +51,7 @@ def of_results(experiment: Experiment) -> Notes:
     return {RESULTS: [results.as_text(rows) for rows in tables]}
 
 
-class NotedExperiment(MultiSourceExperiment):
+class NotedExperiment(RankedExperiment):
     """An experiment in a client's own database. Ax saves its notes with what they are about."""
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -64,7 +64,7 @@ class NotedExperiment(MultiSourceExperiment):
 
 def keep_notes(experiment: Experiment, write: bool) -> None:
     """Keep notes if `experiment` is in a client's own database. `write` stores the first ones."""
-    if experiment.db_id is None or type(experiment) not in (Experiment, MultiSourceExperiment):
+    if experiment.db_id is None or type(experiment) not in (Experiment, RankedExperiment):
         return
     identity_of(experiment)
     hooks.properties(experiment).update(of_aims(experiment))

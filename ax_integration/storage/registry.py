@@ -24,7 +24,7 @@ from botorch.models.cost import AffineFidelityCostModel, FixedCostModel
 from ax_integration import hooks
 from ax_integration.adapter.base import GPPlusGenerators
 from ax_integration.adapter.node import GPPlusNode, GPPlusStrategy
-from ax_integration.adapter.ranking import MultiSourceExperiment
+from ax_integration.adapter.ranking import RankedExperiment
 from ax_integration.settings import FORMAT_VERSION, GPPlusSettings, SettingsError
 from ax_integration.storage import notes
 
@@ -86,11 +86,11 @@ def _strategy_to_dict(strategy: GPPlusStrategy) -> dict[str, Any]:
     return stored
 
 
-def _experiment_to_dict(experiment: MultiSourceExperiment) -> dict[str, Any]:
+def _experiment_to_dict(experiment: RankedExperiment) -> dict[str, Any]:
     return experiment_to_dict(experiment) | {"__type": "Experiment"}
 
 
-CORE_ENCODER_REGISTRY[MultiSourceExperiment] = _experiment_to_dict
+CORE_ENCODER_REGISTRY[RankedExperiment] = _experiment_to_dict
 CORE_ENCODER_REGISTRY[notes.NotedExperiment] = _experiment_to_dict
 CORE_ENCODER_REGISTRY[GPPlusSettings] = _settings_to_dict
 CORE_DECODER_REGISTRY[GPPlusSettings.__name__] = _settings_from_dict

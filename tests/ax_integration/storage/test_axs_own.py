@@ -7,7 +7,7 @@ import pytest
 from ax.api.client import Client
 
 from ax_integration import edit_parameter, hooks, load_campaign, run_campaign, save_campaign
-from ax_integration.adapter.ranking import MultiSourceExperiment
+from ax_integration.adapter.ranking import RankedExperiment
 from ax_integration.storage.access import changing, identity_of
 from ax_integration.storage.meaning import differences
 from tests.ax_integration.loop import make_client, tell
@@ -142,8 +142,8 @@ def test_a_run_and_its_checkpoints_identity_reach_the_database(own, tmp_path):
 
 def test_only_that_experiment_is_hooked(own, tmp_path):
     client = moved_to(own, make_client())
-    assert type(hooks.experiment_of(make_client())) is MultiSourceExperiment
+    assert type(hooks.experiment_of(make_client())) is RankedExperiment
     assert copy.deepcopy(hooks.experiment_of(client)) == hooks.experiment_of(client)
     client.save_to_json_file(tmp_path / "a.json")
     loaded = Client.load_from_json_file(tmp_path / "a.json")
-    assert type(hooks.experiment_of(loaded)) is MultiSourceExperiment
+    assert type(hooks.experiment_of(loaded)) is RankedExperiment
