@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.sampling.pathwise.utils import get_train_targets
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_gpplus import progress
@@ -17,7 +19,6 @@ from botorch_gpplus.linalg.density import Z_95
 from botorch_gpplus.models import LatentVariableGP
 from botorch_gpplus.models.scale import Scale
 from botorch_gpplus.modules.copying import copy_of
-from botorch_gpplus.policy.models import fit
 
 # With fewer rows for each label, the labels' learnt positions remember the rows that are held out.
 # Each of so many folds is then fitted from scratch.
@@ -104,8 +105,9 @@ def _fitted_without(model: LatentVariableGP, held: Tensor, seed: int) -> LatentV
     fold.chains = ChainRecord()
     objective = Objective(fold)
     objective.store(objective.starts(1, torch.Generator().manual_seed(seed)))
+    mll = ExactMarginalLogLikelihood(fold.likelihood, fold)
     with torch.enable_grad():
-        fit(fold, seed)
+        fit_gpytorch_mll(mll, seed=seed, warn_of_outliers=False)
     _take_rows(fold.train(), whole, torch.ones_like(held))
     return fold.eval()
 
