@@ -29,7 +29,7 @@ from botorch_gpplus.analysis.tolerance import NUM_PARTS, ToleranceStudy, study_o
 from botorch_gpplus.analysis.view import View, view_of
 from botorch_gpplus.policy.allowed import Allowed
 from botorch_gpplus.policy.models import NUMERICAL_ERRORS
-from botorch_gpplus.policy.prospects import MIN_FEASIBILITY, Prospects
+from botorch_gpplus.policy.prospects import Prospects
 
 NEEDS_RESULTS = f"It takes {MIN_RESULTS} results, with one on the target."
 
@@ -43,7 +43,7 @@ class PredictedBest:
 
     Attributes:
         feasibility: Its chance of meeting every constraint; with tolerances, as it is made.
-        is_safe: False if no design is likely enough to, and this one is only the likeliest.
+        is_safe: False if the search found no design that is likely enough to.
         outcomes: The `mean`, `lower` and `upper` of each metric.
         study: How it fares under the campaign's tolerances, if that has any.
     """
@@ -136,15 +136,13 @@ class Outlook:
         X = row.unsqueeze(0)
         rows = [self._interval(X, o) for o, name in self.names.items() if name in self.views]
         outcomes = pd.DataFrame(rows, pd.Index(list(self.views), name="metric"))
-        is_safe = bool(self.prospects.is_safe(X))
         if self.tolerances is None:
             study = None
             feasibility = float(self.prospects.log_feasibility(X).exp())
         else:
             study = self.study(row, self.tolerances)
             feasibility = 1 - study.failure_chance
-            # The search takes the parts' scatter for Gaussian, and the study does not.
-            is_safe &= feasibility >= MIN_FEASIBILITY * self.tolerances.reliability
+        is_safe = self.prospects.is_safe(row, feasibility)
         mean, lower, upper = outcomes.loc[objectives].to_dict().values()
         parameters = self._parameters(row)
         return PredictedBest(parameters, mean, lower, upper, feasibility, is_safe, outcomes, study)

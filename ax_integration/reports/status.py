@@ -126,9 +126,10 @@ def campaign_status(client: Any, *, name: str | None = None) -> CampaignStatus:
       another trial confirms them.
     - `predicted_best`: the design with the best predicted value on the target, tried or not, among
       those that meet the constraints with a chance of 90%. If there is none, it is the likeliest,
-      and `is_safe` is False. It has `parameters`, `mean`, `lower` and `upper`, which for a set
-      point are values of the metric. `feasibility` is its chance of meeting every constraint, and
-      `outcomes` is a DataFrame of each metric's `mean`, `lower` and `upper`.
+      and `is_safe` is False, as it is for a design that fails the study of its tolerances. It has
+      `parameters`, `mean`, `lower` and `upper`, which for a set point are values of the metric.
+      `feasibility` is its chance of meeting every constraint, and `outcomes` is a DataFrame of each
+      metric's `mean`, `lower` and `upper`.
     - `compromise`: with several objectives, the design of the predicted front whose worst
       objective is best, each as a share of its range on that front. It is like `predicted_best`,
       with dicts for `mean`, `lower` and `upper`.
@@ -293,7 +294,7 @@ def chance_text(best: PredictedBest, has_limits: bool) -> str:
     chance = f"meets every constraint{when} with a chance of {percent(best.feasibility)}."
     if best.is_safe:
         return f"It {chance}"
-    return f"No design is safe yet. This one is the likeliest, and {chance}"
+    return f"No safe design has been found yet. This one {chance}"
 
 
 def _advice_text(
@@ -306,7 +307,7 @@ def _advice_text(
         return "Go on. It is too early to name a design that is known to work."
     if not design.is_safe:
         return (
-            "Go on, as the model is not yet sure enough that any design meets the constraints. "
+            "Go on, as no design has been found that is sure enough to meet the constraints. "
             "If that lasts, relax a limit."
         )
     if not knows_gain:

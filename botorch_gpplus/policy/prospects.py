@@ -120,13 +120,14 @@ class Prospects:
         objectives = self.campaign.objectives
         worths = [self.worth(i) for i in range(len(objectives.signs))]
         ends = [row for i in range(len(worths)) if (row := self.best_design(i)) is not None]
-        if not ends or not self.is_safe(ends[0].unsqueeze(0)):
+        if not ends or not self._seems_safe(ends[0].unsqueeze(0)):
             return next(iter(ends), None)
 
         def gains(X: Tensor) -> Tensor:
             return torch.stack([worth(X) for worth in worths], -1)
 
-        values = gains(torch.cat([torch.stack(ends), self.designs[self.is_safe(self.designs)]]))
+        safe = self.designs[self._seems_safe(self.designs)]
+        values = gains(torch.cat([torch.stack(ends), safe]))
         best = values.amax(0)
         worst = values[is_non_dominated(values)].amin(0)
         for i, threshold in enumerate(objectives.ref_point or ()):
@@ -151,16 +152,16 @@ class Prospects:
             push = sum(_push(log_chance(X), least) for log_chance, least in self._chances)
             return (worth(X) - usual.max()) / spread - push
 
-        rows = self._maximum(self._formula(score), self.is_safe)
+        rows = self._maximum(self._formula(score), self._seems_safe)
         if not len(rows):
             # The safe rows may be too few for a random start to lie among them.
             likeliest = self._maximum(self._formula(self.log_chance), _all_rows)
             if not len(likeliest):
                 return None
-            safe = likeliest[self.is_safe(likeliest)]
+            safe = likeliest[self._seems_safe(likeliest)]
             if not len(safe):
                 return likeliest[self.log_chance(likeliest).argmax()]
-            rows = torch.cat([safe, self._maximum(self._formula(score), self.is_safe, safe)])
+            rows = torch.cat([safe, self._maximum(self._formula(score), self._seems_safe, safe)])
         return rows[worth(rows).argmax()]
 
     def _formula(self, function: Callable[[Tensor], Tensor]) -> Formula:
@@ -192,8 +193,9 @@ class Prospects:
 
     def results_lacking(self, objective: int) -> int:
         """How many more target results it takes before the expected gain says anything."""
-        belief, _ = self._alone(objective)
-        on_target = belief.layout.on_target(belief.tried)
+        campaign = self.campaign
+        readings = campaign.readings[campaign.objectives.objective_outputs[objective]]
+        on_target = campaign.layout.on_target(campaign.X[readings.measured])
         needed = FEW_RESULTS_ALONE if on_target.all() else FEW_RESULTS
         return max(0, needed - int(on_target.sum()))
 
@@ -201,8 +203,20 @@ class Prospects:
         """That a trial meets every constraint, and runs as well as a design is able to."""
         return sum((part(X) for part, _ in self._chances), torch.zeros_like(X[:, 0]))
 
-    def is_safe(self, X: Tensor) -> Tensor:
-        """Whether each row is likely enough to meet the constraints, and to run."""
+    def is_safe(self, row: Tensor, feasibility: float) -> bool:
+        """Whether to call a design safe, whose chance of meeting the constraints is `feasibility`.
+
+        With tolerances, the search takes the parts' scatter for Gaussian, and a study of many parts
+        may belie it. A safe design is reliable with a chance of `MIN_FEASIBILITY`, so a part of it
+        works with at least that share of the reliability.
+        """
+        tolerances = self.allowed.tolerances
+        if tolerances is not None and feasibility < MIN_FEASIBILITY * tolerances.reliability:
+            return False
+        return bool(self._seems_safe(row.unsqueeze(0)))
+
+    def _seems_safe(self, X: Tensor) -> Tensor:
+        """Whether the belief gives each row chance enough to meet the constraints, and to run."""
         safe = _all_rows(X)
         for log_chance, least in self._chances:
             safe = safe & (log_chance(X) >= math.log(least))

@@ -132,7 +132,7 @@ def test_without_a_safe_design_the_likeliest_is_given():
     status = campaign_status(line(limits=["w >= 1.2"]))
     best = status.predicted_best
     assert best.parameters["x"] > 0.9 and best.feasibility < 0.5 and not best.is_safe
-    assert "No design is safe" in status.answers["Predicted best"]
+    assert "No safe design" in status.answers["Predicted best"]
 
 
 def test_trust_is_that_of_the_weakest_metric(monkeypatch):

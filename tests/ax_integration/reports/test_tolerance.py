@@ -79,10 +79,23 @@ def test_a_design_keeps_its_distance_from_a_limit(objective, limits, x):
     client = line(objective, limits, lambda x: {"y": x, "w": x}, **options)
     best = campaign_status(client).predicted_best
     assert best.parameters["x"] == pytest.approx(x, abs=0.005)
-    assert best.feasibility == pytest.approx(0.99, abs=0.005)
+    assert best.feasibility == pytest.approx(0.99, abs=0.005) and best.is_safe
     assert best_trial(client).parameters["x"] == pytest.approx(round(x, 1))
     (point,) = client.get_next_trials(1).values()
     assert point["x"] == pytest.approx(x, abs=0.02)
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_a_design_that_fails_its_study_is_not_called_safe(monkeypatch):
+    """The search's few parts miss a scatter that the study's many parts show."""
+    monkeypatch.setattr(Tolerances, "few_errors", torch.tensor([[0.1], [-0.1]]).double())
+    client = line("y", ["w <= 0.5"], lambda x: {"y": x, "w": x}, tolerances={"x": 0.1})
+    status = campaign_status(client)
+    best = status.predicted_best
+    assert best.feasibility == pytest.approx(norm.cdf(0.5, best.parameters["x"], 0.1), abs=0.05)
+    assert best.feasibility < 0.8 and not best.is_safe
+    assert "No safe design has been found yet. This one meets" in status.answers["Predicted best"]
+    assert status.answers["Advice"].startswith("Go on, as no design")
 
 
 @pytest.mark.slow
