@@ -22,7 +22,7 @@ from botorch_gpplus.policy.campaign import Campaign, Proposal, State
 from botorch_gpplus.policy.guided import Guide, dearest, guided
 from botorch_gpplus.policy.models import NUMERICAL_ERRORS
 from botorch_gpplus.policy.spread import at_its_price, runnable
-from botorch_gpplus.policy.turn import Turn
+from botorch_gpplus.policy.turn import SimulatedModels, Turn
 
 # After so many rounds the target has rows enough for the joint model.
 MAX_ROUNDS = 4
@@ -91,7 +91,10 @@ class _Round:
     @cached_property
     def predicted(self) -> Tensor:
         """What the guide gives at the target's designs, `n x m`."""
-        return Belief(self.turn.models.joint(self.campaign, steers=True)).marginals(self.twins)[0]
+        models = self.turn.models
+        if isinstance(models, SimulatedModels):
+            return models.belief.marginals(self.twins)[0]
+        return Belief(models.joint(self.campaign, steers=True)).marginals(self.twins)[0]
 
     def next_trial(self) -> Proposal | None:
         campaign = self.campaign
@@ -163,7 +166,8 @@ class _Round:
         allowed[:, objective] = OBJECTIVE_DRIFT * change[:, objective].clamp_min(least)
         as_offset = (self.results - predicted).diff(dim=0)
         factors = self.results / predicted
-        as_factor = (factors.diff(dim=0) * predicted[1:]).where(factors[:-1] > 0, math.inf)
+        is_factor = _may_be_factor(torch.stack([self.results[:-1], predicted[:-1]]))
+        as_factor = (factors.diff(dim=0) * predicted[1:]).where(is_factor, math.inf)
         return bool((as_offset.abs().fmin(as_factor.abs()) <= allowed).all())
 
     def _corrected(self, predicted: Tensor, margin: float) -> ObjectivesAndConstraints | None:
@@ -189,15 +193,17 @@ class _Round:
 
 
 def moved_limit(limit: float, result: float, predicted: float, margin: float) -> float:
-    """What the cheap source reads where the target is at `limit`, plus a share of that move.
-
-    The bias is taken as a factor where the signs allow, as for a stress, and else as an offset.
-    """
+    """What the cheap source reads where the target is at `limit`, plus a share of that move."""
     if not math.isfinite(limit):
         return limit
-    is_factor = min(result * limit, predicted * limit) > 0
+    is_factor = _may_be_factor(torch.tensor([limit, result, predicted], dtype=torch.double))
     moved = limit * predicted / result if is_factor else limit + predicted - result
     return moved + margin * abs(moved - limit)
+
+
+def _may_be_factor(values: Tensor) -> Tensor:
+    """A bias may be a factor, as for a stress, where the `k x ...` values share their sign."""
+    return (values > 0).all(0) | (values < 0).all(0)
 
 
 def _results(campaign: Campaign) -> Tensor:

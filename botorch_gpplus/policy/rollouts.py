@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.costs import Cost
 from botorch_gpplus.acquisition.improvement import improvement_on
 from botorch_gpplus.acquisition.tabulated import TabulatedBelief
@@ -59,7 +60,7 @@ class Rollouts:
 
     @torch.no_grad()
     def __init__(self, prospects: Prospects) -> None:
-        campaign = self.campaign = prospects.campaign
+        campaign = self.campaign = _as_made(prospects)
         self.generator = torch.Generator().manual_seed(campaign.seed_for(0))
         self.running = campaign.rows(State.PENDING)
         allowed = prospects.allowed
@@ -172,6 +173,26 @@ class Rollouts:
             except Stop:
                 return results
             campaign = campaign.with_proposal(proposal)
+
+
+def _as_made(prospects: Prospects) -> Campaign:
+    """The campaign, with the target's results moved as the tolerances move the simulated ones.
+
+    A correcting round would otherwise take that move for the cheap source's bias.
+    """
+    campaign = prospects.campaign
+    if prospects.allowed.tolerances is None:
+        return campaign
+    belief = prospects.belief
+    rows = campaign.layout.on_target(campaign.X) & campaign.X.isfinite().all(-1)
+    X = campaign.X[rows]
+    moves = X.new_zeros(len(rows), belief.num_outputs)
+    moves[rows] = belief.marginals(X)[0] - Belief(belief.model).marginals(X)[0]
+    readings = [
+        output if output.pass_fail else output._replace(mean=output.mean + move)
+        for output, move in zip(campaign.readings, moves.T, strict=True)
+    ]
+    return replace(campaign, readings=tuple(readings))
 
 
 def _places(campaign: Campaign, allowed: Allowed) -> list[dict[int, float]]:

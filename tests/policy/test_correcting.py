@@ -7,8 +7,13 @@ import torch
 
 from botorch_gpplus.acquisition.belief import Belief
 from botorch_gpplus.acquisition.cost_aware import ImprovementPerCost
-from botorch_gpplus.policy import POLICIES, correcting
+from botorch_gpplus.acquisition.tabulated import TabulatedBelief
+from botorch_gpplus.acquisition.tolerances import Tolerances
+from botorch_gpplus.models.scale import Scales
+from botorch_gpplus.policy import POLICIES, correcting, rollouts
 from botorch_gpplus.policy.models import Models
+from botorch_gpplus.policy.prospects import Prospects
+from botorch_gpplus.policy.turn import SimulatedModels, Turn
 from tests.policy.test_policy import ALLOWED, campaign_of, rows
 
 
@@ -85,6 +90,47 @@ def test_without_a_check_the_best_design_that_met_the_limits_is_collected(monkey
     # The limit of 1 moves to 0.7, and a fifth further.
     met = designs[0.7 * stress(designs) <= 0.64]
     assert proposal.row.tolist() == met[mass(met).argmin()].tolist()
+
+
+def simulated(campaign, allowed=ALLOWED):
+    return rollouts.Rollouts(Prospects(campaign, allowed, Models(learn_warp=False)))
+
+
+def round_of(futures, belief):
+    models = SimulatedModels(belief, futures.campaign.price)
+    return correcting._Round(Turn(futures.campaign, futures.allowed, models), (2, 1))
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_a_forecast_measures_the_bias_after_its_simulated_results():
+    futures = simulated(after_collecting([0.9, 0.9, 0]))
+    before = round_of(futures, futures.belief)
+    twin = before.twins
+    table = TabulatedBelief(Belief(futures.belief.model), twin, twin[:0])
+    values = table.mean[0] + 3 * table.variance[0].sqrt()
+    readings = Scales(table.scales, twin).to_results(values.unsqueeze(0))
+    models = [
+        model.condition_on_observations(twin, reading)
+        for model, reading in zip(table.fitted, readings.split(1, -1), strict=True)
+    ]
+    move = torch.cat([model.posterior(twin).mean for model in models], -1) - before.predicted
+    after = round_of(futures, table.given(0, values))
+    assert (move > 0).all()
+    torch.testing.assert_close(after.predicted - before.predicted, move, rtol=0.01, atol=0)
+
+
+@pytest.mark.usefixtures("quick_fits")
+def test_a_forecast_takes_no_tolerance_for_a_bias():
+    """Both sources read the same, and the parts' scatter adds 0.16 to what counts."""
+
+    def made(X, errors):
+        return X + errors.unsqueeze(1) * X.new_tensor([0.1, 0, 0])
+
+    known = [[x, x**2, source] for x in (0.3, 0.5, 0.7, 0.8) for source in (0, 1)]
+    campaign = after_collecting(*known, constraint=lambda X: 1.5 - X[:, 0])
+    futures = simulated(campaign, replace(ALLOWED, tolerances=Tolerances(made, 1)))
+    own = round_of(futures, futures.belief)
+    assert (own.results - own.predicted).abs().max() < 0.08
 
 
 def test_a_verdict_measures_no_bias():
