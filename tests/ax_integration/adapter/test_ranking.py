@@ -6,6 +6,7 @@ from ax.analysis.healthcheck.baseline_improvement import BaselineImprovementAnal
 from ax.analysis.plotly.scatter import ScatterPlot
 from ax.analysis.plotly.utility_progression import UtilityProgressionAnalysis
 from ax.api.client import Client
+from ax.core.analysis_card import ErrorAnalysisCard
 from ax.early_stopping.strategies import PercentileEarlyStoppingStrategy
 from ax.exceptions.core import OptimizationShouldStop, UnsupportedError, UserInputError
 from ax.global_stopping.strategies import ImprovementGlobalStoppingStrategy
@@ -125,6 +126,18 @@ def test_axs_best_trial_is_the_nearest_to_a_set_point(objective, has_sources):
     _, readings, named, _ = client.get_best_parameterization(use_model_predictions=False)
     assert (named, readings["y"][0]) == (index, reading)
     assert list(client.summarize().y) == [50, 62.1, 63, 70, 62]
+
+
+@pytest.mark.slow
+def test_axs_default_page_takes_a_set_point():
+    client = make_client([X], "-abs(y - 62)", ["w <= 1.1 * baseline"], **SINGLE)
+    client.complete_trial(client.attach_baseline({"x": 0.65}), {"y": 63.0, "w": 0.65})
+    for x in (0.0, 0.2, 0.4, 0.6, 0.8, 1.0):
+        tell(client, {"x": x}, y=50 + 20 * x, w=x)
+    (page,) = client.compute_analyses(display=False)
+    cards = {card.name: card for card in page.flatten()}
+    refused = {card.name for card in page.flatten() if isinstance(card, ErrorAnalysisCard)}
+    assert list(cards["BestTrials"].df.y) == [62] and refused == {"UtilityProgressionAnalysis"}
 
 
 def trade_off(objective, limits=None):
