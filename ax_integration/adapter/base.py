@@ -1,6 +1,7 @@
 """The Ax adapter. It reads the experiment itself, as costs and failures count besides data."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpace
-from ax.exceptions.core import DataRequiredError, UnsupportedError
+from ax.exceptions.core import AxOptimizationWarning, DataRequiredError, UnsupportedError
 
 from ax_integration.adapter.generator import GPPlusGenerator
 from ax_integration.adapter.predictions import Moments, Predictor
