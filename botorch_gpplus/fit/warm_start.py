@@ -28,14 +28,13 @@ def resume(
 ) -> tuple[Chains, Tensor] | None:
     """`count` chains that carry on from the model's draws, and those draws, resampled.
 
-    None if the data have since grown much or contradict them, if they show other outliers or
-    limits, or if a result lies far outside the warp's range.
+    None if the data have since grown much or contradict them, if they show other outliers, or if
+    a result lies far outside the warp's range.
     """
     rows = model.train_targets.shape[-1]
     if not last.cold_rows or rows > MAX_GROWTH * last.cold_rows + SPARE_ROWS:
         return None
-    if model.find_limits():
-        return None
+    model.find_limits()
     objective = Objective(model, sampling=True)
     if model.layout.calibration_priors or not objective.size:
         return None

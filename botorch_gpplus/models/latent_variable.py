@@ -220,13 +220,10 @@ class LatentVariableGP(SingleTaskGP):
         """Like `censored`, but results at a limit and verdicts have their side too."""
         return limits.sides_of(self)
 
-    def find_limits(self) -> bool:
-        """Take any results that pile up at one end for a limit. Return whether that changed one."""
-        if not self.response.learn_limits:
-            return False
-        before = self.response.piles
-        self.response.set_piles(limits.find_piles(self))
-        return not torch.equal(before, self.response.piles)
+    def find_limits(self) -> None:
+        """Take any results that pile up at one end for a limit."""
+        if self.response.learn_limits:
+            self.response.set_piles(limits.find_piles(self))
 
     @property
     def is_approximate(self) -> bool:
