@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_gpplus.fit.objective import Objective
 from botorch_gpplus.linalg.density import Z_95
+from botorch_gpplus.linalg.leave_one_out import Errors
 from botorch_gpplus.linalg.subsets import needs_one_group
 from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 
@@ -14,6 +15,8 @@ from botorch_gpplus.modules import LatentKernel, SourceLikelihood
 MIN_ROWS = 40
 MAX_ROWS = 500
 MAX_FACTOR = 1.3
+# Thousands of rows settle the factor, so it may be larger.
+MAX_BIG_FACTOR = 2.0
 # A small target's rows settle about this many things: its offset, scale, warp and noise, and the
 # size and shape of its discrepancy. Fewer rows than the second number leave those to their priors.
 TARGET_PARAMETERS = 6
@@ -32,18 +35,26 @@ def widen(objective: Objective, samples: Tensor) -> None:
     if not scalable or model.layout.calibration_priors or model.response.pass_fail:
         return
     if MIN_ROWS <= objective.y.shape[-1] <= MAX_ROWS:
-        factor = _to_hold_left_out_rows(objective, samples).to(model.train_targets)
-        for part in model.ensemble.parts():
-            part.widen(factor[..., None, None, None])
+        errors = objective.held_out(samples)(objective.outlier_mask)
+        _hold_left_out_rows(objective, errors, MAX_FACTOR)
     elif objective.is_big and needs_one_group(model.train_inputs[0], model.layout):
         _widen_small_target(model)
+    elif objective.is_big and model.response.is_warped:
+        # A warp's steep end magnifies any noise that adds to the result, and the learnt noise is
+        # even. With this many rows, no other doubt is left to cover that.
+        errors = model.mixture.solver.held_out(objective.outlier_mask)
+        model.train()
+        _hold_left_out_rows(objective, errors.beyond(objective.sides), MAX_BIG_FACTOR)
 
 
-def _to_hold_left_out_rows(objective: Objective, samples: Tensor) -> Tensor:
-    """Real errors are seldom Gaussian. With this factor the intervals hold 95% of the rows."""
-    error, std = objective.held_out(samples)(objective.outlier_mask).reweighted()
+def _hold_left_out_rows(objective: Objective, errors: Errors, most: float) -> None:
+    """Real errors are seldom Gaussian, so widen until the intervals hold 95% of the rows."""
+    model: Any = objective.model
+    error, std = errors.reweighted()
     reach = (error / std).abs().masked_fill(objective.outlier_mask, torch.nan).nanquantile(0.95, -1)
-    return (reach / Z_95).nan_to_num(1).clamp(1, MAX_FACTOR)
+    factor = (reach / Z_95).nan_to_num(1).clamp(1, most).to(model.train_targets)
+    for part in model.ensemble.parts():
+        part.widen(factor[..., None, None, None])
 
 
 def _widen_small_target(model: Any) -> None:

@@ -10,6 +10,8 @@ from ax_integration import attach_results, best_trial
 from botorch_gpplus import Emulator, LatentVariableGP, analysis, linalg, progress
 from botorch_gpplus.fit import effort, initialize, refine
 from botorch_gpplus.fit.objective import Objective
+from botorch_gpplus.fit.optimize import maximize
+from botorch_gpplus.fit.widening import widen
 from botorch_gpplus.linalg import BlockSolver, ExactSolver, blocks, subsets
 from botorch_gpplus.outcomes.contamination import training_table
 from botorch_gpplus.outcomes.warp_search import STRENGTH_PRIOR, WarpSearch
@@ -151,3 +153,29 @@ def test_a_campaign_uses_it():
     attach_results(client, big_table())
     run(client, 2, batch=2, fixed_parameters={"method": "lab"})
     assert best_trial(client).value < 0.01
+
+
+def test_too_narrow_intervals_of_a_big_warped_table_are_widened_to_hold_new_rows(monkeypatch):
+    monkeypatch.setattr(subsets, "RUN_LENGTHS", (1, 1, 1, 1))
+    X = torch.rand(1600, 2, dtype=torch.double)
+    Y = (4 * X[:, :1] + X[:, 1:] + 0.3 * torch.randn_like(X[:, :1])).exp()
+    model = LatentVariableGP(X[:600], Y[:600], robust=False)
+    search = WarpSearch(*training_table(model)[:2], model.discounted, Y.new_zeros(()), model.sides)
+    search.bind(model.layout).guess()
+    model.response.set_warp(search.warp(search.strengths()))
+    model.adapt()
+    objective = Objective(model, sampling=True)
+    samples = maximize(objective, objective.current(), 30)[0]
+    objective.store(samples)
+    for part in model.ensemble.parts():
+        part.widen(Y.new_full((1, 1, 1), 0.6))
+
+    def coverage():
+        posterior = model.posterior(X[600:].unsqueeze(1), observation_noise=True)
+        lower, upper = (posterior.quantile(torch.tensor(q)).view(-1, 1) for q in (0.025, 0.975))
+        return ((lower <= Y[600:]) & (upper >= Y[600:])).double().mean()
+
+    assert coverage() < 0.87
+    model.train()
+    widen(objective, samples)
+    assert 0.9 < coverage() < 0.99
