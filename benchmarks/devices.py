@@ -123,6 +123,8 @@ LIMITS = {
     score_candidates: 0.05,
     move_a_model: 1e-6,
 }
+# Up to this many rows the CPU is quickest on one thread.
+ONE_THREAD_ROWS = 200
 # Only this path runs on a table that takes the approximate solver.
 BIG_PATH = emulate
 # No further path starts after this, so that the whole check ends within ten minutes.
@@ -132,13 +134,15 @@ MAX_SECONDS = 300
 def compare(device, sizes):
     """Yields seconds and errors. Each path ends by reading a number, so the device has finished."""
     deadline = time.perf_counter() + MAX_SECONDS
+    threads = torch.get_num_threads()
     for rows, path in product(sizes, LIMITS):
         if rows > EXACT_ROWS and path is not BIG_PATH:
             continue
         if rows != sizes[0] and time.perf_counter() > deadline:
             print(f"There was no time for {path.__name__} on {rows} rows.")
             continue
-        found = {"path": path.__name__, "rows": rows}
+        torch.set_num_threads(1 if rows <= ONE_THREAD_ROWS else threads)
+        found = {"path": path.__name__, "rows": rows, "threads": torch.get_num_threads()}
         for name, place in (("CPU", torch.device("cpu")), ("device", device)):
             if rows == sizes[0]:
                 path(rows, place)  # the first call loads kernels and libraries
@@ -147,6 +151,7 @@ def compare(device, sizes):
             found[f"{name} (s)"] = time.perf_counter() - start
         found["speedup"] = found["CPU (s)"] / found["device (s)"]
         found["sound"] = all(found[f"{name} error"] < LIMITS[path] for name in ("CPU", "device"))
+        torch.set_num_threads(threads)
         yield found
 
 
@@ -160,12 +165,15 @@ def main(arguments=None):
         device = available_device(options.device)
     except ValueError as error:
         raise SystemExit(str(error)) from None
-    figures = pd.DataFrame(compare(device, options.rows))
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+    machine = {"device": name, "torch": torch.__version__}
+    rows = []
+    for found in compare(device, options.rows):
+        rows.append(found)
+        figures = pd.DataFrame(rows)
+        if options.store:  # after each path, so that a run that is stopped keeps its figures
+            figures.assign(**machine).to_csv(options.store, index=False, float_format="%.3g")
     print(figures.to_string(index=False, float_format="%.3g"))
-    if options.store:
-        name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
-        machine = {"device": name, "torch": torch.__version__, "threads": torch.get_num_threads()}
-        figures.assign(**machine).to_csv(options.store, index=False, float_format="%.3g")
     if not figures["sound"].all():
         raise SystemExit(f"These gave wrong answers: {set(figures.path[~figures['sound']])}")
 
