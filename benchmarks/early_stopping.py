@@ -11,11 +11,22 @@ from botorch.fit import fit_gpytorch_mll
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from ax_integration.data.curves import carried
-from benchmarks.fidelity.curves import FULL, best_so_far
+from benchmarks import data
 from botorch_gpplus import LatentVariableGP
 from botorch_gpplus.fit import Sampler
 
 SEEDS, TRIALS, UNCHECKED_TRIALS, CHECKS, PICKS = 8, 24, 4, (5, 10, 20, 40), 3
+SETTINGS = ["initial_lr", "model_size", "ff_num_hidden", "num_layers", "bpe"]
+# The checkpoints of a whole run.
+FULL = 100
+
+
+def best_so_far():
+    """Each configuration's first run, by checkpoint. One that stopped early keeps its value."""
+    curves = data.training_curves()
+    curves = curves[curves["run"] == curves.groupby(SETTINGS)["run"].transform("min")]
+    table = curves.pivot(index=SETTINGS, columns="checkpoint", values="perplexity")
+    return table.reindex(columns=range(1, FULL + 1)).cummin(axis=1).ffill(axis=1)
 
 
 def last_steps(curves):

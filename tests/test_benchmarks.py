@@ -1,4 +1,5 @@
 import importlib
+import re
 import shutil
 import subprocess
 
@@ -14,6 +15,14 @@ from benchmarks.report import PAGES, published, write_tables
 from benchmarks.runner import RESULTS, Runner, library_commit, load_results, machine, read
 from benchmarks.scoreboard.fits import methods as fits
 from botorch_gpplus.test_functions import Beam, Borehole, BoreholeMixed, MixedHartmannMultiSource
+
+
+def test_every_command_that_the_manual_names_can_be_imported():
+    manual = "".join(page.read_text() for page in PAGES.parent.rglob("*.md"))
+    modules = set(re.findall(r"python -m (benchmarks\.\w+)", manual))
+    assert "benchmarks.early_stopping" in modules
+    for module in modules:
+        importlib.import_module(module)
 
 
 def test_known_values_of_the_test_functions():
